@@ -1,0 +1,159 @@
+use crate::policy::{Facts, History, KeyHasher};
+use crate::scope::Key;
+
+/// The cache that the engine works on. It supplies samples and carries out deletions.
+pub trait Host {
+    /// The time on the clock that [`Facts`] use.
+    fn now_ms(&self) -> f64;
+
+    /// A monotonic clock, for deadlines and latencies. A host that sets no deadline can leave it.
+    fn elapsed_us(&self) -> u64 {
+        0
+    }
+
+    /// How many keys one pass of `scan` visits, wanted or not.
+    fn population(&mut self) -> u64;
+
+    /// Visits a few dozen keys, going on from the last call, and adds the `wanted` ones to
+    /// `batch`. Adding others, or the same key twice, is harmless.
+    fn scan(&mut self, wanted: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned;
+
+    /// Makes the next `scan` start a pass.
+    fn rewind(&mut self) {}
+
+    /// Whether any stretch of a pass is a fair sample of the whole.
+    fn scan_is_uniform(&self) -> bool {
+        true
+    }
+
+    /// Like `scan`, but fair, and free to repeat keys. Used where `scan_is_uniform` is false.
+    fn draw(&mut self, wanted: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
+        self.scan(wanted, batch)
+    }
+
+    /// Today's facts, or `None` if the key is gone. It must not count as a use.
+    /// `sampled` is what an earlier scan said, for a host that has no way to look again.
+    fn lookup(&mut self, key: Key<'_>, sampled: Option<&Facts>) -> Option<Facts>;
+
+    /// The size of a key whose facts leave it open.
+    fn measure(&mut self, _key: Key<'_>, facts: &Facts) -> u64 {
+        facts.size_hint
+    }
+
+    /// Deletes a key of the given size, and returns the bytes freed; `None` if it was not deleted.
+    fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64>;
+}
+
+/// What one call of [`Host::scan`] did.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Scanned {
+    pub visited: u64,
+    /// The pass ended with this call. The next call starts another.
+    pub wrapped: bool,
+}
+
+/// Why work ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stop {
+    Reached,
+    /// Nothing more may be evicted.
+    Exhausted,
+    /// The deadline or the rate limit came first.
+    Time,
+}
+
+impl Stop {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Reached => "reached",
+            Self::Exhausted => "exhausted",
+            Self::Time => "time",
+        }
+    }
+}
+
+/// Keys with their facts, in buffers that are reused.
+#[derive(Debug, Default)]
+pub struct Batch {
+    names: Vec<u8>,
+    items: Vec<Item>,
+}
+
+#[derive(Debug)]
+struct Item {
+    space: u32,
+    name: std::ops::Range<usize>,
+    hash: u64,
+    facts: Facts,
+}
+
+/// A key as the engine meets it.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Sample<'a> {
+    pub key: Key<'a>,
+    pub hash: u64,
+    pub facts: Facts,
+}
+
+impl Sample<'_> {
+    /// Measures at most once.
+    #[inline]
+    pub fn bytes(&mut self, host: &mut impl Host) -> u64 {
+        let bytes = self.facts.bytes.unwrap_or_else(|| host.measure(self.key, &self.facts));
+        *self.facts.bytes.insert(bytes)
+    }
+
+    pub fn expires(&self) -> bool {
+        self.facts.expires_at_ms.is_some()
+    }
+}
+
+/// The hash that stands for a key's name: the history's own, where there is one.
+#[inline]
+pub(crate) fn hash_name(history: Option<&History>, name: &[u8]) -> u64 {
+    history.map_or(&KeyHasher::new(0), History::hasher).hash(name)
+}
+
+impl Batch {
+    #[inline]
+    pub fn push(&mut self, key: Key<'_>, facts: Facts) {
+        let start = self.names.len();
+        self.names.extend_from_slice(key.name);
+        self.items.push(Item { space: key.space, name: start..self.names.len(), hash: 0, facts });
+    }
+
+    pub fn len(&self) -> usize {
+        self.items.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.items.is_empty()
+    }
+
+    /// Replaces the contents with what `fill` adds, ready to be ranked.
+    pub(crate) fn refill<T>(
+        &mut self,
+        history: Option<&History>,
+        fill: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        self.names.clear();
+        self.names.shrink_to(1 << 16);
+        self.items.clear();
+        let filled = fill(self);
+        for item in &mut self.items {
+            item.hash = hash_name(history, &self.names[item.name.clone()]);
+        }
+        if let Some(history) = history {
+            history.warm(self.items.iter().map(|item| item.hash));
+        }
+        filled
+    }
+
+    pub(crate) fn samples(&self) -> impl Iterator<Item = Sample<'_>> {
+        self.items.iter().map(|item| Sample {
+            key: Key { space: item.space, name: &self.names[item.name.clone()] },
+            hash: item.hash,
+            facts: item.facts,
+        })
+    }
+}

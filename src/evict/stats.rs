@@ -1,0 +1,47 @@
+use crate::sketch::DDSketch;
+
+/// Coarse on purpose: every budget keeps one of these.
+const ACCURACY: f64 = 0.05;
+/// Quantiles follow about the latest few times this many victims.
+const HALF_LIFE_VICTIMS: u64 = 16_384;
+
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Stats {
+    pub evicted_keys: u64,
+    pub evicted_bytes: u64,
+    pub sampled_keys: u64,
+    /// Candidates that were used, changed or gone when their turn came.
+    pub skipped_candidates: u64,
+    /// Idle times of recent victims, in milliseconds.
+    pub victim_ages: DDSketch,
+}
+
+impl Default for Stats {
+    fn default() -> Self {
+        Self {
+            evicted_keys: 0,
+            evicted_bytes: 0,
+            sampled_keys: 0,
+            skipped_candidates: 0,
+            victim_ages: Self::sketch(),
+        }
+    }
+}
+
+impl Stats {
+    pub(crate) fn sketch() -> DDSketch {
+        DDSketch::unchecked(ACCURACY, 256)
+    }
+
+    pub(crate) fn note_victim(&mut self, bytes: u64, idle_ms: Option<u64>) {
+        self.evicted_keys += 1;
+        self.evicted_bytes = self.evicted_bytes.saturating_add(bytes);
+        if self.evicted_keys.is_multiple_of(HALF_LIFE_VICTIMS) {
+            self.victim_ages.scale(0.5);
+        }
+        if let Some(idle_ms) = idle_ms {
+            self.victim_ages.record(idle_ms as f64, 1.0);
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! A key's class: `uses << 3 | gap`, and 0 until the key is used a second time.
+//!
+//! `uses` is a Morris counter in base two. `gap` is a moving average of the base-four logarithm
+//! of the ticks between uses.
+
+use super::age;
+
+const MAX_USES: u8 = 5;
+pub const ROWS: usize = 1 + 8 * MAX_USES as usize;
+/// Uses closer than this, a fiftieth of a cache-full, are one burst and count once.
+const BURST_TICKS: u16 = 6;
+/// `uses` loses one for each 2^12 idle ticks, which is 16 cache-fulls.
+const DECAY_BITS: u32 = 12;
+
+#[inline]
+pub fn row(class: u8) -> usize {
+    usize::from(class.saturating_sub(7)).min(ROWS - 1)
+}
+
+/// The class after a use that came `age` ticks after the one before.
+#[inline]
+pub fn next_class(class: u8, age: u16, random: u32) -> u8 {
+    let (uses, gap) = (class >> 3, class & 7);
+    let quarters = age::bucket(age).min(28) as u8;
+    let gap = if uses == 0 { quarters / 4 } else { (quarters + 4 * gap + 2) / 8 };
+    let lost = (u32::from(age) + (random >> (32 - DECAY_BITS))) >> DECAY_BITS;
+    let uses = uses.saturating_sub(lost as u8);
+    let lucky = random.trailing_zeros() + 1 >= u32::from(uses);
+    let counts = (uses == 0) | ((age >= BURST_TICKS) & lucky);
+    (uses + u8::from(counts)).min(MAX_USES) << 3 | gap
+}

@@ -1,0 +1,120 @@
+//! From evidence to ranks: a hazard of reuse for each cell, then the best hits per tick over all
+//! the horizons for which a key could be kept (a Gittins index).
+
+use super::age::{self, AGES};
+use super::class::ROWS;
+
+/// The weight of each prior, in reuses: for all classes together, for one class against the
+/// rest, and for one cell.
+const OVERALL_PRIOR: f32 = 2.0;
+const CLASS_PRIOR: f32 = 2.0;
+const CELL_PRIOR: f32 = 4.0;
+/// How much a cell learns from the next age of its class, and so on outward.
+const NEIGHBOUR_WEIGHT: f32 = 0.5;
+/// With no evidence, hazard is this over age, which ranks keys as LRU does.
+const HAZARD_AT_FIRST: f32 = 0.2;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Evidence {
+    pub reuses: f32,
+    /// Ticks that records spent in the cell.
+    pub waited: f32,
+}
+
+impl Evidence {
+    pub fn scale(&mut self, factor: f32) {
+        // Flushed to zero in good time, because arithmetic on subnormals is slow.
+        let scaled = |value: f32| if value < 1e-6 { 0.0 } else { value * factor };
+        *self = Self { reuses: scaled(self.reuses), waited: scaled(self.waited) };
+    }
+
+    fn hazard(self, prior: f32, weight: f32) -> f32 {
+        (self.reuses + weight) / (self.waited + weight / prior)
+    }
+}
+
+pub fn rebuild(evidence: &[[Evidence; AGES]; ROWS], density: &mut [[f32; AGES]; ROWS]) {
+    let overall = overall_hazards(evidence);
+    for (cells, density) in evidence.iter().zip(density) {
+        *density = best_densities(&class_hazards(cells, &overall));
+    }
+}
+
+fn overall_hazards(evidence: &[[Evidence; AGES]; ROWS]) -> [f32; AGES] {
+    let mut hazard_times_age = HAZARD_AT_FIRST;
+    std::array::from_fn(|bucket| {
+        let total = evidence.iter().fold(Evidence::default(), |total, cells| Evidence {
+            reuses: total.reuses + cells[bucket].reuses,
+            waited: total.waited + cells[bucket].waited,
+        });
+        let age = age::start(bucket) + 1.0;
+        let hazard = total.hazard(hazard_times_age / age, OVERALL_PRIOR);
+        hazard_times_age = (hazard * age).max(1e-4);
+        hazard
+    })
+}
+
+/// A thin cell leans on the overall hazard, scaled by how its class fares at nearby ages.
+fn class_hazards(cells: &[Evidence; AGES], overall: &[f32; AGES]) -> [f32; AGES] {
+    let mut nearby = [(CLASS_PRIOR, CLASS_PRIOR); AGES];
+    for reversed in [false, true] {
+        let (mut seen, mut expected) = (0.0, 0.0);
+        for step in 0..AGES {
+            let bucket = if reversed { AGES - 1 - step } else { step };
+            nearby[bucket].0 += seen;
+            nearby[bucket].1 += expected;
+            seen = (seen + cells[bucket].reuses) * NEIGHBOUR_WEIGHT;
+            expected = (expected + cells[bucket].waited * overall[bucket]) * NEIGHBOUR_WEIGHT;
+        }
+    }
+    std::array::from_fn(|bucket| {
+        let (seen, expected) = nearby[bucket];
+        cells[bucket].hazard(overall[bucket] * seen / expected, CELL_PRIOR).max(1e-20)
+    })
+}
+
+/// Working back from the oldest age, a stretch of ages absorbs the following stretches for as
+/// long as they raise its ratio. Each is absorbed once, so the whole takes linear time.
+fn best_densities(hazards: &[f32; AGES]) -> [f32; AGES] {
+    // For each stretch, the nearest last: the chance of a hit in it, and the expected ticks held.
+    let mut stretches = [(0.0f32, 0.0f32); AGES];
+    let mut depth = 0;
+    let mut densities = [0.0; AGES];
+    for bucket in (0..AGES).rev() {
+        let mut hit = -(-hazards[bucket] * age::width(bucket)).exp_m1().max(-0.99);
+        let mut held = hit / hazards[bucket];
+        while depth > 0 && stretches[depth - 1].0 * held > hit * stretches[depth - 1].1 {
+            depth -= 1;
+            let unhit = 1.0 - hit;
+            hit += unhit * stretches[depth].0;
+            held += unhit * stretches[depth].1;
+        }
+        stretches[depth] = (hit, held);
+        depth += 1;
+        densities[bucket] = hit / held;
+    }
+    densities
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_linear_method_finds_the_best_horizon() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        for _ in 0..200 {
+            let hazards =
+                std::array::from_fn(|bucket| rng.f32().powi(4) / age::width(bucket) + 1e-9);
+            for (first, found) in best_densities(&hazards).into_iter().enumerate() {
+                let (mut hit, mut held, mut best) = (0.0f32, 0.0, 0.0f32);
+                for (bucket, hazard) in hazards.iter().enumerate().skip(first) {
+                    let here = (1.0 - hit) * -(-hazard * age::width(bucket)).exp_m1();
+                    (hit, held) = (hit + here, held + here / hazard);
+                    best = best.max(hit / held);
+                }
+                assert!((found / best - 1.0).abs() < 1e-3, "{found} against {best}");
+            }
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! The adaptive policy's model: how soon keys of each class and age are used again.
+//!
+//! Reuses are counted as they happen. A survey of the history measures how long records waited,
+//! reused or not. Their ratio is the hazard of reuse, and `density` turns hazards into ranks.
+//! docs/policies.md gives the method in full.
+
+mod age;
+mod class;
+mod density;
+mod yardstick;
+
+pub(super) use class::next_class;
+
+use age::AGES;
+use class::ROWS;
+use density::Evidence;
+use yardstick::Yardstick;
+
+/// A cache-full is as many accesses as there are resident keys. Finer ticks gained nothing.
+pub const TICKS_PER_FULL: u32 = 256;
+const REBUILD_TICKS: u32 = TICKS_PER_FULL / 2;
+/// Keeps the cost of rebuilding small beside a tiny cache's traffic.
+const REBUILD_MIN_ACCESSES: f32 = 512.0;
+const HALF_LIFE_FULLS: f32 = 30.0;
+const HALF_LIFE_MIN_ACCESSES: f32 = 20_000.0;
+/// A cell keeps no more reuses than it needs for a steady estimate, so that new ones soon
+/// outweigh a long past in which there were none.
+const CELL_MIN_REUSES: f32 = 300.0;
+const CELL_REUSES_PER_KEY: f32 = 1.0 / 16.0;
+/// A large table is surveyed less often: a part of it is evidence enough.
+const KEYS_SURVEYED_PER_FULL: f32 = 8192.0;
+/// The survey also stops ages from wrapping, for which it must come round within 64.
+const MAX_FULLS_PER_SURVEY: f32 = 16.0;
+
+pub struct Learner {
+    evidence: Box<[[Evidence; AGES]; ROWS]>,
+    density: Box<[[f32; AGES]; ROWS]>,
+    yardstick: Yardstick,
+    resident_keys: f32,
+    survey_ticks: f32,
+    owed_visits: f32,
+    /// Since the last rebuild.
+    ticks: u32,
+    accesses: f32,
+}
+
+impl Learner {
+    pub fn new() -> Self {
+        let mut learner = Self {
+            evidence: Box::new([[Evidence::default(); AGES]; ROWS]),
+            density: Box::new([[0.0; AGES]; ROWS]),
+            yardstick: Yardstick::new(),
+            resident_keys: 0.0,
+            survey_ticks: TICKS_PER_FULL as f32,
+            owed_visits: 0.0,
+            ticks: 0,
+            accesses: 0.0,
+        };
+        density::rebuild(&learner.evidence, &mut learner.density);
+        learner
+    }
+
+    pub fn set_resident_keys(&mut self, keys: u64) {
+        self.resident_keys = keys as f32;
+        let fulls = (self.resident_keys / KEYS_SURVEYED_PER_FULL).clamp(1.0, MAX_FULLS_PER_SURVEY);
+        self.survey_ticks = fulls * TICKS_PER_FULL as f32;
+    }
+
+    /// A read of a key that has no record.
+    #[inline]
+    pub fn note_stranger(&mut self) {
+        self.yardstick.note_miss();
+    }
+
+    #[inline]
+    pub fn note_reuse(&mut self, class: u8, age: u16, was_evicted: bool) {
+        self.yardstick.note_reuse(age, was_evicted);
+        self.evidence[class::row(class)][age::bucket(age)].reuses += 1.0;
+    }
+
+    /// How many of the table's `buckets` to survey, now that `ticks` more have passed.
+    #[inline]
+    pub fn plan_survey(&mut self, ticks: f32, buckets: u64) -> u32 {
+        self.owed_visits += ticks * buckets as f32 / self.survey_ticks;
+        let visits = self.owed_visits as u32;
+        self.owed_visits -= visits as f32;
+        visits
+    }
+
+    /// A surveyed record stands for all the ticks until the survey comes round again.
+    #[inline]
+    pub fn note_waiting(&mut self, class: u8, age: u16) {
+        let bucket = age::bucket(age);
+        self.yardstick.note_waiting(bucket, self.survey_ticks);
+        self.evidence[class::row(class)][bucket].waited += self.survey_ticks;
+    }
+
+    pub fn end_tick(&mut self, tick_length: u32) {
+        self.ticks += 1;
+        self.accesses += tick_length as f32;
+        if self.ticks < REBUILD_TICKS || self.accesses < REBUILD_MIN_ACCESSES {
+            return;
+        }
+        let fulls = self.ticks as f32 / TICKS_PER_FULL as f32;
+        let half_lives = (fulls / HALF_LIFE_FULLS).min(self.accesses / HALF_LIFE_MIN_ACCESSES)
+            + self.yardstick.review(self.resident_keys * self.ticks as f32);
+        let decay = (-half_lives).exp2();
+        let most_reuses = CELL_MIN_REUSES.max(self.resident_keys * CELL_REUSES_PER_KEY);
+        for cell in self.evidence.iter_mut().flatten() {
+            cell.scale(decay.min(most_reuses / cell.reuses.max(1.0)));
+        }
+        (self.ticks, self.accesses) = (0, 0.0);
+        density::rebuild(&self.evidence, &mut self.density);
+    }
+
+    /// Expected hits for each tick that a key of this class and age is kept.
+    #[inline]
+    pub fn hit_density(&self, class: u8, age: f64) -> f64 {
+        let density = self.density[class::row(class)][age::bucket(age as u16)];
+        // Within a cell the older key goes first.
+        f64::from(density) * (1.0 + 0.01 / (1.0 + age))
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        size_of_val(&*self.evidence) + size_of_val(&*self.density)
+    }
+}

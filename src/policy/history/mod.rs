@@ -1,0 +1,274 @@
+//! The access history: a record of each key in use, and of those evicted lately.
+//!
+//! Time is logical. A tick is a fixed share of a cache-full of accesses, so what the adaptive
+//! policy learns holds at any request rate; the timeline turns ticks back into milliseconds.
+
+mod record;
+mod table;
+mod timeline;
+
+use std::hash::{BuildHasher, Hasher};
+
+use super::adaptive::{self, Learner, TICKS_PER_FULL};
+use crate::sketch::Morris;
+use record::MAX_AGE;
+pub(super) use record::Record;
+use table::{PAGE_BYTES, Table};
+pub(super) use timeline::Moment;
+use timeline::Timeline;
+
+/// The table is resized to the middle figure when it leaves the range of the other two.
+const BYTES_PER_KEY: [f64; 3] = [12.0, 14.5, 15.5];
+const MIN_PAGES: usize = 2;
+/// 16 GB, which is a billion keys.
+const MAX_PAGES: usize = 1 << 22;
+/// Under slow traffic a tick also ends by the clock. Such ticks are rationed, because each one
+/// shortens the stretch of history that 16 bits can tell apart.
+const TIMED_TICK_MS: f64 = 10.0;
+const TIMED_TICK_RATION_MS: f64 = 4000.0;
+const TIMED_TICK_RESERVE: f64 = 512.0;
+
+/// Hashes key names for one [`History`].
+#[derive(Debug, Clone)]
+pub struct KeyHasher(foldhash::quality::FixedState);
+
+impl KeyHasher {
+    pub const fn new(seed: u64) -> Self {
+        Self(foldhash::quality::FixedState::with_seed(seed))
+    }
+
+    #[inline]
+    pub fn hash(&self, name: &[u8]) -> u64 {
+        let mut hasher = self.0.build_hasher();
+        hasher.write(name);
+        hasher.finish()
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Use {
+    /// The value was wanted, whether or not it was there.
+    Read,
+    /// The value was replaced unseen. After a read this fills the miss, and is no second use.
+    Store,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Access {
+    pub hash: u64,
+    pub kind: Use,
+}
+
+pub struct History {
+    hasher: KeyHasher,
+    table: Table,
+    timeline: Timeline,
+    learner: Learner,
+    morris: Morris,
+    rng: fastrand::Rng,
+    tick: u64,
+    /// In accesses.
+    tick_length: u32,
+    tick_progress: u32,
+    tick_started_ms: f64,
+    timed_ticks_spent_until_ms: f64,
+    /// Records no older than this have not been idle long enough to decay.
+    undecayed_age: u16,
+    survey_cursor: u64,
+}
+
+impl History {
+    pub fn new(seed: u64, morris: Morris) -> Self {
+        Self {
+            hasher: KeyHasher::new(seed),
+            table: Table::new(MIN_PAGES),
+            timeline: Timeline::default(),
+            learner: Learner::new(),
+            morris,
+            rng: fastrand::Rng::with_seed(seed),
+            tick: 0,
+            tick_length: 1,
+            tick_progress: 0,
+            tick_started_ms: 0.0,
+            timed_ticks_spent_until_ms: f64::MIN,
+            undecayed_age: u16::MAX,
+            survey_cursor: 0,
+        }
+    }
+
+    pub fn hasher(&self) -> &KeyHasher {
+        &self.hasher
+    }
+
+    pub fn morris(&self) -> Morris {
+        self.morris
+    }
+
+    pub fn set_morris(&mut self, morris: Morris) {
+        self.morris = morris;
+    }
+
+    /// Sizes the table and the tick. Call it as the cache grows and shrinks.
+    pub fn set_resident_keys(&mut self, keys: u64) {
+        self.learner.set_resident_keys(keys);
+        self.tick_length = (keys / u64::from(TICKS_PER_FULL)).clamp(1, 1 << 24) as u32;
+        let pages = |bytes_per_key: f64| {
+            ((keys as f64 * bytes_per_key / PAGE_BYTES as f64) as usize).min(MAX_PAGES) + MIN_PAGES
+        };
+        let [fewest, aim, most] = BYTES_PER_KEY.map(pages);
+        if !self.table.is_resizing() && !(fewest..=most + 1).contains(&self.table.pages()) {
+            self.table.start_resize(aim);
+        }
+    }
+
+    /// Moves a resize on by a few microseconds' worth, and says whether more is left.
+    /// Recording does this too; only a table without traffic needs the help.
+    pub fn tidy(&mut self) -> bool {
+        self.table.migrate(32, self.tick as u16);
+        self.table.is_resizing()
+    }
+
+    /// Records accesses made at about `now_ms`. Batches of a few dozen are the fastest.
+    pub fn record(&mut self, accesses: &[Access], now_ms: f64) {
+        if accesses.is_empty() {
+            return;
+        }
+        if self.tick_progress > 0 && self.take_timed_tick(now_ms) {
+            self.end_tick();
+        }
+        self.timeline.mark(self.tick, now_ms);
+        if self.tick_progress == 0 {
+            self.start_tick(now_ms);
+        }
+        for batch in accesses.chunks(32) {
+            self.table.migrate(batch.len(), self.tick as u16);
+            self.table.warm(batch.iter().map(|access| access.hash));
+            for &access in batch {
+                if self.tick_progress >= self.tick_length {
+                    self.end_tick();
+                    self.timeline.mark(self.tick, now_ms);
+                    self.start_tick(now_ms);
+                }
+                self.record_one(access, now_ms);
+            }
+            self.survey(batch.len());
+        }
+    }
+
+    #[inline]
+    fn record_one(&mut self, Access { hash, kind }: Access, now_ms: f64) {
+        let (tick, now, read) = (self.tick, self.tick as u16, kind == Use::Read);
+        let mut progress = 1;
+        self.table.update(hash, now, |old| {
+            let Some(old) = old else {
+                if read {
+                    self.learner.note_stranger();
+                }
+                return Some(Record::new(now, self.morris.start, 0, read));
+            };
+            let (age, mut counter) = (old.age(now), old.counter());
+            if age > self.undecayed_age {
+                let used = self.timeline.moment(tick.saturating_sub(age.into()), tick);
+                let idle_ms = used.map_or(0.0, |moment| now_ms - moment.latest_ms);
+                counter = self.morris.decayed(counter, idle_ms as u64);
+            }
+            if !read && old.last_use_was_read() {
+                progress = 0;
+                return Some(Record::new(now, counter, old.class(), false));
+            }
+            if read {
+                self.learner.note_reuse(old.class(), age, old.is_ghost());
+            }
+            let random = self.rng.u64(..);
+            let class = adaptive::next_class(old.class(), age, (random >> 32) as u32);
+            Some(Record::new(now, self.morris.hit(counter, random as u32), class, read))
+        });
+        self.tick_progress += progress;
+    }
+
+    fn take_timed_tick(&mut self, now_ms: f64) -> bool {
+        let reserve_start = now_ms - TIMED_TICK_RESERVE * TIMED_TICK_RATION_MS;
+        let spent_until = self.timed_ticks_spent_until_ms.max(reserve_start) + TIMED_TICK_RATION_MS;
+        let due = now_ms >= self.tick_started_ms + TIMED_TICK_MS && spent_until <= now_ms;
+        if due {
+            self.timed_ticks_spent_until_ms = spent_until;
+        }
+        due
+    }
+
+    fn start_tick(&mut self, now_ms: f64) {
+        self.tick_started_ms = now_ms;
+        let undecayed = self.timeline.tick_at(now_ms - self.morris.decay_ms as f64, self.tick);
+        self.undecayed_age = self.tick.saturating_sub(undecayed).min(u16::MAX.into()) as u16;
+    }
+
+    fn end_tick(&mut self) {
+        // A tick cut short by the clock still owes its whole share of the survey.
+        self.survey(self.tick_length.saturating_sub(self.tick_progress) as usize);
+        self.tick += 1;
+        self.tick_progress = 0;
+        self.learner.end_tick(self.tick_length);
+    }
+
+    /// Walks the table in step with the accesses, to show the learner how many records wait at
+    /// each age, and to hold back old ages before they wrap.
+    fn survey(&mut self, accesses: usize) {
+        let (now, buckets) = (self.tick as u16, self.table.buckets());
+        let ticks = accesses as f32 / self.tick_length as f32;
+        for _ in 0..self.learner.plan_survey(ticks, buckets) {
+            self.survey_cursor = self.survey_cursor.wrapping_add(u64::MAX / buckets);
+            for record in self.table.locate(self.survey_cursor).0.records_mut() {
+                if record.age(now) > MAX_AGE {
+                    *record = record.with_tick(now.wrapping_sub(MAX_AGE));
+                }
+                self.learner.note_waiting(record.class(), record.age(now));
+            }
+        }
+    }
+
+    pub fn note_evicted(&mut self, hash: u64) {
+        self.table.update(hash, self.tick as u16, |record| record.map(Record::into_ghost));
+    }
+
+    /// Fetches the records of `hashes` into the CPU's cache together.
+    pub(crate) fn warm(&self, hashes: impl Iterator<Item = u64>) {
+        self.table.warm(hashes);
+    }
+
+    /// A resident key with a ghost's record came back unseen, so the record is not about it.
+    #[inline]
+    pub(super) fn resident(&self, hash: u64) -> Option<Record> {
+        self.table.get(hash).filter(|record| !record.is_ghost())
+    }
+
+    pub(super) fn age(&self, record: Record) -> u16 {
+        record.age(self.tick as u16)
+    }
+
+    pub(super) fn last_use(&self, record: Record) -> Option<Moment> {
+        let age = self.age(record);
+        let moment = self.timeline.moment(self.tick.saturating_sub(age.into()), self.tick)?;
+        // An age that has been held back says only that the key is at least that old.
+        Some(if age < MAX_AGE { moment } else { Moment { earliest_ms: f64::MIN, ..moment } })
+    }
+
+    /// The age in ticks of a use at `used_at_ms`, extrapolated to before the history began.
+    pub(super) fn age_of_time(&self, used_at_ms: f64, now_ms: f64) -> f64 {
+        let ticks = self.tick.saturating_sub(self.timeline.tick_at(used_at_ms, self.tick)) as f64;
+        let known_ms = self.timeline.start_ms().map_or(0.0, |start| now_ms - start).max(1.0);
+        (ticks + 1.0) * ((now_ms - used_at_ms) / known_ms).max(1.0) - 1.0
+    }
+
+    /// Expected hits for each tick that a key of this class and age is kept.
+    #[inline]
+    pub(super) fn hit_density(&self, class: u8, age: f64) -> f64 {
+        self.learner.hit_density(class, age)
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        size_of::<Self>()
+            + self.table.memory_bytes()
+            + self.timeline.memory_bytes()
+            + self.learner.memory_bytes()
+    }
+}

@@ -1,0 +1,59 @@
+//! What is remembered of one key, in 32 bits.
+//!
+//! ```text
+//!  31            16 15       8 7     6    5    3 2   0
+//! +----------------+----------+-----+----+------+-----+
+//! |  tick of use   |  Morris  |ghost|read| uses | gap |
+//! +----------------+----------+-----+----+------+-----+
+//! ```
+
+/// Ages are held below this, so that a 16-bit tick never laps a record.
+pub const MAX_AGE: u16 = 49_152;
+
+const GHOST: u32 = 1 << 7;
+const READ: u32 = 1 << 6;
+const CLASS: u32 = 0x3f;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Record(u32);
+
+impl Record {
+    pub fn new(tick: u16, counter: u8, class: u8, read: bool) -> Self {
+        let flags = if read { READ } else { 0 };
+        Self(u32::from(tick) << 16 | u32::from(counter) << 8 | flags | u32::from(class) & CLASS)
+    }
+
+    pub fn bits(self) -> u32 {
+        self.0
+    }
+
+    pub fn age(self, now: u16) -> u16 {
+        now.wrapping_sub((self.0 >> 16) as u16)
+    }
+
+    pub fn with_tick(self, tick: u16) -> Self {
+        Self(self.0 & 0xffff | u32::from(tick) << 16)
+    }
+
+    pub fn counter(self) -> u8 {
+        (self.0 >> 8) as u8
+    }
+
+    /// The adaptive policy's class; 0 until the key is used a second time.
+    pub fn class(self) -> u8 {
+        (self.0 & CLASS) as u8
+    }
+
+    pub fn last_use_was_read(self) -> bool {
+        self.0 & READ != 0
+    }
+
+    /// A ghost's key was evicted; its record stays to recognise a return.
+    pub fn is_ghost(self) -> bool {
+        self.0 & GHOST != 0
+    }
+
+    pub fn into_ghost(self) -> Self {
+        Self(self.0 | GHOST)
+    }
+}

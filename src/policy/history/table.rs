@@ -1,0 +1,250 @@
+//! A lossy map from key hashes to records: six bytes an entry, resized a little at a time.
+//!
+//! A bucket owns a contiguous range of hashes. An entry keeps no key and no whole hash, only a tag:
+//! the hash bits that follow those implied by the bucket, ended by a 1 bit. Bucket and tag give
+//! back enough of the hash to move the entry to a table of any other size. Each doubling uses up
+//! one bit of the tag, and the key's next use restores it.
+//!
+//! A resize moves buckets in hash order, freeing old pages as it fills new ones, so it needs
+//! neither a pause nor room for two tables.
+
+use super::record::Record;
+
+pub const WAYS: usize = 16;
+/// 42 buckets of 96 bytes fill a 4 KB allocation.
+const PAGE_BUCKETS: usize = 42;
+pub const PAGE_BYTES: usize = 4096;
+/// A tag with fewer hash bits than five matches too many strangers.
+const MAX_TAG_PADDING: u32 = 10;
+/// A ghost gives up its place before a resident key this many times as old.
+const GHOST_HANDICAP: u32 = 16;
+const UNREUSED_GHOST_HANDICAP: u32 = 64;
+
+#[derive(Clone, Copy, Default)]
+pub struct Bucket {
+    /// 0 marks a free way.
+    tags: [u16; WAYS],
+    records: [Record; WAYS],
+}
+
+impl Bucket {
+    #[inline]
+    fn find(&self, tag: u16) -> Option<usize> {
+        // No early exit, so that the compiler compares all the ways at once.
+        let hits = self.tags.map(|held| {
+            let padding = held ^ held.wrapping_sub(1);
+            u8::from((held != 0) & ((held ^ tag) & !padding == 0))
+        });
+        let hits = u128::from_le_bytes(hits);
+        (hits != 0).then(|| hits.trailing_zeros() as usize / 8 % WAYS)
+    }
+
+    fn insert(&mut self, tag: u16, record: Record, now: u16) {
+        let mut worst = 0;
+        for way in 0..WAYS {
+            let held = self.records[way];
+            let weight = match (held.is_ghost(), held.class()) {
+                (false, _) => 1,
+                (true, 0) => UNREUSED_GHOST_HANDICAP,
+                (true, _) => GHOST_HANDICAP,
+            };
+            let staleness =
+                if self.tags[way] == 0 { 1 << 26 } else { (u32::from(held.age(now)) + 1) * weight };
+            worst = worst.max(staleness << 4 | way as u32);
+        }
+        let way = worst as usize % WAYS;
+        (self.tags[way], self.records[way]) = (tag, record);
+    }
+
+    pub fn records_mut(&mut self) -> impl Iterator<Item = &mut Record> {
+        self.records.iter_mut().zip(&self.tags).filter(|(_, tag)| **tag != 0).map(|(r, _)| r)
+    }
+}
+
+type Page = Box<[Bucket; PAGE_BUCKETS]>;
+
+struct Level {
+    /// A page is allocated on its first write.
+    pages: Vec<Option<Page>>,
+    buckets: u64,
+    implied_bits: u32,
+}
+
+impl Level {
+    fn new(pages: usize) -> Self {
+        let buckets = (pages * PAGE_BUCKETS) as u64;
+        Self { pages: vec![None; pages], buckets, implied_bits: buckets.ilog2() }
+    }
+
+    #[inline]
+    fn index(&self, hash: u64) -> usize {
+        ((u128::from(hash) * u128::from(self.buckets)) >> 64) as usize
+    }
+
+    #[inline]
+    fn tag(&self, hash: u64) -> u16 {
+        (hash << self.implied_bits >> 48) as u16 | 1
+    }
+
+    #[inline]
+    fn bucket(&self, index: usize) -> Option<&Bucket> {
+        Some(&self.pages[index / PAGE_BUCKETS].as_ref()?[index % PAGE_BUCKETS])
+    }
+
+    #[inline]
+    fn bucket_mut(&mut self, index: usize) -> &mut Bucket {
+        let page = self.pages[index / PAGE_BUCKETS].get_or_insert_with(new_page);
+        &mut page[index % PAGE_BUCKETS]
+    }
+
+    /// The middle of the range of hashes that could have left `tag` in bucket `index`.
+    fn recover_hash(&self, index: usize, tag: u16) -> u64 {
+        let middle = (((2 * index as u128 + 1) << 63) / u128::from(self.buckets)) as u64;
+        let offset = (u64::from(tag) << 48).wrapping_sub(middle << self.implied_bits) as i64;
+        middle.wrapping_add_signed(offset >> self.implied_bits)
+    }
+}
+
+#[cold]
+fn new_page() -> Page {
+    Box::new([Bucket::default(); PAGE_BUCKETS])
+}
+
+pub struct Table {
+    current: Level,
+    /// During a resize: the old level, and how many of its buckets have moved.
+    old: Option<(Level, usize)>,
+}
+
+impl Table {
+    pub fn new(pages: usize) -> Self {
+        Self { current: Level::new(pages), old: None }
+    }
+
+    pub fn pages(&self) -> usize {
+        self.current.pages.len()
+    }
+
+    pub fn buckets(&self) -> u64 {
+        self.current.buckets
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        let levels = [Some(&self.current), self.old.as_ref().map(|(level, _)| level)];
+        let pages = levels.into_iter().flatten().flat_map(|level| &level.pages);
+        pages.map(|page| size_of_val(page) + page.as_ref().map_or(0, |_| PAGE_BYTES)).sum()
+    }
+
+    #[inline]
+    fn level(&self, hash: u64) -> &Level {
+        match &self.old {
+            Some((old, moved)) if old.index(hash) >= *moved => old,
+            _ => &self.current,
+        }
+    }
+
+    /// The bucket for `hash`, and the tag that `hash` has there.
+    #[inline]
+    pub fn locate(&mut self, hash: u64) -> (&mut Bucket, u16) {
+        let level = match &mut self.old {
+            Some((old, moved)) if old.index(hash) >= *moved => old,
+            _ => &mut self.current,
+        };
+        let tag = level.tag(hash);
+        (level.bucket_mut(level.index(hash)), tag)
+    }
+
+    /// Loads the buckets of `hashes` together, so that their cache misses overlap.
+    #[inline]
+    pub fn warm(&self, hashes: impl Iterator<Item = u64>) {
+        let ends = hashes.filter_map(|hash| {
+            let level = self.level(hash);
+            level.bucket(level.index(hash)).map(|b| u32::from(b.tags[0]) ^ b.records[15].bits())
+        });
+        std::hint::black_box(ends.fold(0, |all, end| all ^ end));
+    }
+
+    #[inline]
+    pub fn get(&self, hash: u64) -> Option<Record> {
+        let level = self.level(hash);
+        let bucket = level.bucket(level.index(hash))?;
+        bucket.find(level.tag(hash)).map(|way| bucket.records[way])
+    }
+
+    /// Stores what `change` makes of the key's record, or of its absence.
+    #[inline]
+    pub fn update(
+        &mut self,
+        hash: u64,
+        now: u16,
+        change: impl FnOnce(Option<Record>) -> Option<Record>,
+    ) {
+        let (bucket, tag) = self.locate(hash);
+        let way = bucket.find(tag);
+        match (way, change(way.map(|way| bucket.records[way]))) {
+            (Some(way), Some(record)) => (bucket.tags[way], bucket.records[way]) = (tag, record),
+            (None, Some(record)) => bucket.insert(tag, record, now),
+            (_, None) => {}
+        }
+    }
+
+    pub fn is_resizing(&self) -> bool {
+        self.old.is_some()
+    }
+
+    pub fn start_resize(&mut self, pages: usize) {
+        debug_assert!(!self.is_resizing());
+        self.old = Some((std::mem::replace(&mut self.current, Level::new(pages)), 0));
+    }
+
+    /// Moves up to `buckets` buckets of a resize in progress.
+    pub fn migrate(&mut self, buckets: usize, now: u16) {
+        let Some((old, moved)) = &mut self.old else { return };
+        let new = &mut self.current;
+        for index in *moved..(*moved + buckets).min(old.buckets as usize) {
+            let entries = old.bucket(index).into_iter().flat_map(|b| b.tags.iter().zip(b.records));
+            for (&tag, record) in entries.filter(|(tag, _)| **tag != 0) {
+                let hash = old.recover_hash(index, tag);
+                let padding =
+                    (tag.trailing_zeros() + new.implied_bits).saturating_sub(old.implied_bits);
+                if padding <= MAX_TAG_PADDING {
+                    let tag = (new.tag(hash) >> padding | 1) << padding;
+                    new.bucket_mut(new.index(hash)).insert(tag, record, now);
+                }
+            }
+            *moved = index + 1;
+            if *moved % PAGE_BUCKETS == 0 {
+                old.pages[index / PAGE_BUCKETS] = None;
+            }
+        }
+        if *moved as u64 == old.buckets {
+            self.old = None;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_stay_findable_throughout_growing_and_shrinking() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        let record = |n: usize| Record::new(0, n as u8, 0, false);
+        let hashes: Vec<u64> = (0..2000).map(|_| rng.u64(..)).collect();
+        let mut table = Table::new(10);
+        for (n, &hash) in hashes.iter().enumerate() {
+            table.update(hash, 0, |_| Some(record(n)));
+        }
+        for pages in [11, 13, 29, 160, 47, 12] {
+            table.start_resize(pages);
+            while table.is_resizing() {
+                table.migrate(97, 0);
+                let kept = (0..hashes.len()).filter(|&n| table.get(hashes[n]) == Some(record(n)));
+                assert!(kept.count() >= 1990, "resizing to {pages} pages");
+            }
+        }
+        let strangers = (0..100_000).filter(|_| table.get(rng.u64(..)).is_some()).count();
+        assert!(strangers < 400, "{strangers} false matches");
+    }
+}

@@ -1,0 +1,199 @@
+use std::cmp::Ordering;
+
+use super::history::{History, Record};
+use super::{Facts, Policy};
+use crate::sketch::Morris;
+
+/// The share of the bytes that 2Q leaves to keys used only once.
+const PROBATION_SHARE: f64 = 0.25;
+/// That share is a moving average over about this many samples.
+const PROBATION_WINDOW: f64 = 512.0;
+
+/// A key's place in the order of eviction: the lowest goes first.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Rank {
+    /// The counter under `lfu`, the queue under `2q`, otherwise 0.
+    pub tier: u8,
+    /// A time, or under `adaptive` a hit density. It does not move merely because time passes.
+    pub value: f64,
+}
+
+impl Rank {
+    #[inline]
+    pub fn order(&self, other: &Self) -> Ordering {
+        self.tier.cmp(&other.tier).then(self.value.total_cmp(&other.value))
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Assessment {
+    pub rank: Rank,
+    /// Changes when the key is used.
+    pub mark: u64,
+}
+
+/// When a key was last used, from the history and the host's clock together.
+#[derive(Debug, Clone, Copy)]
+pub struct LastUse {
+    pub at_ms: f64,
+    /// The key has certainly not been used since.
+    pub latest_ms: f64,
+    step_ms: f64,
+}
+
+impl LastUse {
+    pub fn of(hash: u64, facts: &Facts, history: Option<&History>) -> Option<Self> {
+        Self::combine(history.and_then(|h| Some((h, h.resident(hash)?))), facts)
+    }
+
+    fn combine(tracked: Option<(&History, Record)>, facts: &Facts) -> Option<Self> {
+        let step_ms = f64::from(facts.clock_step_ms);
+        // A stepped clock is usually a cached one, and so a little late as well.
+        let host =
+            facts.used_at_ms.map(|at_ms| Self { at_ms, latest_ms: at_ms + step_ms * 1.1, step_ms });
+        let Some(moment) = tracked.and_then(|(history, record)| history.last_use(record)) else {
+            return host;
+        };
+        let (mut at_ms, mut latest_ms) = (moment.likely_ms, moment.latest_ms);
+        match host {
+            // A use that the history did not see.
+            Some(host) if host.at_ms > moment.latest_ms => return Some(host),
+            Some(host) if host.latest_ms >= moment.earliest_ms => {
+                at_ms = at_ms.max(host.at_ms).min(host.latest_ms);
+                latest_ms = latest_ms.min(host.latest_ms);
+            }
+            // The host's clock is absent or stood still, as Redis's does during a fork.
+            _ => {}
+        }
+        Some(Self { at_ms, latest_ms, step_ms: 0.0 })
+    }
+
+    /// In whole steps of the clock that it came from, as the host itself would report it.
+    pub fn idle_ms(&self, now_ms: f64) -> u64 {
+        let step = self.step_ms.max(1.0);
+        (((now_ms - self.at_ms) / step).floor() * step) as u64
+    }
+}
+
+/// Ranks keys under one policy.
+#[derive(Debug, Clone)]
+pub struct Ranker {
+    policy: Policy,
+    salt: u64,
+    probation_bytes: f64,
+    sampled_bytes: f64,
+}
+
+impl Ranker {
+    pub fn new(policy: Policy, seed: u64) -> Self {
+        Self { policy, salt: seed, probation_bytes: 0.0, sampled_bytes: 0.0 }
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.policy
+    }
+
+    /// Whether `assess` and `observe` read their `bytes`.
+    pub fn needs_bytes(&self) -> bool {
+        matches!(self.policy, Policy::Adaptive | Policy::TwoQueue)
+    }
+
+    /// Shows the ranker a fair sample of the population, from which 2Q learns its queues' sizes.
+    pub fn observe(&mut self, hash: u64, bytes: u64, history: Option<&History>) {
+        if self.policy == Policy::TwoQueue {
+            let reused = history.and_then(|h| h.resident(hash)).is_some_and(|r| r.class() != 0);
+            let keep = 1.0 - 1.0 / PROBATION_WINDOW;
+            self.sampled_bytes = self.sampled_bytes * keep + bytes as f64;
+            self.probation_bytes *= keep;
+            self.probation_bytes += if reused { 0.0 } else { bytes as f64 };
+        }
+    }
+
+    /// `None` if the policy never takes this key. A key whose age nobody knows counts as new.
+    #[inline]
+    pub fn assess(
+        &self,
+        hash: u64,
+        facts: &Facts,
+        bytes: u64,
+        history: Option<&History>,
+        now_ms: f64,
+    ) -> Option<Assessment> {
+        let tracked = history.and_then(|h| Some((h, h.resident(hash)?)));
+        let record = tracked.map(|(_, record)| record);
+        let used_at = || LastUse::combine(tracked, facts).map_or(now_ms, |used| used.at_ms);
+        let (tier, value) = match self.policy {
+            Policy::Lru => (0, used_at()),
+            Policy::Lfu => {
+                let used_at = used_at();
+                (counter(history, record, facts, now_ms - used_at), used_at)
+            }
+            Policy::TwoQueue => {
+                let overfull = self.probation_bytes >= PROBATION_SHARE * self.sampled_bytes;
+                let reused = record.is_some_and(|record| record.class() != 0);
+                (u8::from(reused == overfull), used_at())
+            }
+            Policy::Adaptive => {
+                let density = match (history, record) {
+                    (Some(h), Some(record)) => h.hit_density(record.class(), h.age(record).into()),
+                    (Some(h), None) => h.hit_density(0, h.age_of_time(used_at(), now_ms)),
+                    (None, _) => 1.0 / ((now_ms - used_at()).max(0.0) + 1.0),
+                };
+                (0, density / bytes.max(1) as f64)
+            }
+            Policy::Ttl => (0, facts.expires_at_ms?),
+            // From the hash, so that both passes of a cutoff draw the same lot for a key.
+            Policy::Random => (0, 1.0 - fastrand::Rng::with_seed(hash ^ self.salt).f64()),
+            Policy::First => (0, 1.0),
+        };
+        let mark = facts.used_at_ms.map_or(0, f64::to_bits).rotate_left(32)
+            ^ u64::from(record.unwrap_or_default().bits())
+            ^ u64::from(facts.frequency.unwrap_or(0)) << 32;
+        Some(Assessment { rank: Rank { tier, value }, mark })
+    }
+
+    /// A rank's value as a sketch needs it: not negative, highest first, and with a relative
+    /// error that means something. It is negative for a key used after `epoch_ms`.
+    pub fn staleness(&self, rank: Rank, epoch_ms: f64) -> f64 {
+        match self.policy {
+            Policy::Lru | Policy::Lfu | Policy::TwoQueue => epoch_ms + 1.0 - rank.value,
+            Policy::Ttl => 1.0 / ((rank.value - epoch_ms).max(0.0) + 1.0),
+            Policy::Adaptive | Policy::Random | Policy::First => 1.0 / rank.value,
+        }
+    }
+
+    /// What the history holds on a key, for people to read.
+    pub fn explain(
+        hash: u64,
+        facts: &Facts,
+        history: Option<&History>,
+        now_ms: f64,
+    ) -> Explanation {
+        let record = history.and_then(|h| h.resident(hash));
+        let idle_ms = LastUse::of(hash, facts, history).map(|used| used.idle_ms(now_ms));
+        let known = record.is_some() || facts.frequency.is_some();
+        Explanation {
+            idle_ms,
+            counter: known.then(|| counter(history, record, facts, idle_ms.unwrap_or(0) as f64)),
+            class: record.map(Record::class),
+            age_ticks: history.zip(record).map(|(history, record)| history.age(record)),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Explanation {
+    pub idle_ms: Option<u64>,
+    pub counter: Option<u8>,
+    /// The rest is `None` for a key that the history has not seen.
+    pub class: Option<u8>,
+    pub age_ticks: Option<u16>,
+}
+
+fn counter(history: Option<&History>, record: Option<Record>, facts: &Facts, idle_ms: f64) -> u8 {
+    let morris = history.map_or_else(Morris::default, History::morris);
+    match (record, facts.frequency) {
+        (None, Some(frequency)) => frequency,
+        _ => morris.decayed(record.map_or(morris.start, Record::counter), idle_ms as u64),
+    }
+}

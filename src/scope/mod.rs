@@ -1,0 +1,61 @@
+//! Which keys a job or a budget may touch.
+
+mod glob;
+mod index;
+
+pub use glob::Glob;
+pub use index::GlobSet;
+
+/// A key's name, and the numbered space (a Redis database) that holds it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Key<'a> {
+    pub space: u32,
+    pub name: &'a [u8],
+}
+
+impl<'a> Key<'a> {
+    /// A key of a host that has one space.
+    pub fn new(name: &'a [u8]) -> Self {
+        Self { space: 0, name }
+    }
+}
+
+/// A copy of a [`Key`]; short names need no allocation.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct OwnedKey {
+    space: u32,
+    name: smallvec::SmallVec<[u8; 24]>,
+}
+
+impl OwnedKey {
+    pub fn as_key(&self) -> Key<'_> {
+        Key { space: self.space, name: &self.name }
+    }
+}
+
+impl From<Key<'_>> for OwnedKey {
+    fn from(key: Key<'_>) -> Self {
+        Self { space: key.space, name: smallvec::SmallVec::from_slice(key.name) }
+    }
+}
+
+/// The default scope is every key.
+#[derive(Debug, Clone, PartialEq, Default)]
+pub struct Scope {
+    pub pattern: Option<Glob>,
+    pub space: Option<u32>,
+    /// Only keys that have an expiry.
+    pub volatile: bool,
+}
+
+impl Scope {
+    /// The part of the test that needs only the name.
+    pub fn names(&self, key: Key<'_>) -> bool {
+        self.space.is_none_or(|space| space == key.space)
+            && self.pattern.as_ref().is_none_or(|glob| glob.matches(key.name))
+    }
+
+    pub fn contains(&self, key: Key<'_>, expires: bool) -> bool {
+        (expires || !self.volatile) && self.names(key)
+    }
+}
