@@ -9,5 +9,7 @@ pub mod evict;
 pub mod policy;
 pub mod scope;
 pub mod sketch;
+#[doc(hidden)]
+pub mod syntax;
 
 pub use error::Error;

@@ -117,7 +117,7 @@ impl Evictor {
             } else if fruitless < patience {
                 fruitless += self.sample(host).max(1);
             } else if !drained {
-                self.reaper.drain();
+                self.reaper.drain(1.0);
                 drained = true;
             } else {
                 return Outcome { stop: Stop::Exhausted, ..outcome };

@@ -26,7 +26,8 @@ pub trait Host {
         true
     }
 
-    /// Like `scan`, but fair, and free to repeat keys. Used where `scan_is_uniform` is false.
+    /// Like `scan`, but a fair sample that need not follow the pass. Where `scan_is_uniform` is
+    /// false, it may repeat keys.
     fn draw(&mut self, wanted: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
         self.scan(wanted, batch)
     }
@@ -150,7 +151,11 @@ impl Batch {
     }
 
     pub(crate) fn samples(&self) -> impl Iterator<Item = Sample<'_>> {
-        self.items.iter().map(|item| Sample {
+        self.samples_from(0)
+    }
+
+    pub(crate) fn samples_from(&self, first: usize) -> impl Iterator<Item = Sample<'_>> {
+        self.items[first..].iter().map(|item| Sample {
             key: Key { space: item.space, name: &self.names[item.name.clone()] },
             hash: item.hash,
             facts: item.facts,

@@ -4,16 +4,22 @@
 //! from a shared scan. [`EvictJob`], [`AgeJob`] and [`SizeJob`] are one-off tasks. Work stops at
 //! a deadline and resumes on the next call.
 
+mod budget;
+mod cutoff;
 mod evictor;
 mod host;
+mod job;
 mod judge;
 mod pool;
 mod rate;
 mod reaper;
 mod stats;
 
+pub use budget::{BudgetSpec, BudgetStatus, Budgets, Pressure, Slice, Stuck, Wake};
+pub use cutoff::{Cutoff, CutoffMode, Threshold};
 pub use evictor::{Evictor, EvictorConfig, Outcome};
 pub use host::{Batch, Host, Scanned, Stop};
+pub use job::{AgeJob, EvictJob, EvictReport, EvictRequest, Goal, Group, Method, SizeJob};
 pub use pool::Pool;
 pub use rate::RateLimit;
 pub use reaper::Tuning;

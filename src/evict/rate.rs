@@ -31,6 +31,10 @@ impl RateLimit {
         self.tokens >= 1.0
     }
 
+    pub fn is_spent(&self) -> bool {
+        self.per_second > 0 && self.tokens < 1.0
+    }
+
     pub fn spend(&mut self) {
         self.tokens -= 1.0;
     }

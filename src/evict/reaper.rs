@@ -100,7 +100,6 @@ impl Reaper {
         let share =
             if ranked { self.urgency.max(1.0 / f64::from(self.tuning.samples)) } else { 1.0 };
         self.credit = (self.credit + share).min(self.pool.capacity() as f64);
-        self.draining = false;
         if !self.tuning.size_weighted || self.wins_size_lottery(sample.bytes(host) as f64) {
             nominate(&mut self.pool, sample, found, pass);
         }
@@ -129,9 +128,10 @@ impl Reaper {
         Ok(())
     }
 
-    /// For when more sampling will find nothing better: lets the whole pool go.
-    pub fn drain(&mut self) {
-        self.draining = true;
+    /// For when more sampling will find nothing better: lets a share of the pool go as it is.
+    pub fn drain(&mut self, share: f64) {
+        self.credit = self.credit.max((self.pool.len() as f64 * share).ceil());
+        self.draining = self.credit >= 1.0;
     }
 
     /// Whether `reap` has a candidate that has been compared with enough others.
@@ -153,10 +153,12 @@ impl Reaper {
         let evicted = confirmed.and_then(|mut s| Some((execute(&mut s, host, history)?, s.facts)));
         let Some((victim, facts)) = evicted else {
             self.stats.skipped_candidates += 1;
+            self.draining &= !self.pool.is_empty();
             return None;
         };
         self.credit = (self.credit - 1.0).max(0.0);
         self.in_batch = self.credit >= 1.0;
+        self.draining &= self.in_batch && !self.pool.is_empty();
         self.stats.note_victim(victim.bytes, victim.idle_ms);
         next.1.facts = facts;
         Some((next.1, victim))

@@ -7,7 +7,7 @@ pub use glob::Glob;
 pub use index::GlobSet;
 
 /// A key's name, and the numbered space (a Redis database) that holds it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key<'a> {
     pub space: u32,
     pub name: &'a [u8],

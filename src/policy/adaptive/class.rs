@@ -8,7 +8,7 @@ use super::age;
 const MAX_USES: u8 = 5;
 pub const ROWS: usize = 1 + 8 * MAX_USES as usize;
 /// Uses closer than this, a fiftieth of a cache-full, are one burst and count once.
-const BURST_TICKS: u16 = 6;
+pub const BURST_TICKS: u16 = 6;
 /// `uses` loses one for each 2^12 idle ticks, which is 16 cache-fulls.
 const DECAY_BITS: u32 = 12;
 

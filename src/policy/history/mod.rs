@@ -9,7 +9,7 @@ mod timeline;
 
 use std::hash::{BuildHasher, Hasher};
 
-use super::adaptive::{self, Learner, TICKS_PER_FULL};
+use super::adaptive::{self, BURST_TICKS, Learner, TICKS_PER_FULL};
 use crate::sketch::Morris;
 use record::MAX_AGE;
 pub(super) use record::Record;
@@ -180,7 +180,11 @@ impl History {
                 self.learner.note_reuse(old.class(), age, old.is_ghost());
             }
             let random = self.rng.u64(..);
-            let class = adaptive::next_class(old.class(), age, (random >> 32) as u32);
+            // A value that is built by several commands in a row has not been reused.
+            let class = match !read && age < BURST_TICKS {
+                true => old.class(),
+                false => adaptive::next_class(old.class(), age, (random >> 32) as u32),
+            };
             Some(Record::new(now, self.morris.hit(counter, random as u32), class, read))
         });
         self.tick_progress += progress;

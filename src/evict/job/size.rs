@@ -1,0 +1,160 @@
+use std::collections::BTreeMap;
+
+use super::walk::{Poll, Polled};
+use crate::evict::host::{Host, Sample};
+use crate::scope::{OwnedKey, Scope};
+use crate::sketch::{Outliers, SizeEstimate, SizeEstimator};
+
+/// Past this many prefixes the smaller half is forgotten.
+const MAX_TALLIED_GROUPS: usize = 4096;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Group {
+    /// Without the delimiter; empty for the keys that have none.
+    pub prefix: Vec<u8>,
+    pub keys: f64,
+    pub bytes: f64,
+}
+
+/// Estimates the bytes of a scope, protected keys included. It changes nothing.
+#[derive(Debug)]
+pub struct SizeJob {
+    poll: Poll,
+    tally: Tally,
+    /// The giants counted exactly, sorted.
+    counted: Vec<OwnedKey>,
+    repeats: bool,
+}
+
+#[derive(Debug, Default)]
+struct Tally {
+    estimator: SizeEstimator,
+    delimiter: Option<Vec<u8>>,
+    /// Keys and bytes: of the sample, then of the giants.
+    groups: BTreeMap<Vec<u8>, [(u64, u64); 2]>,
+}
+
+impl Tally {
+    fn add(&mut self, name: &[u8], bytes: u64, giant: bool) {
+        if giant {
+            self.estimator.add_outlier(bytes)
+        } else {
+            self.estimator.add_sample(bytes)
+        }
+        let Some(delimiter) = &self.delimiter else { return };
+        let head = &name[..name.len().min(SizeJob::MAX_PREFIX_LEN + delimiter.len())];
+        let prefix =
+            &name[..head.windows(delimiter.len()).position(|w| w == delimiter).unwrap_or(0)];
+        if self.groups.len() == MAX_TALLIED_GROUPS {
+            self.forget_small_groups();
+        }
+        let sums = match self.groups.get_mut(prefix) {
+            Some(sums) => sums,
+            None => self.groups.entry(prefix.to_vec()).or_default(),
+        };
+        sums[usize::from(giant)].0 += 1;
+        sums[usize::from(giant)].1 += bytes;
+    }
+
+    fn forget_small_groups(&mut self) {
+        let size = |sums: &[(u64, u64); 2]| sums[0].1 + sums[1].1;
+        let mut sizes: Vec<_> = self.groups.values().map(size).collect();
+        let median = *sizes.select_nth_unstable(MAX_TALLIED_GROUPS / 2).1;
+        self.groups.retain(|_, sums| size(sums) > median);
+    }
+}
+
+impl SizeJob {
+    /// A delimiter further into a name than this is not looked for.
+    pub const MAX_PREFIX_LEN: usize = 256;
+
+    /// `samples` counts keys of the scope; `None` reads them all.
+    pub fn new(scope: Scope, samples: Option<u64>, delimiter: Option<&[u8]>) -> Self {
+        let delimiter = delimiter.filter(|d| !d.is_empty()).map(<[u8]>::to_vec);
+        let tally = Tally { delimiter, ..Tally::default() };
+        Self { poll: Poll::new(scope, samples), tally, counted: Vec::new(), repeats: false }
+    }
+
+    /// Returns whether the job is done. `giants` is kept from job to job, and learns from each.
+    pub fn step(
+        &mut self,
+        host: &mut impl Host,
+        giants: &mut Outliers<OwnedKey>,
+        deadline_us: u64,
+    ) -> bool {
+        loop {
+            let polled = self.poll.advance(host, None, |sample, host| {
+                let order = |giant: &OwnedKey| giant.as_key().cmp(&sample.key);
+                if self.counted.binary_search_by(order).is_err() {
+                    let bytes = sample.bytes(host);
+                    self.tally.add(sample.key.name, bytes, false);
+                    if giants.admits(bytes) {
+                        giants.note(sample.key.into(), bytes);
+                    }
+                }
+            });
+            match polled {
+                Polled::Restarted => self.begin(host, giants),
+                Polled::Done => return true,
+                Polled::More if host.elapsed_us() >= deadline_us => return false,
+                Polled::More => {}
+            }
+        }
+    }
+
+    fn begin(&mut self, host: &mut impl Host, giants: &mut Outliers<OwnedKey>) {
+        self.tally = Tally { delimiter: self.tally.delimiter.take(), ..Tally::default() };
+        self.repeats = !host.scan_is_uniform();
+        let scope = &self.poll.scope;
+        let wanted = |giant: &&OwnedKey| !self.poll.walk.whole && scope.names(giant.as_key());
+        self.counted = giants.keys().filter(wanted).cloned().collect();
+        self.counted.sort();
+        self.counted.retain(|giant| {
+            let key = giant.as_key();
+            let Some(facts) = host.lookup(key, None) else {
+                giants.forget(giant);
+                return false;
+            };
+            let mut sample = Sample { key, hash: 0, facts };
+            let bytes = sample.bytes(host);
+            giants.note(giant.clone(), bytes);
+            if scope.contains(key, sample.expires()) {
+                self.tally.add(key.name, bytes, true);
+            }
+            true
+        });
+    }
+
+    /// For when the keyspace has been replaced.
+    pub fn restart(&mut self) {
+        self.poll.restart();
+    }
+
+    pub fn scanned(&self) -> u64 {
+        self.poll.walk.scanned
+    }
+
+    /// From what has been read so far.
+    pub fn estimate(&self) -> SizeEstimate {
+        let (walk, mut estimator) = (&self.poll.walk, self.tally.estimator.clone());
+        if walk.complete {
+            return estimator.estimate(0);
+        }
+        estimator.skip(walk.visited.saturating_sub(estimator.drawn() as u64));
+        estimator.estimate_from(walk.population, self.repeats)
+    }
+
+    /// The largest groups, largest first.
+    pub fn groups(&self, most: usize) -> Vec<Group> {
+        let scale = self.poll.scale();
+        let groups = self.tally.groups.iter().map(|(prefix, [sample, giants])| Group {
+            prefix: prefix.clone(),
+            keys: sample.0 as f64 * scale + giants.0 as f64,
+            bytes: sample.1 as f64 * scale + giants.1 as f64,
+        });
+        let mut groups: Vec<_> = groups.collect();
+        groups.sort_by(|a, b| b.bytes.total_cmp(&a.bytes));
+        groups.truncate(most);
+        groups
+    }
+}

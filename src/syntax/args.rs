@@ -1,0 +1,154 @@
+//! Reading keyword options in any order.
+
+use std::ops::RangeInclusive;
+
+use super::{Refusal, shown};
+use crate::policy::Policy;
+use crate::scope::{Glob, Scope};
+
+pub(super) const MAX_INTEGER: u64 = i64::MAX as u64;
+
+pub(super) fn integer(text: &[u8]) -> Option<u64> {
+    text.first().filter(|first| first.is_ascii_digit())?;
+    std::str::from_utf8(text).ok()?.parse().ok().filter(|&value| value <= MAX_INTEGER)
+}
+
+/// A count of bytes with the units of redis.conf.
+pub fn bytes_amount(text: &[u8]) -> Option<u64> {
+    let (digits, unit) =
+        text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count());
+    let scale = match unit.get(..unit.len().min(3))?.to_ascii_lowercase().as_slice() {
+        b"" | b"b" => 1,
+        b"k" => 1_000,
+        b"kb" => 1 << 10,
+        b"m" => 1_000_000,
+        b"mb" => 1 << 20,
+        b"g" => 1_000_000_000,
+        b"gb" => 1 << 30,
+        _ => return None,
+    };
+    integer(digits)?.checked_mul(scale).filter(|&bytes| bytes <= MAX_INTEGER)
+}
+
+pub fn policy_named(option: &str, name: &[u8]) -> Result<Policy, Refusal> {
+    Policy::from_name(name).ok_or_else(|| {
+        let names: Vec<_> = Policy::ALL.iter().map(|policy| policy.name()).collect();
+        refusal(option, &format!("one of {}", names.join(", ")), name)
+    })
+}
+
+pub(super) fn refusal(option: &str, accepts: &str, given: &[u8]) -> Refusal {
+    format!("{option} accepts {accepts}, not {}", shown(given))
+}
+
+pub(super) fn integer_in(
+    option: &str,
+    range: RangeInclusive<u64>,
+    text: &[u8],
+) -> Result<u64, Refusal> {
+    let accepts = || format!("an integer from {} to {}", range.start(), range.end());
+    integer(text)
+        .filter(|value| range.contains(value))
+        .ok_or_else(|| refusal(option, &accepts(), text))
+}
+
+pub(super) fn keyword<T: Copy>(
+    option: &str,
+    choices: &[(&str, T)],
+    text: &[u8],
+) -> Result<T, Refusal> {
+    let chosen = choices.iter().find(|(name, _)| text.eq_ignore_ascii_case(name.as_bytes()));
+    chosen.map(|(_, value)| *value).ok_or_else(|| {
+        let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+        refusal(option, &format!("one of {}", names.join(", ")), text)
+    })
+}
+
+pub(super) fn pattern(option: &str, text: &[u8]) -> Result<Glob, Refusal> {
+    Glob::new(text).map_err(|_| refusal(option, "a pattern of at most 1024 bytes", text))
+}
+
+pub(super) struct Args<'a> {
+    unread: &'a [&'a [u8]],
+    known: &'static [&'static str],
+    seen: Vec<&'static str>,
+    option: &'static str,
+    pub scope: Scope,
+}
+
+impl<'a> Args<'a> {
+    /// `known` lists the options other than the scope's.
+    pub fn new(words: &'a [&'a [u8]], known: &'static [&'static str], selected_db: u32) -> Self {
+        let scope = Scope { space: Some(selected_db), ..Scope::default() };
+        Self { unread: words, known, seen: Vec::new(), option: "", scope }
+    }
+
+    /// The next option, in upper case. Those of the scope are dealt with on the way.
+    pub fn next_option(&mut self) -> Result<Option<&'static str>, Refusal> {
+        while let [word, rest @ ..] = self.unread {
+            let known = || self.known.iter().chain(&["MATCH", "DB", "VOLATILE"]).copied();
+            let Some(option) = known().find(|name| word.eq_ignore_ascii_case(name.as_bytes()))
+            else {
+                let options = known().collect::<Vec<_>>().join(", ");
+                return Err(format!("unknown option {}; the options are {options}", shown(word)));
+            };
+            if self.seen.contains(&option) {
+                return Err(format!("{option} is given twice"));
+            }
+            self.seen.push(option);
+            (self.option, self.unread) = (option, rest);
+            match option {
+                "MATCH" => self.scope.pattern = Some(pattern(option, self.word("a pattern")?)?),
+                "DB" => {
+                    self.scope.space = self.integer_or_all(0..=i32::MAX as u64)?.map(|db| db as u32)
+                }
+                "VOLATILE" => self.scope.volatile = true,
+                _ => return Ok(Some(option)),
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn word(&mut self, accepts: &str) -> Result<&'a [u8], Refusal> {
+        let (word, rest) =
+            self.unread.split_first().ok_or_else(|| format!("{} needs {accepts}", self.option))?;
+        self.unread = rest;
+        Ok(word)
+    }
+
+    pub fn bytes(&mut self) -> Result<u64, Refusal> {
+        let accepts = "a number of bytes below 2^63, such as 1048576 or 100mb";
+        let word = self.word(accepts)?;
+        bytes_amount(word).ok_or_else(|| refusal(self.option, accepts, word))
+    }
+
+    pub fn integer(&mut self, range: RangeInclusive<u64>) -> Result<u64, Refusal> {
+        integer_in(self.option, range, self.word("an integer")?)
+    }
+
+    pub fn integer_or_all(&mut self, range: RangeInclusive<u64>) -> Result<Option<u64>, Refusal> {
+        let accepts = format!("ALL or an integer from {} to {}", range.start(), range.end());
+        let word = self.word(&accepts)?;
+        match integer(word).filter(|value| range.contains(value)) {
+            None if !word.eq_ignore_ascii_case(b"ALL") => Err(refusal(self.option, &accepts, word)),
+            value => Ok(value),
+        }
+    }
+
+    pub fn number(&mut self, range: RangeInclusive<f64>) -> Result<f64, Refusal> {
+        let accepts = format!("a number from {} to {}", range.start(), range.end());
+        let word = self.word(&accepts)?;
+        let value = std::str::from_utf8(word).ok().and_then(|text| text.parse().ok());
+        value
+            .filter(|value| range.contains(value))
+            .ok_or_else(|| refusal(self.option, &accepts, word))
+    }
+
+    pub fn keyword<T: Copy>(&mut self, choices: &[(&str, T)]) -> Result<T, Refusal> {
+        keyword(self.option, choices, self.word("a value")?)
+    }
+
+    pub fn policy(&mut self) -> Result<Policy, Refusal> {
+        policy_named(self.option, self.word("a policy's name")?)
+    }
+}

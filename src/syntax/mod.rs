@@ -1,0 +1,17 @@
+//! The module's command arguments and config strings, parsed with no server in sight.
+//! Public for the fuzz targets and the benchmark only: this is not part of the Rust API.
+
+mod args;
+mod budget;
+mod jobs;
+mod settings;
+mod text;
+
+pub use args::{bytes_amount, policy_named};
+pub use budget::{Budget, parse_budget};
+pub use jobs::{Amount, CutoffRequest, SizeRequest, parse_cutoff, parse_evict, parse_size};
+pub use settings::{Level, NUMBERS, Number, Settings, TEXTS, Tracking};
+pub use text::{percent_encoded, quoted, shown, split_entries};
+
+/// A message for the user, in printable ASCII, without the `ERR` in front.
+pub type Refusal = String;

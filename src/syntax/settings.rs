@@ -1,0 +1,239 @@
+//! The `approx.*` configs: their names, defaults and ranges, and their values as text.
+
+use super::args::{bytes_amount, integer, integer_in, keyword, pattern, policy_named, refusal};
+use super::{Budget, Refusal, parse_budget, quoted, shown, split_entries};
+use crate::evict::{BudgetSpec, Budgets, Tuning};
+use crate::policy::Policy;
+use crate::scope::Glob;
+use crate::sketch::Morris;
+
+const MAX_PROTECTED: usize = 1024;
+/// Room for the most budgets, each with the longest name and pattern, fully escaped.
+const MAX_TEXT_LEN: usize = 5 << 20;
+const WORDS_PER_BUDGET: usize = 11;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Number {
+    pub name: &'static str,
+    pub default: u64,
+    pub min: u64,
+    pub max: u64,
+}
+
+const fn number(name: &'static str, default: u32, min: u64, max: u32) -> Number {
+    Number { name, default: default as u64, min, max: max as u64 }
+}
+
+pub const NUMBERS: [Number; 7] = [
+    number("slice-us", 500, 10, 100_000),
+    number("rate-limit", 0, 0, 1_000_000_000),
+    number("samples", Tuning::DEFAULT.samples, 1, Tuning::MAX_SAMPLES),
+    number("pool-size", Tuning::DEFAULT.pool_size, 1, Tuning::MAX_POOL_SIZE),
+    number("batch", Tuning::DEFAULT.batch, 1, Tuning::MAX_BATCH),
+    number("lfu-log-factor", 10, 0, 1_000_000),
+    number("lfu-decay-time", 1, 0, 1_000_000),
+];
+pub const TEXTS: [&str; 7] =
+    ["maxmemory", "policy", "volatile-only", "size-weighted", "budgets", "protect", "tracking"];
+
+const YES_NO: &[(&str, bool)] = &[("yes", true), ("no", false)];
+const TRACKING: &[(&str, Tracking)] =
+    &[("auto", Tracking::Auto), ("yes", Tracking::Yes), ("no", Tracking::No)];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Level {
+    /// 0 is off.
+    Bytes(u64),
+    /// Of the server's `maxmemory`.
+    Percent(u64),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Tracking {
+    Auto,
+    Yes,
+    No,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Settings {
+    pub maxmemory: Level,
+    pub policy: Policy,
+    pub volatile_only: bool,
+    pub tracking: Tracking,
+    size_weighted: bool,
+    budgets: Vec<Budget>,
+    protect: Vec<Glob>,
+    /// In the order of `NUMBERS`.
+    pub numbers: [u64; NUMBERS.len()],
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            maxmemory: Level::Bytes(0),
+            policy: Policy::Adaptive,
+            volatile_only: false,
+            tracking: Tracking::Auto,
+            size_weighted: false,
+            budgets: Vec::new(),
+            protect: Vec::new(),
+            numbers: NUMBERS.map(|number| number.default),
+        }
+    }
+}
+
+impl Settings {
+    /// `name` is without `approx.`. A refused value changes nothing.
+    pub fn set(&mut self, name: &str, text: &[u8]) -> Result<(), Refusal> {
+        let option = &format!("approx.{name}");
+        if text.len() > MAX_TEXT_LEN {
+            return Err(format!("{option} accepts at most {MAX_TEXT_LEN} bytes"));
+        }
+        match name {
+            "maxmemory" => self.maxmemory = level(option, text)?,
+            "policy" => self.policy = policy_named(option, text)?,
+            "volatile-only" => self.volatile_only = keyword(option, YES_NO, text)?,
+            "size-weighted" => self.size_weighted = keyword(option, YES_NO, text)?,
+            "tracking" => self.tracking = keyword(option, TRACKING, text)?,
+            "budgets" => self.budgets = budget_list(text)?,
+            "protect" => self.protect = pattern_list(option, text)?,
+            _ => {
+                let at = NUMBERS.iter().position(|number| number.name == name);
+                let at =
+                    at.ok_or_else(|| format!("there is no setting {}", shown(name.as_bytes())))?;
+                self.numbers[at] = integer_in(option, NUMBERS[at].min..=NUMBERS[at].max, text)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// One of `TEXTS`, in a form that `set` reads back to the same value.
+    pub fn text(&self, name: &str) -> String {
+        fn named<T: PartialEq>(choices: &[(&str, T)], value: T) -> String {
+            choices.iter().filter(|choice| choice.1 == value).map(|choice| choice.0).collect()
+        }
+        match (name, self.maxmemory) {
+            ("maxmemory", Level::Bytes(bytes)) => bytes.to_string(),
+            ("maxmemory", Level::Percent(percent)) => format!("{percent}%"),
+            ("policy", _) => self.policy.name().into(),
+            ("volatile-only", _) => named(YES_NO, self.volatile_only),
+            ("size-weighted", _) => named(YES_NO, self.size_weighted),
+            ("tracking", _) => named(TRACKING, self.tracking),
+            ("budgets", _) => {
+                self.budgets.iter().map(Budget::to_string).collect::<Vec<_>>().join("; ")
+            }
+            _ => self
+                .protect
+                .iter()
+                .map(|glob| quoted(glob.as_bytes()))
+                .collect::<Vec<_>>()
+                .join(" "),
+        }
+    }
+
+    pub fn slice_us(&self) -> u64 {
+        self.numbers[0]
+    }
+
+    pub fn rate_limit(&self) -> u64 {
+        self.numbers[1]
+    }
+
+    pub fn tuning(&self) -> Tuning {
+        let [_, _, samples, pool_size, batch, ..] = self.numbers.map(|number| number as u32);
+        Tuning { samples, pool_size, batch, size_weighted: self.size_weighted }
+    }
+
+    pub fn morris(&self) -> Morris {
+        let [.., log_factor, decay_minutes] = self.numbers;
+        Morris {
+            log_factor: log_factor as u32,
+            decay_ms: decay_minutes * 60_000,
+            ..Morris::default()
+        }
+    }
+
+    pub fn budgets(&self) -> impl Iterator<Item = BudgetSpec> {
+        self.budgets.iter().map(|Budget { spec, names_policy }| BudgetSpec {
+            policy: if *names_policy { spec.policy } else { self.policy },
+            ..spec.clone()
+        })
+    }
+
+    pub fn set_budget(&mut self, budget: Budget) -> Result<(), Refusal> {
+        match self.budgets.iter().position(|old| old.spec.name == budget.spec.name) {
+            Some(at) => self.budgets[at] = budget,
+            None if self.budgets.len() == Budgets::MAX_BUDGETS => return Err(too_many_budgets()),
+            None => self.budgets.push(budget),
+        }
+        Ok(())
+    }
+
+    pub fn remove_budget(&mut self, name: &[u8]) -> bool {
+        self.budgets.extract_if(.., |budget| budget.spec.name == name).count() > 0
+    }
+
+    pub fn protected(&self) -> &[Glob] {
+        &self.protect
+    }
+
+    /// Returns whether the pattern is new.
+    pub fn add_protected(&mut self, text: &[u8]) -> Result<bool, Refusal> {
+        let glob = pattern("APPROX.PROTECT", text)?;
+        if self.protect.contains(&glob) {
+            return Ok(false);
+        }
+        if self.protect.len() == MAX_PROTECTED {
+            return Err(format!("the limit is {MAX_PROTECTED} protected patterns"));
+        }
+        self.protect.push(glob);
+        Ok(true)
+    }
+
+    pub fn remove_protected(&mut self, text: &[u8]) -> bool {
+        self.protect.extract_if(.., |glob| glob.as_bytes() == text).count() > 0
+    }
+}
+
+fn too_many_budgets() -> Refusal {
+    format!("the limit is {} budgets", Budgets::MAX_BUDGETS)
+}
+
+fn level(option: &str, text: &[u8]) -> Result<Level, Refusal> {
+    let level = match text.strip_suffix(b"%") {
+        Some(percent) => integer(percent).filter(|&percent| percent <= 100).map(Level::Percent),
+        None => bytes_amount(text).map(Level::Bytes),
+    };
+    level.ok_or_else(|| refusal(option, "bytes, such as 100mb, or 0% to 100% of maxmemory", text))
+}
+
+fn budget_list(text: &[u8]) -> Result<Vec<Budget>, Refusal> {
+    let entries = split_entries(text, Budgets::MAX_BUDGETS * WORDS_PER_BUDGET)
+        .map_err(|cause| format!("{cause} (at most {} budgets)", Budgets::MAX_BUDGETS))?;
+    if entries.len() > Budgets::MAX_BUDGETS {
+        return Err(too_many_budgets());
+    }
+    let mut budgets: Vec<Budget> = Vec::new();
+    for words in &entries {
+        let words: Vec<_> = words.iter().map(Vec::as_slice).collect();
+        let budget = parse_budget(&words, 0)
+            .map_err(|cause| format!("budget {}: {cause}", shown(words[0])))?;
+        if budgets.iter().any(|other| other.spec.name == budget.spec.name) {
+            return Err(format!("budget {} is given twice", shown(words[0])));
+        }
+        budgets.push(budget);
+    }
+    Ok(budgets)
+}
+
+fn pattern_list(option: &str, text: &[u8]) -> Result<Vec<Glob>, Refusal> {
+    let mut globs = Vec::new();
+    for word in split_entries(text, MAX_PROTECTED)?.iter().flatten() {
+        let glob = pattern(option, word)?;
+        if !globs.contains(&glob) {
+            globs.push(glob);
+        }
+    }
+    Ok(globs)
+}
