@@ -7,6 +7,9 @@
 mod error;
 pub mod evict;
 pub mod policy;
+#[cfg(feature = "module")]
+#[doc(hidden)]
+pub mod redis;
 pub mod scope;
 pub mod sketch;
 #[doc(hidden)]

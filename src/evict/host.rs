@@ -104,6 +104,10 @@ impl Sample<'_> {
         *self.facts.bytes.insert(bytes)
     }
 
+    pub fn id(&self) -> u64 {
+        self.hash ^ u64::from(self.key.space)
+    }
+
     pub fn expires(&self) -> bool {
         self.facts.expires_at_ms.is_some()
     }

@@ -5,6 +5,9 @@ use super::pool::Pool;
 use crate::policy::{Assessment, Facts, History, LastUse, Rank, Ranker};
 use crate::scope::{OwnedKey, Scope};
 
+/// Ranks that all rise together must not keep the pool turning over for ever.
+const MAX_DEFERRALS: u8 = 3;
+
 /// Why a key cannot be a victim.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Spared {
@@ -23,6 +26,7 @@ pub(super) struct Candidate {
     mark: u64,
     /// The pass of the scan that met it; 0 if none did.
     pub pass: u32,
+    deferrals: u8,
 }
 
 pub(super) struct Victim {
@@ -96,8 +100,9 @@ impl Judge {
             return None;
         }
         let overtaken = pool.iter().next().is_some_and(|(next, _)| now.rank.order(&next).is_gt());
-        if overtaken && now.rank.order(rank).is_gt() {
-            nominate(pool, &sample, now, candidate.pass);
+        if overtaken && now.rank.order(rank).is_gt() && candidate.deferrals < MAX_DEFERRALS {
+ let deferred = Candidate { facts, deferrals: candidate.deferrals + 1, ..candidate.clone() };
+            pool.offer(sample.id(), now.rank, deferred);
             return None;
         }
         Some(sample)
@@ -113,8 +118,8 @@ pub(super) fn nominate(
 ) {
     if pool.admits(found.rank) {
         let candidate =
-            Candidate { key: sample.key.into(), facts: sample.facts, mark: found.mark, pass };
-        pool.offer(sample.hash ^ u64::from(sample.key.space), found.rank, candidate);
+            Candidate { key: sample.key.into(), facts: sample.facts, mark: found.mark, pass, deferrals: 0 };
+        pool.offer(sample.id(), found.rank, candidate);
     }
 }
 

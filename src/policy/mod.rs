@@ -7,7 +7,7 @@ mod ranker;
 
 pub use exact::{ExactCache, ExactPolicy};
 pub use history::{Access, History, KeyHasher, Use};
-pub use ranker::{Assessment, Explanation, LastUse, Rank, Ranker};
+pub use ranker::{Assessment, Explanation, Habit, LastUse, Rank, Ranker};
 
 /// What a host knows of a key. Times are milliseconds on the host's clock.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]

@@ -1,5 +1,6 @@
 use std::cmp::Ordering;
 
+use super::adaptive::{TICKS_PER_FULL, typical_past};
 use super::history::{History, Record};
 use super::{Facts, Policy};
 use crate::sketch::Morris;
@@ -43,16 +44,18 @@ pub struct LastUse {
 
 impl LastUse {
     pub fn of(hash: u64, facts: &Facts, history: Option<&History>) -> Option<Self> {
-        Self::combine(history.and_then(|h| Some((h, h.resident(hash)?))), facts)
+        Self::combine(history, history.and_then(|h| h.resident(hash)), facts)
     }
 
-    fn combine(tracked: Option<(&History, Record)>, facts: &Facts) -> Option<Self> {
+    fn combine(history: Option<&History>, record: Option<Record>, facts: &Facts) -> Option<Self> {
         let step_ms = f64::from(facts.clock_step_ms);
         // A stepped clock is usually a cached one, and so a little late as well.
         let host =
             facts.used_at_ms.map(|at_ms| Self { at_ms, latest_ms: at_ms + step_ms * 1.1, step_ms });
-        let Some(moment) = tracked.and_then(|(history, record)| history.last_use(record)) else {
-            return host;
+        let Some(moment) = history.zip(record).and_then(|(history, record)| history.last_use(record)) else {
+            // With no clock and no record, it is at least as old as the history.
+            let unseen = |at_ms| Self { at_ms, latest_ms: at_ms, step_ms: 0.0 };
+            return host.or_else(|| history?.start_ms().map(|start_ms| unseen(start_ms - 1.0)));
         };
         let (mut at_ms, mut latest_ms) = (moment.likely_ms, moment.latest_ms);
         match host {
@@ -119,9 +122,8 @@ impl Ranker {
         history: Option<&History>,
         now_ms: f64,
     ) -> Option<Assessment> {
-        let tracked = history.and_then(|h| Some((h, h.resident(hash)?)));
-        let record = tracked.map(|(_, record)| record);
-        let used_at = || LastUse::combine(tracked, facts).map_or(now_ms, |used| used.at_ms);
+        let record = history.and_then(|h| h.resident(hash));
+        let used_at = || LastUse::combine(history, record, facts).map_or(f64::MAX, |used| used.at_ms);
         let (tier, value) = match self.policy {
             Policy::Lru => (0, used_at()),
             Policy::Lfu => {
@@ -136,7 +138,7 @@ impl Ranker {
             Policy::Adaptive => {
                 let density = match (history, record) {
                     (Some(h), Some(record)) => h.hit_density(record.class(), h.age(record).into()),
-                    (Some(h), None) => h.hit_density(0, h.age_of_time(used_at(), now_ms)),
+                    (Some(h), None) => h.hit_density(0, h.age_of_time(used_at().min(now_ms), now_ms)),
                     (None, _) => 1.0 / ((now_ms - used_at()).max(0.0) + 1.0),
                 };
                 (0, density / bytes.max(1) as f64)
@@ -175,19 +177,38 @@ impl Ranker {
         Explanation {
             idle_ms,
             counter: known.then(|| counter(history, record, facts, idle_ms.unwrap_or(0) as f64)),
-            class: record.map(Record::class),
-            age_ticks: history.zip(record).map(|(history, record)| history.age(record)),
+            habit: history.zip(record).map(|(history, record)| {
+                let (age, per_full) = (f64::from(history.age(record)), f64::from(TICKS_PER_FULL));
+                let (reuses, gap_ticks) = typical_past(record.class());
+                Habit {
+                    reuses,
+                    gap_fulls: gap_ticks.map(|ticks| ticks / per_full),
+                    idle_fulls: age / per_full,
+                    hits_per_full: history.hit_density(record.class(), age) * per_full,
+                }
+            }),
         }
     }
 }
 
 #[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
 pub struct Explanation {
     pub idle_ms: Option<u64>,
     pub counter: Option<u8>,
-    /// The rest is `None` for a key that the history has not seen.
-    pub class: Option<u8>,
-    pub age_ticks: Option<u16>,
+    /// `None` for a key that the history has not seen.
+    pub habit: Option<Habit>,
+}
+
+/// What the adaptive policy goes by. A cache-full is as many accesses as there are keys.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Habit {
+    pub reuses: u32,
+    /// `None` until the key is reused.
+    pub gap_fulls: Option<f64>,
+    pub idle_fulls: f64,
+    pub hits_per_full: f64,
 }
 
 fn counter(history: Option<&History>, record: Option<Record>, facts: &Facts, idle_ms: f64) -> u8 {

@@ -293,7 +293,7 @@ impl Budgets {
                 quotas.fold(false, |any, quota| quota.wants_samples(now_ms, least_urgency) | any);
             let urgent =
                 !hungry && self.count_is_urgent(pressure.used) && self.urgent.allows(now_us);
-            if !hungry && !urgent && !(self.count_is_due() && self.calm.allows(now_us)) {
+            if !(hungry || urgent || self.count_is_due() && self.calm.allows(now_us)) {
                 return Wake::Later;
             }
             if now_us >= if hungry { slice.overtime_ends_us } else { slice.ends_us } {

@@ -50,6 +50,7 @@ pub struct BudgetStatus<'a> {
     pub evicting: bool,
     pub stuck: Option<Stuck>,
     pub stats: &'a Stats,
+    pub ranker: &'a Ranker,
 }
 
 /// What one lap met in the scope.
@@ -107,6 +108,7 @@ impl Quota {
             evicting: self.is_over(),
             stuck: self.stuck.filter(|_| self.is_over()),
             stats: &self.reaper.stats,
+            ranker: &self.reaper.judge.ranker,
         }
     }
 

@@ -29,3 +29,8 @@ pub fn next_class(class: u8, age: u16, random: u32) -> u8 {
     let counts = (uses == 0) | ((age >= BURST_TICKS) & lucky);
     (uses + u8::from(counts)).min(MAX_USES) << 3 | gap
 }
+
+/// The reuses, and the ticks between them, that usually lead to a class.
+pub fn typical_past(class: u8) -> (u32, Option<f64>) {
+    ((1 << (class >> 3)) / 2, (class != 0).then(|| 4f64.powf(f64::from(class & 7) + 0.5)))
+}

@@ -9,7 +9,7 @@ mod class;
 mod density;
 mod yardstick;
 
-pub(super) use class::{BURST_TICKS, next_class};
+pub(super) use class::{BURST_TICKS, next_class, typical_past};
 
 use age::AGES;
 use class::ROWS;

@@ -256,6 +256,10 @@ impl History {
         Some(if age < MAX_AGE { moment } else { Moment { earliest_ms: f64::MIN, ..moment } })
     }
 
+    pub(super) fn start_ms(&self) -> Option<f64> {
+        self.timeline.start_ms()
+    }
+
     /// The age in ticks of a use at `used_at_ms`, extrapolated to before the history began.
     pub(super) fn age_of_time(&self, used_at_ms: f64, now_ms: f64) -> f64 {
         let ticks = self.tick.saturating_sub(self.timeline.tick_at(used_at_ms, self.tick)) as f64;

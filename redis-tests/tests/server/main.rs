@@ -1,0 +1,26 @@
+//! The module against real servers. Each test starts its own, and runs on all three.
+
+/// Makes a test for each server from each function.
+macro_rules! on_every_server {
+    ($($test:ident),* $(,)?) => {
+        on_every_server!(@one redis_7 Redis7 $($test)*);
+        on_every_server!(@one redis_8 Redis8 $($test)*);
+        on_every_server!(@one valkey_9 Valkey9 $($test)*);
+    };
+    (@one $module:ident $flavor:ident $($test:ident)*) => {
+        mod $module {
+            $(#[test]
+            fn $test() {
+                super::$test(approx_harness::Flavor::$flavor);
+            })*
+        }
+    };
+}
+
+mod accuracy;
+mod acl;
+mod clocks;
+mod commands;
+mod jobs;
+mod replication;
+mod support;

@@ -1,0 +1,76 @@
+use approx_harness::{
+    Client, Flavor, Launch, Planted, Server, Sizing, ValueType, plan, plant, wait_until,
+};
+
+pub const MB: u64 = 1 << 20;
+
+pub fn start(flavor: Flavor, config: &str) -> (Server, Client) {
+    let server = Launch::new(flavor).config(config).start();
+    let client = server.client();
+    (server, client)
+}
+
+/// Strings whose ages and sizes are log-normal.
+pub fn plant_strings(client: &mut Client, prefix: &str, count: usize) -> Vec<Planted> {
+    let mut keys = plan(prefix, count, Sizing::Independent, &[ValueType::String], 1);
+    plant(client, &mut keys);
+    keys
+}
+
+/// `prefix0` is the oldest, and each next key is a minute younger.
+pub fn plant_in_order(client: &mut Client, prefix: &str, count: usize) -> Vec<Planted> {
+    let mut keys = plan(prefix, count, Sizing::Independent, &[ValueType::String], 1);
+    for (key, minutes) in keys.iter_mut().rev().zip(1..) {
+        (key.idle_seconds, key.value_size) = (60 * minutes, 100);
+    }
+    plant(client, &mut keys);
+    keys
+}
+
+#[track_caller]
+pub fn assert_near(value: u64, truth: u64, tolerance: f64) {
+    let error = value as f64 / truth as f64 - 1.0;
+    assert!(error.abs() <= tolerance, "{value} is {:+.1}% from {truth}", error * 100.0);
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, wanted: &str) {
+    assert!(text.contains(wanted), "{wanted:?} is not in {text:?}");
+}
+
+pub fn db_size(client: &mut Client) -> u64 {
+    client.run("DBSIZE").int()
+}
+
+pub fn digest(client: &mut Client) -> String {
+    client.run("DEBUG DIGEST").text()
+}
+
+pub fn replica_of(primary: &Server, launch: Launch) -> Server {
+    let replica = launch.tcp().config(&format!("replicaof 127.0.0.1 {}", primary.port)).start();
+    wait_for_sync(&mut primary.client(), &mut replica.client());
+    replica
+}
+
+pub fn wait_for_sync(primary: &mut Client, replica: &mut Client) {
+    wait_until("the replica has caught up", || {
+        replica
+            .info_section("replication")
+            .get("master_link_status")
+            .is_some_and(|link| link == "up")
+            && replica.info("master_repl_offset") == primary.info("master_repl_offset")
+    });
+}
+
+/// Waits until the module has nothing left to evict, then compares the two.
+#[track_caller]
+pub fn assert_same_data(primary: &mut Client, replica: &mut Client) {
+    wait_until("the digests are taken with no eviction between them", || {
+        let before = digest(primary);
+        wait_for_sync(primary, replica);
+        let copy = digest(replica);
+        let still = before == digest(primary);
+        assert!(!still || copy == before, "the replica has diverged");
+        still
+    });
+}

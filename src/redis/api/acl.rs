@@ -1,0 +1,56 @@
+use redis_module::raw;
+
+use super::{Ctx, OK, Str, StrRef};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeyUse {
+    Read,
+    Delete,
+}
+
+/// An ACL user. It must not be kept across commands, one of which could delete the user.
+pub struct User(*mut raw::RedisModuleUser);
+
+impl Ctx<'_> {
+    /// `None` for a caller that has no user and so no limits.
+    pub fn user_name(self) -> Option<Str> {
+        self.has_user().then_some(())?;
+        // SAFETY: the client has a user, which Redis 7.0 does not check; the name is ours.
+        unsafe { Str::adopt(api!(RedisModule_GetCurrentUserName(self.0))) }
+    }
+}
+
+impl User {
+    pub fn named(name: StrRef<'_>) -> Option<Self> {
+        // SAFETY: the name is valid.
+        let user = unsafe { api!(RedisModule_GetModuleUserFromUserName(name.0)) };
+        (!user.is_null()).then(|| Self(user))
+    }
+
+    #[inline]
+    pub fn may_use(&self, key: StrRef<'_>, key_use: KeyUse) -> bool {
+        let deletes = if key_use == KeyUse::Delete { raw::REDISMODULE_CMD_KEY_DELETE } else { 0 };
+        let flags = (raw::REDISMODULE_CMD_KEY_ACCESS | deletes) as i32;
+        // SAFETY: the user and the name are valid.
+        unsafe { api!(RedisModule_ACLCheckKeyPermissions(self.0, key.0, flags)) == OK }
+    }
+
+    /// `words` must be a whole command with the right number of arguments.
+    pub fn may_run<const N: usize>(&self, mut words: [StrRef<'_>; N]) -> bool {
+        // SAFETY: the user and the strings are valid, and `StrRef` is a transparent pointer.
+        unsafe {
+            api!(RedisModule_ACLCheckCommandPermissions(
+                self.0,
+                words.as_mut_ptr().cast(),
+                N as i32
+            )) == OK
+        }
+    }
+}
+
+impl Drop for User {
+    fn drop(&mut self) {
+        // SAFETY: the handle is ours. The user behind it is the server's and stays.
+        unsafe { api!(RedisModule_FreeModuleUser(self.0)) };
+    }
+}

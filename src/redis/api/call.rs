@@ -1,0 +1,151 @@
+//! Asking the server things: commands, INFO fields, and its allocator.
+
+use std::ffi::CStr;
+use std::marker::PhantomData;
+use std::ptr::null_mut;
+use std::sync::OnceLock;
+
+use redis_module::raw::{self, RedisModuleCallReply};
+
+use super::{Ctx, StrRef};
+
+pub struct CallReply<'a> {
+    reply: *mut RedisModuleCallReply,
+    owned: bool,
+    parent: PhantomData<&'a ()>,
+}
+
+impl<'a> Ctx<'a> {
+    /// Runs a command with no ACL check and no replication. `None` if it could not be run.
+    pub fn call(
+        self,
+        command: &CStr,
+        subcommand: &CStr,
+        args: &[StrRef<'_>],
+    ) -> Option<CallReply<'a>> {
+        // SAFETY: the format takes a C string, then an array of strings with its length.
+        let reply = unsafe {
+            api!(RedisModule_Call(
+                self.0,
+                command.as_ptr(),
+                c"cv".as_ptr(),
+                subcommand.as_ptr(),
+                args.as_ptr(),
+                args.len()
+            ))
+        };
+        (!reply.is_null()).then(|| CallReply { reply, owned: true, parent: PhantomData })
+    }
+
+    /// False for a caller that is no client, such as another module.
+    pub(super) fn has_user(self) -> bool {
+        // SAFETY: the format takes no arguments, and the reply is freed once.
+        let reply = unsafe { api!(RedisModule_Call(self.0, c"PING".as_ptr(), c"C".as_ptr())) };
+        if reply.is_null() {
+            return std::io::Error::last_os_error().raw_os_error() != Some(libc::ENOTSUP);
+        }
+        drop(CallReply { reply, owned: true, parent: PhantomData });
+        true
+    }
+}
+
+impl CallReply<'_> {
+    fn is(&self, kind: isize) -> bool {
+        // SAFETY: the reply is alive.
+        unsafe { api!(RedisModule_CallReplyType(self.reply)) as isize == kind }
+    }
+
+    pub fn integer(&self) -> Option<u64> {
+        // SAFETY: the reply is alive.
+        let value = unsafe { api!(RedisModule_CallReplyInteger(self.reply)) };
+        value.try_into().ok().filter(|_| self.is(raw::REDISMODULE_REPLY_INTEGER))
+    }
+
+    /// Empty unless it is a string.
+    pub fn text(&self) -> &[u8] {
+        if !self.is(raw::REDISMODULE_REPLY_STRING) {
+            return &[];
+        }
+        let mut len = 0;
+        // SAFETY: the reply is a string, whose buffer lives as long as it does.
+        unsafe {
+            let start = api!(RedisModule_CallReplyStringPtr(self.reply, &mut len));
+            std::slice::from_raw_parts(start.cast(), len)
+        }
+    }
+
+    /// Empty unless it is an array.
+    pub fn elements(&self) -> impl Iterator<Item = CallReply<'_>> {
+        (0..).map_while(|at| {
+            // SAFETY: the reply is alive; the server returns null past the end of an array.
+            let reply = unsafe { api!(RedisModule_CallReplyArrayElement(self.reply, at)) };
+            (!reply.is_null()).then(|| CallReply { reply, owned: false, parent: PhantomData })
+        })
+    }
+
+    /// The names and values of a map that came as a flat array.
+    pub fn pairs(&self) -> impl Iterator<Item = (CallReply<'_>, CallReply<'_>)> {
+        let mut elements = self.elements();
+        std::iter::from_fn(move || elements.next().zip(elements.next()))
+    }
+
+    pub fn field(&self, name: &str) -> Option<CallReply<'_>> {
+        self.pairs().find(|(field, _)| field.text() == name.as_bytes()).map(|(_, value)| value)
+    }
+}
+
+impl Drop for CallReply<'_> {
+    fn drop(&mut self) {
+        if self.owned {
+            // SAFETY: it is ours, and its elements borrow from it.
+            unsafe { api!(RedisModule_FreeCallReply(self.reply)) }
+        }
+    }
+}
+
+/// One section of INFO.
+pub struct ServerInfo(*mut raw::RedisModuleServerInfoData);
+
+impl ServerInfo {
+    pub fn section(name: &CStr) -> Self {
+        // SAFETY: a null context is allowed, and leaves the result to us.
+        Self(unsafe { api!(RedisModule_GetServerInfo(null_mut(), name.as_ptr())) })
+    }
+
+    pub fn text(&self, field: &CStr) -> Option<&str> {
+        // SAFETY: the server returns null, or a C string that lives as long as the section.
+        unsafe {
+            let text = api!(RedisModule_ServerInfoGetFieldC(self.0, field.as_ptr()));
+            if text.is_null() { None } else { CStr::from_ptr(text).to_str().ok() }
+        }
+    }
+
+    pub fn number(&self, field: &CStr) -> Option<u64> {
+        self.text(field)?.parse().ok()
+    }
+}
+
+impl Drop for ServerInfo {
+    fn drop(&mut self) {
+        // SAFETY: the section is ours.
+        unsafe { api!(RedisModule_FreeServerInfo(null_mut(), self.0)) }
+    }
+}
+
+/// `used_memory`. The server's own function is a thousand times faster than INFO, but not public.
+pub fn allocated_bytes() -> u64 {
+    type UsedMemory = unsafe extern "C" fn() -> usize;
+    static DIRECT: OnceLock<Option<UsedMemory>> = OnceLock::new();
+    let direct = DIRECT.get_or_init(|| {
+        // SAFETY: the symbol, where it exists, is a function of this type; null becomes `None`.
+        unsafe {
+            let symbol = libc::dlsym(libc::RTLD_DEFAULT, c"zmalloc_used_memory".as_ptr());
+            std::mem::transmute::<*mut libc::c_void, Option<UsedMemory>>(symbol)
+        }
+    });
+    match direct {
+        // SAFETY: it takes no arguments and only reads counters.
+        Some(used_memory) => unsafe { used_memory() as u64 },
+        None => ServerInfo::section(c"memory").number(c"used_memory").unwrap_or(0),
+    }
+}

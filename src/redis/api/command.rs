@@ -1,0 +1,306 @@
+//! Commands: registering and describing them, replying, and blocking a client.
+
+use std::ffi::{CStr, CString, c_int, c_void};
+use std::ptr::{null, null_mut};
+
+use redis_module::raw::{self, RedisModuleCommandArg, RedisModuleCtx, RedisModuleString};
+
+use super::{Ctx, OK, StrRef, c_text};
+use crate::redis::guard::guarded;
+use crate::redis::{commands, events};
+
+pub enum Reply {
+    Nil,
+    Status(&'static str),
+    /// With its code in front, such as `ERR`.
+    Error(String),
+    Integer(u64),
+    Double(f64),
+    Bulk(Vec<u8>),
+    Array(Vec<Reply>),
+    Map(Vec<(&'static str, Reply)>),
+}
+
+impl Ctx<'_> {
+    fn reply(self, reply: &Reply) {
+        let bulk = |bytes: &[u8]| {
+            // SAFETY: the context is valid, and the server copies the bytes.
+            unsafe {
+                api!(RedisModule_ReplyWithStringBuffer(self.0, bytes.as_ptr().cast(), bytes.len()))
+            }
+        };
+        // SAFETY: the context is valid, and the server copies each C string before it is dropped.
+        unsafe {
+            match reply {
+                Reply::Nil => api!(RedisModule_ReplyWithNull(self.0)),
+                Reply::Status(text) => {
+                    api!(RedisModule_ReplyWithSimpleString(self.0, c_text(text).as_ptr()))
+                }
+                Reply::Error(text) => {
+                    api!(RedisModule_ReplyWithError(self.0, c_text(text).as_ptr()))
+                }
+                Reply::Integer(value) => api!(RedisModule_ReplyWithLongLong(
+                    self.0,
+                    (*value).try_into().unwrap_or(i64::MAX)
+                )),
+                Reply::Double(value) => api!(RedisModule_ReplyWithDouble(self.0, *value)),
+                Reply::Bulk(bytes) => bulk(bytes),
+                Reply::Array(items) => api!(RedisModule_ReplyWithArray(self.0, items.len() as _)),
+                Reply::Map(fields) => api!(RedisModule_ReplyWithMap(self.0, fields.len() as _)),
+            }
+        };
+        match reply {
+            Reply::Array(items) => items.iter().for_each(|item| self.reply(item)),
+            Reply::Map(fields) => {
+                for (name, value) in fields {
+                    bulk(name.as_bytes());
+                    self.reply(value);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// The caller has checked `Flags::may_block`.
+    pub fn block(self) -> Blocked {
+        // SAFETY: the context is a command's, and the callbacks match what `Blocked` hands over.
+        unsafe {
+            let handle =
+                api!(RedisModule_BlockClient(self.0, Some(deliver), None, Some(discard), 0));
+            api!(RedisModule_SetDisconnectCallback(handle, Some(disconnected)));
+            Blocked { handle, reply: None }
+        }
+    }
+}
+
+/// A waiting client. Dropping it lets the client go, with an error if it was given no reply.
+pub struct Blocked {
+    handle: *mut raw::RedisModuleBlockedClient,
+    reply: Option<Reply>,
+}
+
+impl Blocked {
+    pub fn id(&self) -> usize {
+        self.handle.addr()
+    }
+
+    pub fn finish(mut self, reply: Reply) {
+        self.reply = Some(reply);
+    }
+}
+
+impl Drop for Blocked {
+    fn drop(&mut self) {
+        let reply = self.reply.take().unwrap_or_else(commands::internal_error);
+        // SAFETY: the handle is valid until this one call, even after a disconnect. The box
+        // comes back through `discard`.
+        unsafe {
+            api!(RedisModule_UnblockClient(self.handle, Box::into_raw(Box::new(reply)).cast()))
+        };
+    }
+}
+
+unsafe extern "C" fn deliver(
+    ctx: *mut RedisModuleCtx,
+    _: *mut *mut RedisModuleString,
+    _: c_int,
+) -> c_int {
+    // SAFETY: the context is valid, and its private data is the box that `Blocked` left.
+    guarded(|| unsafe {
+        Ctx::new(ctx).reply(&*api!(RedisModule_GetBlockedClientPrivateData(ctx)).cast())
+    });
+    OK
+}
+
+unsafe extern "C" fn discard(_: *mut RedisModuleCtx, reply: *mut c_void) {
+    // SAFETY: the server calls this once, last, with the box that `Blocked` left.
+    drop(unsafe { Box::from_raw(reply.cast::<Reply>()) });
+}
+
+unsafe extern "C" fn disconnected(
+    _: *mut RedisModuleCtx,
+    handle: *mut raw::RedisModuleBlockedClient,
+) {
+    guarded(|| events::on_disconnect(handle.addr()));
+}
+
+unsafe extern "C" fn dispatch(
+    ctx: *mut RedisModuleCtx,
+    argv: *mut *mut RedisModuleString,
+    argc: c_int,
+) -> c_int {
+    // SAFETY: the server keeps the context and the arguments alive through the call.
+    let (ctx, args) = unsafe { (Ctx::new(ctx), StrRef::slice(argv, argc)) };
+    let reply =
+        guarded(|| commands::run(ctx, args)).unwrap_or_else(|| Some(commands::internal_error()));
+    guarded(|| reply.map(|reply| ctx.reply(&reply)));
+    OK
+}
+
+#[derive(Clone, Copy)]
+pub enum ArgKind {
+    Text,
+    Integer,
+    Double,
+    Key,
+    Pattern,
+    Token,
+    OneOf(&'static [Arg]),
+    Block(&'static [Arg]),
+}
+
+#[derive(Clone, Copy)]
+pub struct Arg {
+    pub name: &'static CStr,
+    pub token: Option<&'static CStr>,
+    pub kind: ArgKind,
+    pub optional: bool,
+    pub multiple: bool,
+}
+
+pub struct Command {
+    pub name: &'static CStr,
+    pub summary: &'static CStr,
+    pub complexity: &'static CStr,
+    pub flags: &'static CStr,
+    pub acl_categories: &'static CStr,
+    pub arity: i32,
+    pub args: &'static [Arg],
+    pub subcommands: &'static [Command],
+}
+
+/// Builds a list that ends in a zeroed entry. `keep` owns it, and the lists below it.
+fn describe(
+    args: &[Arg],
+    keep: &mut Vec<Vec<RedisModuleCommandArg>>,
+) -> *mut RedisModuleCommandArg {
+    if args.is_empty() {
+        return null_mut();
+    }
+    // SAFETY: null pointers and zeros are a valid value, and the end mark.
+    let end: RedisModuleCommandArg = unsafe { std::mem::zeroed() };
+    let described = args.iter().map(|arg| {
+        let (type_, below) = match arg.kind {
+            ArgKind::Text => (raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_STRING, &[][..]),
+            ArgKind::Integer => {
+                (raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_INTEGER, &[][..])
+            }
+            ArgKind::Double => {
+                (raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_DOUBLE, &[][..])
+            }
+            ArgKind::Key => (raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_KEY, &[][..]),
+            ArgKind::Pattern => {
+                (raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_PATTERN, &[][..])
+            }
+            ArgKind::Token => {
+                (raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_PURE_TOKEN, &[][..])
+            }
+            ArgKind::OneOf(below) => {
+                (raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_ONEOF, below)
+            }
+            ArgKind::Block(below) => {
+                (raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_BLOCK, below)
+            }
+        };
+        let flags = u32::from(arg.optional) * raw::REDISMODULE_CMD_ARG_OPTIONAL
+            + u32::from(arg.multiple) * raw::REDISMODULE_CMD_ARG_MULTIPLE;
+        RedisModuleCommandArg {
+            name: arg.name.as_ptr(),
+            type_,
+            key_spec_index: if matches!(arg.kind, ArgKind::Key) { 0 } else { -1 },
+            token: arg.token.map_or(null(), CStr::as_ptr),
+            flags: flags as c_int,
+            subargs: describe(below, keep),
+            ..end
+        }
+    });
+    let mut list: Vec<_> = described.chain([end]).collect();
+    let start = list.as_mut_ptr();
+    keep.push(list);
+    start
+}
+
+impl Command {
+    pub fn register(&self, ctx: Ctx<'_>) -> Result<(), String> {
+        let key =
+            c_int::from(self.args.first().is_some_and(|arg| matches!(arg.kind, ArgKind::Key)));
+        let handler = self.subcommands.is_empty().then_some(dispatch as _);
+        // SAFETY: this is the context of OnLoad, and the server copies the strings.
+        unsafe {
+            api!(RedisModule_CreateCommand(
+                ctx.0,
+                self.name.as_ptr(),
+                handler,
+                self.flags.as_ptr(),
+                key,
+                key,
+                key
+            ))
+        };
+        let parent = self.describe(ctx, self.name)?;
+        for sub in self.subcommands {
+            // SAFETY: as above, and `parent` is the command just made.
+            unsafe {
+                api!(RedisModule_CreateSubcommand(
+                    parent,
+                    sub.name.as_ptr(),
+                    Some(dispatch),
+                    sub.flags.as_ptr(),
+                    0,
+                    0,
+                    0
+                ))
+            };
+            let path = CString::new([self.name.to_bytes(), b"|", sub.name.to_bytes()].concat());
+            sub.describe(ctx, &path.unwrap_or_default())?;
+        }
+        Ok(())
+    }
+
+    fn describe(&self, ctx: Ctx<'_>, path: &CStr) -> Result<*mut raw::RedisModuleCommand, String> {
+        let version = raw::RedisModuleCommandInfoVersion {
+            version: 1,
+            sizeof_historyentry: size_of::<raw::RedisModuleCommandHistoryEntry>(),
+            sizeof_keyspec: size_of::<raw::RedisModuleCommandKeySpec>(),
+            sizeof_arg: size_of::<RedisModuleCommandArg>(),
+        };
+        // SAFETY: zeros are a valid value, and the end mark.
+        let mut key_specs: [raw::RedisModuleCommandKeySpec; 2] = unsafe { std::mem::zeroed() };
+        if self.args.first().is_some_and(|arg| matches!(arg.kind, ArgKind::Key)) {
+            key_specs[0].flags =
+                (raw::REDISMODULE_CMD_KEY_RO | raw::REDISMODULE_CMD_KEY_ACCESS).into();
+            key_specs[0].begin_search_type =
+                raw::RedisModuleKeySpecBeginSearchType_REDISMODULE_KSPEC_BS_INDEX;
+            key_specs[0].bs.index.pos = 1;
+        }
+        let mut keep = Vec::new();
+        let info = raw::RedisModuleCommandInfo {
+            version: &version,
+            summary: self.summary.as_ptr(),
+            complexity: self.complexity.as_ptr(),
+            since: c"0.1.0".as_ptr(),
+            history: null_mut(),
+            tips: null(),
+            arity: self.arity,
+            key_specs: if key_specs[0].flags == 0 { null_mut() } else { key_specs.as_mut_ptr() },
+            args: describe(self.args, &mut keep),
+        };
+        // SAFETY: this is the context of OnLoad, and the server copies all that `info` points to.
+        unsafe {
+            let command = api!(RedisModule_GetCommand(ctx.0, path.as_ptr()));
+            if command.is_null() || api!(RedisModule_SetCommandInfo(command, &info)) != OK {
+                return Err(format!("the server refused the command {path:?}"));
+            }
+            if let Some(set_categories) = raw::RedisModule_SetCommandACLCategories {
+                set_categories(command, self.acl_categories.as_ptr());
+            }
+            Ok(command)
+        }
+    }
+}
+
+/// Redis 7.0 puts a module's commands in no ACL category.
+pub fn has_acl_categories() -> bool {
+    // SAFETY: the pointer is only compared with null.
+    unsafe { raw::RedisModule_SetCommandACLCategories }.is_some()
+}

@@ -1,0 +1,80 @@
+//! The two symbols that the server looks for.
+
+use std::ffi::c_int;
+
+use redis_module::raw::{self, RedisModuleCtx, RedisModuleString};
+
+use super::{Ctx, ERR, OK, StrRef, server_version, warn};
+use crate::redis::guard::guarded;
+use crate::redis::lifecycle;
+
+const OLDEST_SERVER: u32 = 0x07_00_00;
+
+/// As MODULE LIST shows it: two decimal digits each for minor and patch.
+const VERSION: c_int = {
+    const fn part(text: &str) -> c_int {
+        match c_int::from_str_radix(text, 10) {
+            Ok(part) => part,
+            Err(_) => 0,
+        }
+    }
+    part(env!("CARGO_PKG_VERSION_MAJOR")) * 10_000
+        + part(env!("CARGO_PKG_VERSION_MINOR")) * 100
+        + part(env!("CARGO_PKG_VERSION_PATCH"))
+};
+
+/// # Safety
+/// Only the server may call it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn RedisModule_OnLoad(
+    ctx: *mut RedisModuleCtx,
+    argv: *mut *mut RedisModuleString,
+    argc: c_int,
+) -> c_int {
+    // SAFETY: the context is the server's. This comes before any allocation, and before any
+    // static is touched: a second load of a loaded module shares them, and fails here.
+    if unsafe {
+        raw::Export_RedisModule_Init(
+            ctx,
+            c"approx".as_ptr(),
+            VERSION,
+            raw::REDISMODULE_APIVER_1 as c_int,
+        )
+    } != OK
+    {
+        return ERR;
+    }
+    let loaded = guarded(|| {
+        if server_version() < OLDEST_SERVER {
+            return Err("this module needs Redis 7.0 or later, or Valkey".into());
+        }
+        let options = raw::REDISMODULE_OPTION_NO_IMPLICIT_SIGNAL_MODIFIED
+            | raw::REDISMODULE_OPTIONS_HANDLE_REPL_ASYNC_LOAD;
+        // SAFETY: the server keeps the context and the arguments alive through the call.
+        let (ctx, args) = unsafe {
+            api!(RedisModule_SetModuleOptions(ctx, options as c_int));
+            (Ctx::new(ctx), StrRef::slice(argv, argc))
+        };
+        lifecycle::load(ctx, args)
+    });
+    if let Some(Err(cause)) = &loaded {
+        guarded(|| warn(&format!("not loaded: {cause}")));
+    }
+    if loaded == Some(Ok(())) {
+        return OK;
+    }
+    // SAFETY: as for this function.
+    unsafe { RedisModule_OnUnload(ctx) };
+    ERR
+}
+
+/// # Safety
+/// Only the server may call it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn RedisModule_OnUnload(_: *mut RedisModuleCtx) -> c_int {
+    guarded(|| {
+        lifecycle::unload();
+        super::config::release();
+    });
+    OK
+}

@@ -1,0 +1,202 @@
+use std::any::Any;
+use std::ffi::{CStr, c_int, c_void};
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use redis_module::raw::{self, RedisModuleCtx, RedisModuleKey, RedisModuleString};
+
+use super::{Ctx, OK, StrRef};
+
+const WRITE_UNTOUCHED: c_int =
+    (raw::REDISMODULE_WRITE | raw::REDISMODULE_OPEN_KEY_NOTOUCH) as c_int;
+const READ_UNSEEN: c_int = (raw::REDISMODULE_READ
+    | raw::REDISMODULE_OPEN_KEY_NOTOUCH
+    | raw::REDISMODULE_OPEN_KEY_NOEFFECTS) as c_int;
+
+/// A key that exists. Nothing else may delete it while it is open.
+pub struct OpenKey<'a> {
+    key: *mut RedisModuleKey,
+    name: StrRef<'a>,
+    context: PhantomData<Ctx<'a>>,
+}
+
+impl<'a> OpenKey<'a> {
+    fn open(ctx: Ctx<'a>, name: StrRef<'a>, mode: c_int) -> Option<Self> {
+        // SAFETY: the context and the name are valid for 'a.
+        let key = unsafe { api!(RedisModule_OpenKey(ctx.0, name.0, mode)) };
+        let open = (!key.is_null()).then(|| Self { key, name, context: PhantomData })?;
+        (open.kind() != raw::REDISMODULE_KEYTYPE_EMPTY).then_some(open)
+    }
+
+    /// Opens a key without counting as a use, a hit or a miss.
+    pub fn peek(ctx: Ctx<'a>, name: StrRef<'a>) -> Option<Self> {
+        // SAFETY: the pointer is only compared with null.
+        let knows_no_effects = unsafe { raw::RedisModule_GetOpenKeyModesAll }.is_some();
+        // Redis 7.0 counts every read open. A write open is silent, given the module's option
+        // that closing one signals no change.
+        Self::open(ctx, name, if knows_no_effects { READ_UNSEEN } else { WRITE_UNTOUCHED })
+    }
+
+    /// Deletes a key as the server's own eviction does. `None` if it was not there, or the
+    /// deletion could not be replicated; otherwise whether its memory may be freed later.
+    pub fn evict(ctx: Ctx<'a>, name: StrRef<'a>) -> Option<bool> {
+        let open = Self::open(ctx, name, WRITE_UNTOUCHED)?;
+        let lazy =
+            !open.is_string() && (open.len() > 64 || open.kind() > raw::REDISMODULE_KEYTYPE_ZSET);
+        let replicate = |command: &&CStr| {
+            // SAFETY: the context and name are valid, and the format takes one string.
+            unsafe {
+                api!(RedisModule_Replicate(ctx.0, command.as_ptr(), c"s".as_ptr(), name.0)) == OK
+            }
+        };
+        // Either command can have been renamed away.
+        if lazy { [c"UNLINK", c"DEL"] } else { [c"DEL", c"UNLINK"] }
+            .iter()
+            .find(|command| replicate(command))?;
+        // SAFETY: the key is open for writing.
+        unsafe { api!(RedisModule_UnlinkKey(open.key)) };
+        drop(open);
+        // SAFETY: the context and name are valid, and no key is open for listeners to disturb.
+        unsafe {
+            api!(RedisModule_SignalModifiedKey(ctx.0, name.0));
+            api!(RedisModule_NotifyKeyspaceEvent(
+                ctx.0,
+                raw::REDISMODULE_NOTIFY_EVICTED,
+                c"evicted".as_ptr(),
+                name.0
+            ));
+        }
+        Some(lazy)
+    }
+
+    #[inline]
+    pub fn name(&self) -> StrRef<'a> {
+        self.name
+    }
+
+    #[inline]
+    fn kind(&self) -> isize {
+        // SAFETY: the key is open.
+        unsafe { api!(RedisModule_KeyType(self.key)) as isize }
+    }
+
+    #[inline]
+    pub fn is_string(&self) -> bool {
+        self.kind() == raw::REDISMODULE_KEYTYPE_STRING
+    }
+
+    /// Bytes of a string, elements of a collection.
+    #[inline]
+    pub fn len(&self) -> u64 {
+        // SAFETY: the key is open.
+        unsafe { api!(RedisModule_ValueLength(self.key)) as u64 }
+    }
+
+    #[inline]
+    pub fn expires_at_ms(&self) -> Option<u64> {
+        // SAFETY: the key is open.
+        unsafe { api!(RedisModule_GetAbsExpire(self.key)) }.try_into().ok()
+    }
+
+    /// `None` under an LFU policy.
+    #[inline]
+    pub fn idle_ms(&self) -> Option<u64> {
+        let mut idle = -1;
+        // SAFETY: the key is open, and the out pointer is a local.
+        unsafe { api!(RedisModule_GetLRU(self.key, &mut idle)) };
+        idle.try_into().ok()
+    }
+
+    /// `None` unless under an LFU policy.
+    pub fn frequency(&self) -> Option<u8> {
+        let mut frequency = -1;
+        // SAFETY: the key is open, and the out pointer is a local.
+        unsafe { api!(RedisModule_GetLFU(self.key, &mut frequency)) };
+        frequency.try_into().ok()
+    }
+
+    /// Whether the value is one of the small integers that keys share, clock and all.
+    ///
+    /// The API has no way to ask, and OBJECT REFCOUNT counts as a hit, so this reads the
+    /// reference count itself, on the closed list of releases that share values.
+    pub fn value_is_shared(&self) -> bool {
+        #[repr(C)]
+        struct KeyHead {
+            ctx: *const c_void,
+            db: *const c_void,
+            name: *mut RedisModuleString,
+            value: *const [c_int; 2],
+        }
+        if !(0x07_00_00..0x08_01_00).contains(&super::server_version()) {
+            return false;
+        }
+        // SAFETY: in those releases an open key starts with these four pointers, and a value with
+        // its type bits and its count. The name, whose address we know, confirms the layout
+        // before `value` is followed.
+        unsafe {
+            let head = &*self.key.cast::<KeyHead>();
+            head.name == self.name.0 && !head.value.is_null() && (*head.value)[1] == c_int::MAX
+        }
+    }
+}
+
+impl Drop for OpenKey<'_> {
+    fn drop(&mut self) {
+        // SAFETY: we opened it. Those that a scan lends are never dropped.
+        unsafe { api!(RedisModule_CloseKey(self.key)) }
+    }
+}
+
+/// A place in the scan of one database. It stays valid whatever happens to the keys.
+pub struct Cursor(*mut raw::RedisModuleScanCursor);
+
+struct Visit<F> {
+    visit: F,
+    panic: Option<Box<dyn Any + Send>>,
+}
+
+impl Cursor {
+    pub fn new() -> Self {
+        // SAFETY: it takes no arguments.
+        Self(unsafe { api!(RedisModule_ScanCursorCreate()) })
+    }
+
+    /// Visits one bucket of the selected database. After the last, it returns false and rewinds.
+    #[inline]
+    pub fn step<F: FnMut(&OpenKey<'_>)>(&mut self, ctx: Ctx<'_>, visit: F) -> bool {
+        unsafe extern "C" fn callback<F: FnMut(&OpenKey<'_>)>(
+            _: *mut RedisModuleCtx,
+            name: *mut RedisModuleString,
+            key: *mut RedisModuleKey,
+            visit: *mut c_void,
+        ) {
+            // SAFETY: `visit` is the local below, and the name lives until we return.
+            let (visit, name) = unsafe { (&mut *visit.cast::<Visit<F>>(), StrRef::new(name)) };
+            if !key.is_null() && visit.panic.is_none() {
+                let lent = ManuallyDrop::new(OpenKey { key, name, context: PhantomData });
+                visit.panic = catch_unwind(AssertUnwindSafe(|| (visit.visit)(&lent))).err();
+            }
+        }
+        let mut visit = Visit { visit, panic: None };
+        // SAFETY: the context and cursor are valid, and the callback is done when this returns.
+        let more = unsafe {
+            api!(RedisModule_Scan(ctx.0, self.0, Some(callback::<F>), (&raw mut visit).cast())) != 0
+        };
+        if let Some(panic) = visit.panic {
+            resume_unwind(panic);
+        }
+        if !more {
+            // SAFETY: the cursor is valid.
+            unsafe { api!(RedisModule_ScanCursorRestart(self.0)) };
+        }
+        more
+    }
+}
+
+impl Drop for Cursor {
+    fn drop(&mut self) {
+        // SAFETY: the cursor is ours.
+        unsafe { api!(RedisModule_ScanCursorDestroy(self.0)) }
+    }
+}

@@ -1,0 +1,188 @@
+//! Runs the budgets: tells them what was written, gives them their slice, and logs their troubles.
+
+use super::api::{Ctx, warn, writes_are_paused};
+use super::inbox::{Change, Changes, INBOX};
+use super::keyspace::{Keyspace, Reach, Server};
+use super::memory::Gauge;
+use crate::evict::{BudgetSpec, BudgetStatus, Budgets, Pressure, Slice, Stats, Stuck, Wake};
+use crate::policy::{History, Policy};
+use crate::syntax::{Settings, shown};
+
+/// A slice may run over by this much for each key, or each 512 bytes, written since the last one.
+/// Otherwise a flood of writes would outrun it.
+const OVERTIME_US_PER_WRITE: u64 = 8;
+const BYTES_PER_WRITE: u64 = 512;
+const MAX_OVERTIME_US: u64 = 25_000;
+
+pub struct Background {
+    pub budgets: Budgets,
+    pub gauge: Gauge,
+    reach: Reach,
+    changes: Changes,
+    has_named: bool,
+    subscribed_to_new_keys: bool,
+    subscribed_to_changes: bool,
+    /// The budgets whose being stuck has been logged.
+    reported: Vec<Vec<u8>>,
+    /// The count of keys at the last cron, unless something has accounted for a change since.
+    unexplained_keys: Option<u64>,
+}
+
+impl Background {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            budgets: Budgets::new(seed),
+            gauge: Gauge::default(),
+            reach: Reach::default(),
+            changes: Changes::default(),
+            has_named: false,
+            subscribed_to_new_keys: false,
+            subscribed_to_changes: false,
+            reported: Vec::new(),
+            unexplained_keys: None,
+        }
+    }
+
+    pub fn is_on(&self) -> bool {
+        !self.budgets.is_empty()
+    }
+
+    pub fn configure(
+        &mut self,
+        ctx: Ctx<'_>,
+        server: &Server,
+        settings: &Settings,
+        named: &[BudgetSpec],
+        overall: Option<&BudgetSpec>,
+    ) {
+        self.budgets
+            .configure(named, overall, settings.tuning(), settings.rate_limit())
+            .expect("the settings have been checked");
+        self.gauge.set_limit(overall.map_or(0, |spec| spec.limit), server.maxmemory);
+        self.reach.databases = self.budgets.spaces();
+        self.reach.reads_frequency =
+            named.iter().chain(overall).any(|spec| spec.policy == Policy::Lfu);
+        self.has_named = !named.is_empty();
+        // Late, because each subscription slows every write from then on.
+        if self.is_on() && !std::mem::replace(&mut self.subscribed_to_new_keys, true) {
+            ctx.subscribe_to_new_keys();
+        }
+        if self.has_named && !std::mem::replace(&mut self.subscribed_to_changes, true) {
+            ctx.subscribe_to_changed_keys();
+        }
+        self.listen(server);
+    }
+
+    fn listen(&self, server: &Server) {
+        let active = !server.is_replica && !server.is_loading;
+        INBOX.with(|inbox| {
+            inbox.listens_to_new_keys = active && self.is_on();
+            inbox.listens_to_changes = active && self.has_named;
+        });
+    }
+
+    pub fn invalidate(&mut self, db: Option<u32>) {
+        self.budgets.invalidate(db);
+        self.gauge.distrust();
+    }
+
+    pub fn on_cron(&mut self, server: &Server, keys: u64) {
+        self.listen(server);
+        // Keys can come and go unannounced, as when a cluster moves a whole slot.
+        if self.unexplained_keys.replace(keys).is_some_and(|before| before != keys) {
+            self.budgets.doubt_all();
+        }
+        let mut reported = std::mem::take(&mut self.reported);
+        // Once for each spell of shortage, which lasts until the budget has room to spare.
+        reported.retain(|name| {
+            self.statuses().any(|s| s.spec.name == *name && s.bytes > s.spec.limit / 10 * 9)
+        });
+        for status in self.statuses() {
+            if let Some(stuck) = status.stuck.filter(|_| !reported.contains(&status.spec.name)) {
+                let (name, limit) = (shown(&status.spec.name), status.spec.limit);
+                let reason = stuck_code_and_text(stuck).1;
+                warn(&format!(
+                    "budget {name} is over its limit of {limit} bytes and cannot evict: {reason}"
+                ));
+                reported.push(status.spec.name.clone());
+            }
+        }
+        self.reported = reported;
+    }
+
+    pub fn statuses(&self) -> impl Iterator<Item = BudgetStatus<'_>> {
+        self.budgets.named().chain(self.budgets.overall())
+    }
+
+    /// Returns whether there is more to do at once.
+    pub fn run(
+        &mut self,
+        ctx: Ctx<'_>,
+        server: &mut Server,
+        mut history: Option<&mut History>,
+        totals: &mut Stats,
+        ends_us: u64,
+    ) -> bool {
+        if !self.is_on() {
+            return false;
+        }
+        INBOX.with(|inbox| std::mem::swap(&mut inbox.changes, &mut self.changes));
+        let (may_evict, writes) =
+            (server.is_primary() && !writes_are_paused(), self.changes.len() as u64);
+        if std::mem::take(&mut server.freed_lazily) {
+            self.gauge.distrust();
+        }
+        let reading = may_evict.then(|| self.gauge.read(ctx, server.elapsed_us()));
+        let mut host = Keyspace::new(ctx, server, &mut self.reach, None);
+        for (change, key) in self.changes.iter() {
+            match change {
+                Change::Removed => self.budgets.note_removed(key),
+                _ => self.budgets.note_written(
+                    key,
+                    change == Change::Created,
+                    &mut host,
+                    history.as_deref(),
+                ),
+            }
+        }
+        if self.changes.overflowed {
+            self.budgets.doubt_all();
+        }
+        self.changes.clear();
+        if let Some(history) = history.as_deref_mut().filter(|_| writes > 0) {
+            history.set_resident_keys(host.all_keys());
+        }
+        let evicted = totals.evicted_keys;
+        let wake = reading.map(|reading| {
+            let writes = writes.max(reading.growth / BYTES_PER_WRITE);
+            let overtime_ends_us = ends_us + (writes * OVERTIME_US_PER_WRITE).min(MAX_OVERTIME_US);
+            let pressure =
+                Pressure { used: reading.used, overall: Some((reading.level, reading.data)) };
+            INBOX.with(|inbox| inbox.ignores_evictions = true);
+            let wake = self.budgets.work(
+                &mut host,
+                history,
+                totals,
+                pressure,
+                Slice { ends_us, overtime_ends_us },
+            );
+            INBOX.with(|inbox| inbox.ignores_evictions = false);
+            self.gauge.end_slice();
+            wake
+        });
+        if writes > 0 || evicted != totals.evicted_keys {
+            self.unexplained_keys = None;
+        }
+        wake == Some(Wake::Soon)
+    }
+}
+
+pub fn stuck_code_and_text(stuck: Stuck) -> (&'static str, &'static str) {
+    match stuck {
+        Stuck::Protected => ("only_protected_keys", "only protected keys are left"),
+        Stuck::Young => {
+            ("only_young_keys", "every key that is not protected is younger than MINIDLE")
+        }
+        Stuck::NoCandidates => ("no_candidates", "no key is left that it may delete"),
+    }
+}

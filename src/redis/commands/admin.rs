@@ -1,0 +1,71 @@
+//! APPROX.BUDGET and APPROX.PROTECT, which edit two of the configs.
+//! The server has checked the subcommand and the number of its arguments.
+
+use super::{Outcome, check_db, help, refused, text};
+use crate::evict::BudgetStatus;
+use crate::redis::api::{Ctx, Reply};
+use crate::redis::gate::Gate;
+use crate::redis::info::state_of;
+use crate::redis::module::Module;
+use crate::redis::settings;
+use crate::syntax::parse_budget;
+
+pub fn budget(ctx: Ctx<'_>, module: &Module, words: &[&[u8]]) -> Outcome {
+    let subcommand = words[0].to_ascii_lowercase();
+    if subcommand == b"help" {
+        return Ok(Some(help()));
+    }
+    Gate::require_admin(ctx, "approx.budget")?;
+    Ok(Some(match subcommand.as_slice() {
+        b"set" => {
+            let budget = parse_budget(&words[1..], ctx.selected_db()).map_err(refused)?;
+            check_db(ctx, budget.spec.scope.space)?;
+            settings::edit(|settings| settings.set_budget(budget)).map_err(refused)?;
+            Reply::Status("OK")
+        }
+        b"del" => {
+            Reply::Integer(settings::edit(|settings| settings.remove_budget(words[1])).into())
+        }
+        _ => Reply::Array(module.background.budgets.named().map(described).collect()),
+    }))
+}
+
+fn described(status: BudgetStatus<'_>) -> Reply {
+    let (spec, scope) = (status.spec, &status.spec.scope);
+    Reply::Map(vec![
+        ("name", Reply::Bulk(spec.name.clone())),
+        ("limit", Reply::Integer(spec.limit)),
+        (
+            "match",
+            scope.pattern.as_ref().map_or(text("*"), |glob| Reply::Bulk(glob.as_bytes().to_vec())),
+        ),
+        ("db", scope.space.map_or(text("all"), |db| Reply::Integer(db.into()))),
+        ("volatile", Reply::Integer(scope.volatile.into())),
+        ("policy", text(spec.policy.name())),
+        ("minidle", Reply::Integer(spec.min_idle_ms)),
+        ("bytes", Reply::Integer(status.bytes)),
+        ("keys", Reply::Integer(status.keys)),
+        ("evicted_keys", Reply::Integer(status.stats.evicted_keys)),
+        ("evicted_bytes", Reply::Integer(status.stats.evicted_bytes)),
+        ("state", text(state_of(&status))),
+    ])
+}
+
+pub fn protect(ctx: Ctx<'_>, words: &[&[u8]]) -> Outcome {
+    let subcommand = words[0].to_ascii_lowercase();
+    if subcommand == b"help" {
+        return Ok(Some(help()));
+    }
+    Gate::require_admin(ctx, "approx.protect")?;
+    Ok(Some(match subcommand.as_slice() {
+        b"add" => Reply::Integer(
+            settings::edit(|all| all.add_protected(words[1])).map_err(refused)?.into(),
+        ),
+        b"del" => Reply::Integer(settings::edit(|all| all.remove_protected(words[1])).into()),
+        _ => settings::read(|all| {
+            Reply::Array(
+                all.protected().iter().map(|glob| Reply::Bulk(glob.as_bytes().to_vec())).collect(),
+            )
+        }),
+    }))
+}

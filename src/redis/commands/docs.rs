@@ -1,0 +1,211 @@
+//! What COMMAND DOCS, redis-cli's hints and APPROX.HELP say.
+
+use std::ffi::CStr;
+
+use crate::redis::api::ArgKind::{self, Block, Double, Integer, Key, OneOf, Pattern, Text, Token};
+use crate::redis::api::{Arg, Command};
+
+const fn arg(name: &'static CStr, kind: ArgKind) -> Arg {
+    Arg { name, token: None, kind, optional: false, multiple: false }
+}
+
+const fn after(token: &'static CStr, name: &'static CStr, kind: ArgKind) -> Arg {
+    Arg { token: Some(token), ..arg(name, kind) }
+}
+
+const fn option(token: &'static CStr, name: &'static CStr, kind: ArgKind) -> Arg {
+    Arg { optional: true, ..after(token, name, kind) }
+}
+
+const fn word(token: &'static CStr) -> Arg {
+    after(token, token, Token)
+}
+
+const MATCH: Arg = option(c"MATCH", c"pattern", Pattern);
+const DB: Arg = option(c"DB", c"db", OneOf(&[arg(c"index", Integer), word(c"ALL")]));
+const VOLATILE: Arg = option(c"VOLATILE", c"volatile", Token);
+const MINIDLE: Arg = option(c"MINIDLE", c"milliseconds", Integer);
+const SAMPLES: Arg = option(c"SAMPLES", c"samples", OneOf(&[arg(c"count", Integer), word(c"ALL")]));
+const BYTES: Arg = after(c"BYTES", c"bytes", Text);
+const TARGET: Arg = after(c"TARGET", c"target", Text);
+const POLICY: Arg = option(
+    c"POLICY",
+    c"policy",
+    OneOf(&[
+        word(c"LRU"),
+        word(c"LFU"),
+        word(c"2Q"),
+        word(c"ADAPTIVE"),
+        word(c"TTL"),
+        word(c"RANDOM"),
+        word(c"FIRST"),
+    ]),
+);
+
+const ADMIN: Command = Command {
+    name: c"",
+    summary: c"",
+    complexity: c"O(N) in the number of budgets and patterns",
+    flags: c"admin deny-script allow-stale",
+    acl_categories: c"admin slow dangerous",
+    arity: 2,
+    args: &[],
+    subcommands: &[],
+};
+const CONTAINER: Command = Command { flags: c"", acl_categories: c"slow", arity: -2, ..ADMIN };
+const HELP_COMMAND: Command = Command {
+    name: c"help",
+    summary: c"Lists the APPROX commands and their options.",
+    complexity: c"O(1)",
+    flags: c"fast allow-stale allow-loading",
+    acl_categories: c"fast",
+    ..ADMIN
+};
+const READER: Command = Command {
+    complexity: c"O(N) in the keys visited, in slices",
+    flags: c"readonly",
+    acl_categories: c"keyspace read slow",
+    ..ADMIN
+};
+
+pub const COMMANDS: &[Command] = &[
+    Command {
+        name: c"approx.evict",
+        summary: c"Deletes the worst-ranked keys of a scope until a goal is met.",
+        flags: c"write",
+        acl_categories: c"keyspace write slow dangerous",
+        arity: -1,
+        args: &[
+            arg(
+                c"goal",
+                OneOf(&[
+                    BYTES,
+                    after(c"KEYS", c"keys", Integer),
+                    TARGET,
+                    after(c"IDLE", c"milliseconds", Integer),
+                ]),
+            ),
+            MATCH,
+            DB,
+            VOLATILE,
+            POLICY,
+            option(c"METHOD", c"method", OneOf(&[word(c"AUTO"), word(c"POOL"), word(c"CUTOFF")])),
+            MINIDLE,
+            option(c"SAMPLES", c"per-victim", Integer),
+            option(c"RATE", c"keys-per-second", Integer),
+            option(c"DRYRUN", c"dryrun", Token),
+            option(c"WITHKEYS", c"withkeys", Token),
+        ],
+        ..READER
+    },
+    Command {
+        name: c"approx.cutoff",
+        summary: c"Returns the idle age above which a given amount of a scope lies.",
+        arity: -1,
+        args: &[
+            arg(c"amount", OneOf(&[BYTES, TARGET, after(c"FRACTION", c"fraction", Double)])),
+            MATCH,
+            DB,
+            VOLATILE,
+            option(c"ACCURACY", c"alpha", Double),
+            option(c"WEIGHT", c"weight", OneOf(&[word(c"BYTES"), word(c"KEYS")])),
+            SAMPLES,
+            option(c"WITHSKETCH", c"withsketch", Token),
+            option(
+                c"SKETCHES",
+                c"sketches",
+                Block(&[arg(c"count", Integer), Arg { multiple: true, ..arg(c"sketch", Text) }]),
+            ),
+        ],
+        ..READER
+    },
+    Command {
+        name: c"approx.size",
+        summary: c"Estimates the bytes of a scope, with a 95% interval.",
+        arity: -1,
+        args: &[MATCH, DB, VOLATILE, SAMPLES, option(c"GROUPBY", c"delimiter", Text)],
+        ..READER
+    },
+    Command {
+        name: c"approx.inspect",
+        summary: c"Shows a key's idle time, counter, rank, size, budgets and protection.",
+        complexity: ADMIN.complexity,
+        args: &[arg(c"key", Key)],
+        ..READER
+    },
+    Command {
+        name: c"approx.budget",
+        summary: c"Manages the byte limits of scopes.",
+        subcommands: &[
+            Command {
+                name: c"set",
+                summary: c"Holds a scope to a number of bytes.",
+                arity: -4,
+                args: &[
+                    arg(c"name", Text),
+                    arg(c"bytes", Text),
+                    MATCH,
+                    DB,
+                    VOLATILE,
+                    POLICY,
+                    MINIDLE,
+                ],
+                ..ADMIN
+            },
+            Command {
+                name: c"del",
+                summary: c"Removes a budget.",
+                arity: 3,
+                args: &[arg(c"name", Text)],
+                ..ADMIN
+            },
+            Command { name: c"list", summary: c"Lists the budgets and their use.", ..ADMIN },
+            HELP_COMMAND,
+        ],
+        ..CONTAINER
+    },
+    Command {
+        name: c"approx.protect",
+        summary: c"Manages the patterns of keys that the module never deletes.",
+        subcommands: &[
+            Command {
+                name: c"add",
+                summary: c"Protects a pattern.",
+                arity: 3,
+                args: &[arg(c"pattern", Pattern)],
+                ..ADMIN
+            },
+            Command {
+                name: c"del",
+                summary: c"Removes a pattern.",
+                arity: 3,
+                args: &[arg(c"pattern", Pattern)],
+                ..ADMIN
+            },
+            Command { name: c"list", summary: c"Lists the protected patterns.", ..ADMIN },
+            HELP_COMMAND,
+        ],
+        ..CONTAINER
+    },
+    Command { name: c"approx.help", arity: 1, ..HELP_COMMAND },
+];
+
+pub const HELP: &str = "\
+A <scope> is [MATCH pattern] [DB n|ALL] [VOLATILE]; by default, the selected database.
+A <policy> is lru, lfu, 2q, adaptive, ttl, random or first.
+APPROX.EVICT BYTES n | KEYS n | TARGET n | IDLE ms <scope> [POLICY <policy>]
+             [METHOD auto|pool|cutoff] [MINIDLE ms] [SAMPLES n] [RATE n] [DRYRUN] [WITHKEYS]
+    Free n bytes or n keys, shrink the scope to n bytes, or drop what has been idle that long.
+APPROX.CUTOFF BYTES n | TARGET n | FRACTION f <scope> [ACCURACY alpha] [WEIGHT bytes|keys]
+              [SAMPLES n|ALL] [WITHSKETCH] [SKETCHES count sketch ...]
+    The idle age above which that much data lies.
+APPROX.SIZE <scope> [SAMPLES n|ALL] [GROUPBY delimiter]
+    The bytes in the scope, with a 95% interval.
+APPROX.BUDGET SET name bytes <scope> [POLICY <policy>] [MINIDLE ms] | DEL name | LIST
+    Hold a scope to a size, in the background.
+APPROX.PROTECT ADD pattern | DEL pattern | LIST
+    Keys that this module never deletes.
+APPROX.INSPECT key
+    A key's idle time, counter, rank, size, budgets and protection.
+APPROX.HELP
+    This text. See also INFO approx and CONFIG GET approx.*";

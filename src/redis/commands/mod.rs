@@ -1,0 +1,82 @@
+//! The command handlers. Each returns a reply, or an error with its code in front.
+
+mod admin;
+mod docs;
+mod inspect;
+mod scans;
+
+pub use scans::{cutoff_reply, evict_reply, size_reply};
+
+use super::api::{Ctx, Reply, StrRef};
+use super::guard::{self, Site};
+use super::module::Module;
+
+/// `None` when the client has been blocked.
+type Outcome = Result<Option<Reply>, String>;
+
+pub fn register(ctx: Ctx<'_>) -> Result<(), String> {
+    docs::COMMANDS.iter().try_for_each(|command| command.register(ctx))
+}
+
+pub fn run(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Option<Reply> {
+    Site::Command.pass();
+    let words: Vec<_> = args.iter().map(|arg| arg.bytes()).collect();
+    let (command, words) = words.split_first()?;
+    let command = command.to_ascii_lowercase();
+    if command == b"approx.help" {
+        return Some(help());
+    }
+    let outcome = Module::enter(ctx, |module| match command.as_slice() {
+        b"approx.evict" => scans::evict(ctx, module, words),
+        b"approx.cutoff" => scans::cutoff(ctx, module, words),
+        b"approx.size" => scans::size(ctx, module, words),
+        b"approx.inspect" => inspect::inspect(ctx, module, words[0]),
+        b"approx.budget" => admin::budget(ctx, module, words),
+        b"approx.protect" => admin::protect(ctx, words),
+        _ => Err("ERR the APPROX commands cannot be renamed".into()),
+    });
+    // An edit holds from the next command on, even within one pipeline.
+    Module::enter(ctx, |_| ());
+    outcome.map_or_else(
+        || Some(internal_error()),
+        |outcome| outcome.unwrap_or_else(|error| Some(Reply::Error(error))),
+    )
+}
+
+pub fn internal_error() -> Reply {
+    Reply::Error(match guard::halt_cause() {
+        Some(cause) => {
+            format!("ERR approx has stopped after an internal error; reload the module: {cause}")
+        }
+        None => "ERR approx is busy with the command that led to this one".into(),
+    })
+}
+
+fn help() -> Reply {
+    Reply::Array(docs::HELP.lines().map(Reply::Status).collect())
+}
+
+fn refused(cause: impl std::fmt::Display) -> String {
+    format!("ERR {cause}")
+}
+
+fn text(text: &str) -> Reply {
+    Reply::Bulk(text.into())
+}
+
+fn rounded(value: f64) -> Reply {
+    Reply::Integer(value.round() as u64)
+}
+
+/// Refuses a database that the server does not have.
+fn check_db(ctx: Ctx<'_>, db: Option<u32>) -> Result<(), String> {
+    let selected = ctx.selected_db();
+    let exists = db.is_none_or(|db| ctx.select(db));
+    let count = if exists { 0 } else { (0..).take_while(|&db| ctx.select(db)).count() };
+    let _ = ctx.select(selected);
+    if exists {
+        Ok(())
+    } else {
+        Err(format!("ERR DB accepts ALL or an integer from 0 to {}", count - 1))
+    }
+}

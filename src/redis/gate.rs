@@ -1,0 +1,118 @@
+//! What the caller's ACL lets a command reach. Our commands name no keys, so the server cannot
+//! check them for us.
+
+use super::api::{Ctx, KeyUse, Str, StrRef, User, has_acl_categories};
+use crate::scope::Scope;
+
+/// A caller with limits.
+pub struct Gate {
+    user_name: Str,
+    key_use: KeyUse,
+    /// A key's patterns alone are not proof: the user must be able to do the same by hand.
+    by_hand: Option<[Str; 2]>,
+}
+
+/// The rules of one user, as far as ACL GETUSER tells them.
+#[derive(Default)]
+struct Rules {
+    commands: String,
+    all_keys: bool,
+    all_databases: bool,
+    only_root_rules: bool,
+}
+
+impl Rules {
+    fn of(ctx: Ctx<'_>, user_name: StrRef<'_>) -> Self {
+        let reply = ctx.call(c"ACL", c"GETUSER", &[user_name]);
+        let Some(reply) = reply.filter(|reply| reply.field("keys").is_some()) else {
+            return Self { all_databases: true, ..Self::default() };
+        };
+        let text = |name| {
+            reply.field(name).map(|value| String::from_utf8_lossy(value.text()).into_owned())
+        };
+        Self {
+            commands: text("commands").unwrap_or_default(),
+            all_keys: text("keys").is_some_and(|keys| keys == "~*"),
+            all_databases: text("databases").is_none_or(|databases| databases == "alldbs"),
+            only_root_rules: reply
+                .field("selectors")
+                .is_none_or(|list| list.elements().next().is_none()),
+        }
+    }
+
+    /// On Redis 7.0 a rule such as `-@write` misses our commands, so they count as granted only
+    /// to a user who has every command or has them by name.
+    fn surely_grant(&self, command: &str) -> bool {
+        has_acl_categories()
+            || self.commands == "+@all"
+            || self.commands.contains(&format!("+{command}"))
+    }
+}
+
+impl Gate {
+    /// `None` for a caller with no limits.
+    pub fn for_caller(
+        ctx: Ctx<'_>,
+        key_use: KeyUse,
+        scope: &Scope,
+    ) -> Result<Option<Self>, String> {
+        let Some(user_name) = ctx.user_name() else { return Ok(None) };
+        let rules = Rules::of(ctx, user_name.borrow());
+        if !rules.all_databases && scope.space != Some(ctx.selected_db()) {
+            return Err(
+                "NOPERM a user who is limited to some databases must SELECT one, and not use DB"
+                    .into(),
+            );
+        }
+        let by_hand = match key_use {
+            KeyUse::Delete if !(rules.only_root_rules && rules.surely_grant("approx.evict")) => {
+                Some(["DEL", ""])
+            }
+            KeyUse::Read if !rules.only_root_rules => Some(["MEMORY", "USAGE"]),
+            _ => None,
+        };
+        let by_hand = by_hand.map(|words| words.map(|word| Str::new(word.as_bytes())));
+        Ok(Some(Self { user_name, key_use, by_hand }))
+    }
+
+    /// Budgets and protections reach every user's keys.
+    pub fn require_admin(ctx: Ctx<'_>, command: &str) -> Result<(), String> {
+        let Some(user_name) = ctx.user_name() else { return Ok(()) };
+        let rules = Rules::of(ctx, user_name.borrow());
+        let words = ["CONFIG", "SET", "approx.budgets", ""].map(|word| Str::new(word.as_bytes()));
+        let may_configure = User::named(user_name.borrow())
+            .is_some_and(|user| user.may_run(words.each_ref().map(Str::borrow)));
+        if rules.all_keys && rules.all_databases && (rules.surely_grant(command) || may_configure) {
+            return Ok(());
+        }
+        Err(format!(
+            "NOPERM {} is for administrators with access to all keys (~*)",
+            command.to_uppercase()
+        ))
+    }
+
+    /// For one slice: the user's rules can change between two.
+    pub fn open(&self) -> OpenGate<'_> {
+        OpenGate { gate: self, user: User::named(self.user_name.borrow()) }
+    }
+}
+
+pub struct OpenGate<'a> {
+    gate: &'a Gate,
+    user: Option<User>,
+}
+
+impl OpenGate<'_> {
+    #[inline]
+    pub fn admits(&self, key: StrRef<'_>) -> bool {
+        self.user.as_ref().is_some_and(|user| {
+            user.may_use(key, self.gate.key_use)
+                && self.gate.by_hand.as_ref().is_none_or(|[command, subcommand]| {
+                    match self.gate.key_use {
+                        KeyUse::Delete => user.may_run([command.borrow(), key]),
+                        KeyUse::Read => user.may_run([command.borrow(), subcommand.borrow(), key]),
+                    }
+                })
+        })
+    }
+}

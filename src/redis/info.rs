@@ -1,0 +1,110 @@
+//! INFO approx. Every line is `name:value` or `name:field=value,...`, as the server's own are.
+
+use super::api::Info;
+use super::background::stuck_code_and_text;
+use super::guard;
+use super::jobs::{Job, Task};
+use super::module::{MODULE, Module};
+use super::{api, tracking};
+use crate::evict::BudgetStatus;
+use crate::policy::History;
+use crate::sketch::DDSketch;
+use crate::syntax::percent_encoded;
+
+const QUANTILES: [(&str, f64); 4] = [("p10", 0.1), ("p50", 0.5), ("p90", 0.9), ("p99", 0.99)];
+
+pub fn report(info: &mut Info) {
+    info.field("halted", u8::from(guard::is_halted()));
+    match guard::halt_cause() {
+        Some(cause) => {
+            info.field("state", "halted");
+            info.field("halt_cause", cause.replace([',', '=', ':'], " "));
+        }
+        None => drop(MODULE.with(|module| report_module(info, module))),
+    }
+}
+
+pub fn state_of(status: &BudgetStatus<'_>) -> &'static str {
+    match status.stuck {
+        Some(stuck) => stuck_code_and_text(stuck).0,
+        None if !status.counted => "counting",
+        None if status.evicting => "evicting",
+        None => "ok",
+    }
+}
+
+fn report_module(info: &mut Info, module: &mut Module) {
+    module.history.iter_mut().for_each(tracking::flush_into);
+    let Module { server, background, jobs, totals, .. } = &*module;
+    let state = match () {
+        () if server.is_loading => "loading",
+        () if server.is_replica => "replica",
+        () if api::writes_are_paused() => "paused",
+        () => "active",
+    };
+    info.field("state", state);
+    info.field("warnings", module.warnings.len());
+    for warning in &module.warnings {
+        info.field(&format!("warning_{}", warning.code_and_text().0), 1);
+    }
+    let tracking_bytes = module.history.as_ref().map_or(0, History::memory_bytes);
+    info.field("tracking", u8::from(module.history.is_some()));
+    info.field("tracking_bytes", tracking_bytes);
+    info.field(
+        "memory_bytes",
+        size_of::<Module>() + tracking_bytes + background.budgets.memory_bytes(),
+    );
+    info.field("evicted_keys", totals.evicted_keys);
+    info.field("evicted_bytes", totals.evicted_bytes);
+    info.field("sampled_keys", totals.sampled_keys);
+    info.field("skipped_candidates", totals.skipped_candidates);
+    info.field("victim_idle_ms", quantiles("", &totals.victim_ages, 0));
+    info.field("sample_latency_us", quantiles("", &server.sample_timings.sketch, 3));
+    info.field("evict_latency_us", quantiles("", &server.delete_timings.sketch, 3));
+    info.field("slice_latency_us", quantiles("", &module.slices.sketch, 0));
+    info.field("longest_slice_us", module.longest_slice_us);
+    info.field("jobs_running", jobs.iter().len());
+    info.field("jobs_finished", jobs.finished);
+    info.field("jobs_cancelled", jobs.cancelled);
+    for (number, job) in jobs.iter().enumerate() {
+        info.field(&format!("job_{number}"), job_line(job));
+    }
+    info.field("maxmemory", background.gauge.limit());
+    if let Some(overall) = background.budgets.overall() {
+        info.field("overhead_bytes", background.gauge.overhead());
+        info.field("overall", budget_line(&overall));
+    }
+    info.field("budgets", background.budgets.named().count());
+    for budget in background.budgets.named() {
+        let line = format!("{},keys={}", budget_line(&budget), budget.keys);
+        info.field(&format!("budget_{}", percent_encoded(&budget.spec.name)), line);
+    }
+}
+
+fn quantiles(prefix: &str, sketch: &DDSketch, decimals: usize) -> String {
+    let value = |q| sketch.quantile(q).ok().flatten().unwrap_or(0.0);
+    QUANTILES.map(|(name, q)| format!("{prefix}{name}={:.decimals$}", value(q))).join(",")
+}
+
+fn job_line(job: &Job) -> String {
+    let (command, keys, bytes) = match &job.task {
+        Task::Evict(job) => ("evict", job.report().keys, job.report().bytes),
+        Task::Cutoff(_) => ("cutoff", 0, 0),
+        Task::Size(..) => ("size", 0, 0),
+    };
+    format!("command={command},scanned={},keys={keys},bytes={bytes}", job.scanned())
+}
+
+fn budget_line(status: &BudgetStatus<'_>) -> String {
+    format!(
+        "limit={},used={},policy={},state={},stuck={},evicted_keys={},evicted_bytes={},{}",
+        status.spec.limit,
+        status.bytes,
+        status.spec.policy.name(),
+        state_of(status),
+        u8::from(status.stuck.is_some()),
+        status.stats.evicted_keys,
+        status.stats.evicted_bytes,
+        quantiles("victim_idle_ms_", &status.stats.victim_ages, 0),
+    )
+}

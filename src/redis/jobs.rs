@@ -1,0 +1,204 @@
+//! Commands that take more than one slice. Each blocks its caller and takes its turn here.
+
+use std::collections::VecDeque;
+
+use super::api::{Blocked, Ctx, Reply, writes_are_paused};
+use super::commands::{cutoff_reply, evict_reply, size_reply};
+use super::gate::Gate;
+use super::keyspace::{Keyspace, Reach, Server};
+use crate::evict::{AgeJob, EvictJob, SizeJob, Stats, Stop};
+use crate::policy::History;
+use crate::scope::OwnedKey;
+use crate::sketch::Outliers;
+use crate::syntax::CutoffRequest;
+
+pub const MAX_JOBS: usize = 64;
+const REMEMBERED_GIANTS: usize = 256;
+/// For a command that may not block, in MULTI or a script.
+const UNBLOCKED_WORK_US: u64 = 10_000;
+
+pub enum Task {
+    Evict(Box<EvictJob>),
+    Cutoff(Box<(AgeJob, CutoffRequest)>),
+    Size(Box<SizeJob>, bool),
+}
+
+pub struct Job {
+    pub task: Task,
+    pub reach: Reach,
+    pub gate: Option<Gate>,
+}
+
+pub struct Jobs {
+    waiting: VecDeque<(Job, Blocked)>,
+    giants: Outliers<OwnedKey>,
+    pub finished: u64,
+    pub cancelled: u64,
+}
+
+impl Default for Jobs {
+    fn default() -> Self {
+        Self {
+            waiting: VecDeque::new(),
+            giants: Outliers::new(REMEMBERED_GIANTS),
+            finished: 0,
+            cancelled: 0,
+        }
+    }
+}
+
+impl Job {
+    fn deletes(&self) -> bool {
+        matches!(&self.task, Task::Evict(job) if !job.request().dry_run)
+    }
+
+    /// Not counting the keys that the caller may not know of.
+    pub fn scanned(&self) -> u64 {
+        let visited = match &self.task {
+            Task::Evict(job) => job.scanned(),
+            Task::Cutoff(job) => job.0.scanned(),
+            Task::Size(job, _) => job.scanned(),
+        };
+        visited.saturating_sub(self.reach.hidden)
+    }
+
+    fn reply(&self, stop: Stop) -> Reply {
+        match &self.task {
+            Task::Evict(job) => evict_reply(job, self.scanned(), stop),
+            Task::Cutoff(job) => cutoff_reply(&job.1, &job.0.profile(), self.scanned(), stop),
+            Task::Size(job, grouped) => size_reply(job, *grouped, self.scanned(), stop),
+        }
+    }
+}
+
+impl Jobs {
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Job> {
+        self.waiting.iter().map(|(job, _)| job)
+    }
+
+    /// Blocks the caller and returns `None`, or does bounded work where that is not allowed.
+    pub fn submit(
+        &mut self,
+        ctx: Ctx<'_>,
+        mut job: Job,
+        server: &mut Server,
+        history: Option<&mut History>,
+        totals: &mut Stats,
+    ) -> Result<Option<Reply>, String> {
+        if ctx.flags().may_block() {
+            if self.waiting.len() == MAX_JOBS {
+                return Err(format!("ERR the limit is {MAX_JOBS} APPROX commands running at once"));
+            }
+            self.waiting.push_back((job, ctx.block()));
+            return Ok(None);
+        }
+        let ends_us = server.elapsed_us() + UNBLOCKED_WORK_US;
+        let mut stop =
+            self.step(ctx, &mut job, server, history, totals, Turn { ends_us, only: true });
+        // Beside keys of one slot, a cluster node cannot open those of any other.
+        if stop == Stop::Exhausted && server.is_cluster && job.reach.missed > 0 {
+            stop = Stop::Time;
+        }
+        self.finished += 1;
+        Ok(Some(job.reply(stop)))
+    }
+
+    /// Returns whether there is more to do at once.
+    pub fn run(
+        &mut self,
+        ctx: Ctx<'_>,
+        server: &mut Server,
+        mut history: Option<&mut History>,
+        totals: &mut Stats,
+        ends_us: u64,
+    ) -> bool {
+        let mut more = false;
+        for _ in 0..self.waiting.len() {
+            if server.elapsed_us() >= ends_us {
+                return true;
+            }
+            let Some((mut job, client)) = self.waiting.pop_front() else { break };
+            if job.deletes() && server.is_replica {
+                self.cancelled += 1;
+                client.finish(Reply::Error("READONLY the server became a replica".into()));
+                continue;
+            }
+            if job.deletes() && (!server.is_primary() || writes_are_paused()) {
+                self.waiting.push_back((job, client));
+                continue;
+            }
+            match self.step(
+                ctx,
+                &mut job,
+                server,
+                history.as_deref_mut(),
+                totals,
+                Turn { ends_us, only: false },
+            ) {
+                Stop::Time => {
+                    more |= !matches!(&job.task, Task::Evict(job) if job.is_throttled());
+                    self.waiting.push_back((job, client));
+                }
+                stop => {
+                    self.finished += 1;
+                    client.finish(job.reply(stop));
+                }
+            }
+        }
+        more
+    }
+
+    fn step(
+        &mut self,
+        ctx: Ctx<'_>,
+        job: &mut Job,
+        server: &mut Server,
+        history: Option<&mut History>,
+        totals: &mut Stats,
+        turn: Turn,
+    ) -> Stop {
+        let host =
+            &mut Keyspace::new(ctx, server, &mut job.reach, job.gate.as_ref().map(Gate::open));
+        let done = match &mut job.task {
+            Task::Evict(job) if turn.only => {
+                return job.only_step(host, history, totals, turn.ends_us);
+            }
+            Task::Evict(job) => return job.step(host, history, totals, turn.ends_us),
+            Task::Cutoff(job) => job.0.step(host, history.as_deref(), turn.ends_us),
+            Task::Size(job, _) => job.step(host, &mut self.giants, turn.ends_us),
+        };
+        if done { Stop::Reached } else { Stop::Time }
+    }
+
+    pub fn cancel(&mut self, disconnected: &[usize]) {
+        if !disconnected.is_empty() {
+            let before = self.waiting.len();
+            self.waiting.retain(|(_, client)| !disconnected.contains(&client.id()));
+            self.cancelled += (before - self.waiting.len()) as u64;
+        }
+    }
+
+    /// For when a database, or with `None` every one, has been emptied or replaced.
+    pub fn restart(&mut self, db: Option<u32>) {
+        for (job, _) in &mut self.waiting {
+            if db.zip(job.reach.databases.as_ref()).is_none_or(|(db, own)| own.contains(&db)) {
+                match &mut job.task {
+                    Task::Evict(job) => job.restart(),
+                    Task::Cutoff(job) => job.0.restart(),
+                    Task::Size(job, _) => job.restart(),
+                }
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Turn {
+    ends_us: u64,
+    /// There will be no other.
+    only: bool,
+}

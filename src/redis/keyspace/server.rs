@@ -1,0 +1,157 @@
+//! What the module knows of the server that it is in.
+
+use std::time::{Instant, SystemTime};
+
+use super::pass::Pass;
+use super::sizes::Sizes;
+use crate::redis::api::{Ctx, ServerInfo, server_version};
+use crate::scope::GlobSet;
+use crate::sketch::DDSketch;
+
+/// A cluster node learns that it is a replica only some moments after it has loaded its data.
+const CLUSTER_SETTLING_MS: f64 = 2000.0;
+
+pub fn wall_clock_ms() -> f64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0.0, |since| since.as_secs_f64() * 1000.0)
+}
+
+/// Recent timings, in microseconds.
+pub struct Timings {
+    pub sketch: DDSketch,
+    count: u64,
+}
+
+impl Timings {
+    pub fn new() -> Self {
+        Self { sketch: DDSketch::unchecked(0.05, 128), count: 0 }
+    }
+
+    pub fn note(&mut self, micros: f64) {
+        self.count += 1;
+        if self.count.is_multiple_of(4096) {
+            self.sketch.scale(0.5);
+        }
+        self.sketch.record(micros, 1.0);
+    }
+}
+
+pub struct Server {
+    pub maxmemory: u64,
+    pub maxmemory_policy: String,
+    pub is_replica: bool,
+    pub is_loading: bool,
+    pub is_cluster: bool,
+    /// Each slot has a table of its own, so a stretch of a scan is no fair sample.
+    pub(super) scans_by_slot: bool,
+    pub protected: GlobSet,
+    /// A key with no clock and no record has not been used since then.
+    pub tracked_since_ms: Option<f64>,
+    /// Since then the server's clocks have been idle times; keys untouched for longer hold an
+    /// LFU counter there.
+    pub(super) lru_since_ms: f64,
+    /// The second that the server's idle clock shows, where its cron moves that clock.
+    pub(super) cron_second_ms: Option<f64>,
+    settled_at_ms: f64,
+    pub(super) started: Instant,
+    /// The databases that held keys when last looked at.
+    pub(super) filled: Vec<u32>,
+    /// Kept from job to job, so that each sample is a fresh stretch.
+    pub(super) draws: Pass,
+    pub(super) sizes: Sizes,
+    pub sample_timings: Timings,
+    pub delete_timings: Timings,
+    pub(super) operations: u32,
+    /// A deletion left its memory to a background thread.
+    pub freed_lazily: bool,
+}
+
+impl Server {
+    pub fn new(ctx: Ctx<'_>) -> Self {
+        let is_cluster = ctx.flags().is_cluster();
+        let is_valkey = ServerInfo::section(c"server").text(c"valkey_version").is_some();
+        let mut server = Self {
+            maxmemory: 0,
+            maxmemory_policy: String::new(),
+            is_replica: false,
+            is_loading: false,
+            is_cluster,
+            scans_by_slot: is_cluster && server_version() >= 0x07_04_00,
+            protected: GlobSet::default(),
+            tracked_since_ms: None,
+            lru_since_ms: 0.0,
+            cron_second_ms: (!is_valkey || server_version() < 0x09_00_00).then_some(0.0),
+            settled_at_ms: 0.0,
+            started: Instant::now(),
+            filled: Vec::new(),
+            draws: Pass::default(),
+            sizes: Sizes::default(),
+            sample_timings: Timings::new(),
+            delete_timings: Timings::new(),
+            operations: 0,
+            freed_lazily: false,
+        };
+        server.on_cron(ctx);
+        server
+    }
+
+    pub fn on_cron(&mut self, ctx: Ctx<'_>) {
+        if let Some(second_ms) = &mut self.cron_second_ms {
+            *second_ms = (wall_clock_ms() / 1000.0).floor() * 1000.0;
+        }
+        let flags = ctx.flags();
+        (self.is_replica, self.is_loading) = (flags.is_replica(), flags.is_loading());
+    }
+
+    pub fn read_config(&mut self, ctx: Ctx<'_>) {
+        let (info, flags, counted) =
+            (ServerInfo::section(c"memory"), ctx.flags(), self.counts_frequency());
+        self.maxmemory = info.number(c"maxmemory").unwrap_or(0);
+        self.maxmemory_policy = info.text(c"maxmemory_policy").unwrap_or_default().into();
+        (self.is_replica, self.is_loading) = (flags.is_replica(), flags.is_loading());
+        if counted && !self.counts_frequency() {
+            self.lru_since_ms = (wall_clock_ms() / 1000.0).floor() * 1000.0;
+        }
+    }
+
+    pub fn note_loading(&mut self, begun: bool) {
+        self.is_loading = begun;
+        if self.is_cluster {
+            self.settled_at_ms = wall_clock_ms() + CLUSTER_SETTLING_MS;
+        }
+    }
+
+    /// No key from before a switch of policy is left.
+    pub fn note_emptied(&mut self) {
+        self.lru_since_ms = 0.0;
+    }
+
+    /// Under an LFU policy the server keeps a counter for each key, and no idle time.
+    pub fn counts_frequency(&self) -> bool {
+        self.maxmemory_policy.ends_with("lfu")
+    }
+
+    /// By what was last heard. Each slice asks the server again before its first deletion.
+    pub fn is_primary(&self) -> bool {
+        !self.is_replica
+            && !self.is_loading
+            && (!self.is_cluster || wall_clock_ms() >= self.settled_at_ms)
+    }
+
+    pub fn elapsed_us(&self) -> u64 {
+        let elapsed = self.started.elapsed();
+        elapsed.as_secs() * 1_000_000 + u64::from(elapsed.subsec_micros())
+    }
+
+    /// Looks at every database. Returns how many keys they hold.
+    pub fn find_filled(&mut self, ctx: Ctx<'_>) -> u64 {
+        let (selected, mut keys) = (ctx.selected_db(), 0);
+        self.filled.clear();
+        for db in (0..).take_while(|&db| ctx.select(db)) {
+            let size = ctx.db_size();
+            keys += size;
+            self.filled.extend((size > 0).then_some(db));
+        }
+        let _ = ctx.select(selected);
+        keys
+    }
+}

@@ -1,0 +1,203 @@
+use std::fs;
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use tempfile::TempDir;
+
+use crate::{Client, wait_until};
+
+pub fn project_root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("the crate is two levels down")
+}
+
+/// `APPROX_MODULE`, or else the release build, brought up to date.
+pub fn module_path() -> &'static Path {
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| {
+        if let Some(path) = std::env::var_os("APPROX_MODULE") {
+            return path.into();
+        }
+        let target = project_root().join("target");
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo
+            .args(["build", "--quiet", "--release", "--target-dir"])
+            .arg(&target)
+            .current_dir(project_root());
+        assert!(cargo.status().is_ok_and(|status| status.success()), "the module does not build");
+        target.join("release/libapprox_evict.so")
+    });
+    &PATH
+}
+
+/// The servers that scripts/setup.sh provides.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Flavor {
+    Redis6,
+    Redis7,
+    Redis8,
+    Valkey9,
+}
+
+impl Flavor {
+    pub fn binary(self) -> PathBuf {
+        let name = ["redis-6", "redis-7", "redis-8", "valkey-9"][self as usize];
+        let path = project_root().join("target/servers").join(name).join("server");
+        assert!(path.exists(), "no {name} server yet: run scripts/setup.sh test");
+        path
+    }
+}
+
+/// How to start a server. It listens on a unix socket, and on loopback only if asked to.
+#[derive(Debug, Clone)]
+pub struct Launch {
+    binary: PathBuf,
+    config: String,
+    tcp: bool,
+}
+
+impl Launch {
+    pub fn bare(binary: impl Into<PathBuf>) -> Self {
+        let config = "save \"\"\nenable-debug-command yes\nenable-module-command yes\nrepl-diskless-sync-delay 0\n";
+        Self { binary: binary.into(), config: config.into(), tcp: false }
+    }
+
+    /// With the module.
+    pub fn new(flavor: Flavor) -> Self {
+        Self::bare(flavor.binary()).module("")
+    }
+
+    /// For a server that is too old for the usual lines.
+    pub fn without_defaults(self) -> Self {
+        Self { config: "save \"\"\n".into(), ..self }
+    }
+
+    pub fn module(self, arguments: &str) -> Self {
+        self.config(&format!("loadmodule {:?} {arguments}", module_path()))
+    }
+
+    /// Lines of redis.conf.
+    pub fn config(mut self, lines: &str) -> Self {
+        self.config += &format!("{lines}\n");
+        self
+    }
+
+    pub fn tcp(self) -> Self {
+        Self { tcp: true, ..self }
+    }
+
+    pub fn start(&self) -> Server {
+        self.try_start().unwrap_or_else(|log| panic!("the server did not start:\n{log}"))
+    }
+
+    /// The error is the server's log.
+    pub fn try_start(&self) -> Result<Server, String> {
+        let dir = TempDir::with_prefix("approx-").expect("a temporary directory");
+        let (port, socket) = (if self.tcp { free_port() } else { 0 }, dir.path().join("socket"));
+        let listen =
+            format!("bind 127.0.0.1\nport {port}\nunixsocket {socket:?}\ndir {:?}\n", dir.path());
+        fs::write(dir.path().join("redis.conf"), listen + &self.config).expect("a config file");
+        let mut server = Server { process: None, binary: self.binary.clone(), dir, port };
+        server.try_boot().map(|()| server)
+    }
+}
+
+/// Below the range that the system hands out, with room for a cluster bus 10,000 above.
+fn free_port() -> u16 {
+    static TURN: AtomicU32 = AtomicU32::new(0);
+    let candidates = std::iter::repeat_with(|| {
+        11_000
+            + (std::process::id()
+                .wrapping_mul(97)
+                .wrapping_add(TURN.fetch_add(1, Ordering::Relaxed))
+                % 10_000) as u16
+    });
+    let is_free = |port: u16| TcpListener::bind(("127.0.0.1", port)).is_ok();
+    candidates
+        .take(10_000)
+        .find(|&port| is_free(port) && is_free(port + 10_000))
+        .expect("a free port")
+}
+
+/// Dropping it kills the process and removes its directory.
+pub struct Server {
+    process: Option<Child>,
+    binary: PathBuf,
+    dir: TempDir,
+    pub port: u16,
+}
+
+impl Server {
+    fn try_boot(&mut self) -> Result<(), String> {
+        let log = fs::File::options()
+            .create(true)
+            .append(true)
+            .open(self.path("log"))
+            .expect("a log file");
+        let mut command = Command::new(&self.binary);
+        command
+            .arg(self.path("redis.conf"))
+            .stdin(Stdio::null())
+            .stderr(log.try_clone().expect("a log file"))
+            .stdout(log);
+        let (socket, mut exited) = (self.path("socket"), false);
+        let process = self.process.insert(
+            command.spawn().map_err(|error| format!("{}: {error}", self.binary.display()))?,
+        );
+        wait_until("the server answers", || {
+            exited = !matches!(process.try_wait(), Ok(None));
+            exited
+                || Client::connect(&socket).is_some_and(|mut client| client.try_run("PING").is_ok())
+        });
+        if exited { Err(self.log()) } else { Ok(()) }
+    }
+
+    /// As `kill -9` does.
+    pub fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            let _ = process.kill();
+            let _ = process.wait();
+        }
+    }
+
+    /// Kills it, and starts it again from its config file and data.
+    pub fn restart(&mut self) {
+        self.kill();
+        self.try_boot().unwrap_or_else(|log| panic!("the server did not restart:\n{log}"));
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().expect("a running server").id()
+    }
+
+    /// Sends a signal such as `STOP` or `CONT`.
+    pub fn signal(&self, name: &str) {
+        let sent =
+            Command::new("sh").arg("-c").arg(format!("kill -{name} {}", self.pid())).status();
+        assert!(sent.is_ok_and(|status| status.success()));
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.path("log")).unwrap_or_default()).into_owned()
+    }
+
+    pub fn client(&self) -> Client {
+        Client::connect(&self.path("socket")).expect("the server accepts a connection")
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let log = self.log();
+            let from = log.find("BUG REPORT START").unwrap_or(0);
+            log[from..].lines().take(60).for_each(|line| eprintln!("server: {line}"));
+        }
+        self.kill();
+    }
+}
