@@ -101,7 +101,8 @@ impl Judge {
         }
         let overtaken = pool.iter().next().is_some_and(|(next, _)| now.rank.order(&next).is_gt());
         if overtaken && now.rank.order(rank).is_gt() && candidate.deferrals < MAX_DEFERRALS {
- let deferred = Candidate { facts, deferrals: candidate.deferrals + 1, ..candidate.clone() };
+            let deferred =
+                Candidate { facts, deferrals: candidate.deferrals + 1, ..candidate.clone() };
             pool.offer(sample.id(), now.rank, deferred);
             return None;
         }
@@ -117,8 +118,13 @@ pub(super) fn nominate(
     pass: u32,
 ) {
     if pool.admits(found.rank) {
-        let candidate =
-            Candidate { key: sample.key.into(), facts: sample.facts, mark: found.mark, pass, deferrals: 0 };
+        let candidate = Candidate {
+            key: sample.key.into(),
+            facts: sample.facts,
+            mark: found.mark,
+            pass,
+            deferrals: 0,
+        };
         pool.offer(sample.id(), found.rank, candidate);
     }
 }

@@ -52,7 +52,9 @@ impl LastUse {
         // A stepped clock is usually a cached one, and so a little late as well.
         let host =
             facts.used_at_ms.map(|at_ms| Self { at_ms, latest_ms: at_ms + step_ms * 1.1, step_ms });
-        let Some(moment) = history.zip(record).and_then(|(history, record)| history.last_use(record)) else {
+        let Some(moment) =
+            history.zip(record).and_then(|(history, record)| history.last_use(record))
+        else {
             // With no clock and no record, it is at least as old as the history.
             let unseen = |at_ms| Self { at_ms, latest_ms: at_ms, step_ms: 0.0 };
             return host.or_else(|| history?.start_ms().map(|start_ms| unseen(start_ms - 1.0)));
@@ -123,7 +125,8 @@ impl Ranker {
         now_ms: f64,
     ) -> Option<Assessment> {
         let record = history.and_then(|h| h.resident(hash));
-        let used_at = || LastUse::combine(history, record, facts).map_or(f64::MAX, |used| used.at_ms);
+        let used_at =
+            || LastUse::combine(history, record, facts).map_or(f64::MAX, |used| used.at_ms);
         let (tier, value) = match self.policy {
             Policy::Lru => (0, used_at()),
             Policy::Lfu => {
@@ -138,7 +141,9 @@ impl Ranker {
             Policy::Adaptive => {
                 let density = match (history, record) {
                     (Some(h), Some(record)) => h.hit_density(record.class(), h.age(record).into()),
-                    (Some(h), None) => h.hit_density(0, h.age_of_time(used_at().min(now_ms), now_ms)),
+                    (Some(h), None) => {
+                        h.hit_density(0, h.age_of_time(used_at().min(now_ms), now_ms))
+                    }
                     (None, _) => 1.0 / ((now_ms - used_at()).max(0.0) + 1.0),
                 };
                 (0, density / bytes.max(1) as f64)

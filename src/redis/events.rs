@@ -51,7 +51,3 @@ pub fn on_key_event(event: &KeyEvent<'_>) {
 pub fn on_disconnect(blocked_id: usize) {
     INBOX.with(|inbox| inbox.disconnected.push(blocked_id));
 }
-
-pub fn on_settings_applied(ctx: Ctx<'_>) {
-    Module::enter(ctx, |_| ());
-}

@@ -39,17 +39,23 @@ impl SizeEstimator {
         self.outliers.add(bytes);
     }
 
+    /// An outlier that the sample happens to draw is left out: neither added nor skipped.
     pub fn add_sample(&mut self, bytes: u64) {
         self.sample.add(bytes);
     }
 
-    /// Sampled entries that add nothing: outside the scope, or already given as outliers.
+    /// Sampled entries that lie outside the scope.
     pub fn skip(&mut self, entries: u64) {
         self.skipped = self.skipped.saturating_add(entries);
     }
 
     pub(crate) fn drawn(&self) -> f64 {
         self.sample.count + self.skipped as f64
+    }
+
+    /// From the sample to all that is no outlier.
+    pub(crate) fn scale(&self, population: u64) -> f64 {
+        (population as f64 - self.outliers.count).max(0.0) / self.drawn().max(1.0)
     }
 
     /// `population` counts every entry that the sample could have drawn, outliers included.
@@ -61,7 +67,7 @@ impl SizeEstimator {
     pub(crate) fn estimate_from(&self, population: u64, repeats: bool) -> SizeEstimate {
         let Sums { count, bytes, squares } = self.sample;
         let drawn = self.drawn().max(1.0);
-        let scale = population as f64 / drawn;
+        let scale = self.scale(population);
         let (scale, unseen) =
             if repeats { (scale, 1.0) } else { (scale.max(1.0), 1.0 - 1.0 / scale.max(1.0)) };
         let spread = (squares - bytes * bytes / drawn).max(0.0) * drawn / (drawn - 1.0).max(1.0);

@@ -19,8 +19,16 @@ macro_rules! on_every_server {
 
 mod accuracy;
 mod acl;
+mod budgets;
 mod clocks;
+mod cluster;
 mod commands;
+mod configs;
+mod faults;
 mod jobs;
+mod maxmemory;
 mod replication;
+mod roles;
+mod soak;
 mod support;
+mod tracking;

@@ -74,3 +74,32 @@ pub fn assert_same_data(primary: &mut Client, replica: &mut Client) {
         still
     });
 }
+
+/// Waits until the keys of a pattern take up between 0.90 and 1.05 of `limit`.
+#[track_caller]
+pub fn wait_for_budget(client: &mut Client, pattern: &str, limit: u64) {
+    let mut usage = 0;
+    wait_until("the scope is within its budget", || {
+        let evicted = client.info("approx_evicted_keys");
+        usage = client.usage(pattern);
+        usage <= limit + limit / 20 && client.info("approx_evicted_keys") == evicted
+    });
+    assert!(usage >= limit - limit / 10, "{pattern} holds {usage} of {limit}");
+}
+
+/// Gives the background evictor some turns, and checks that it took nothing.
+#[track_caller]
+pub fn assert_no_more_evictions(client: &mut Client, evicted: u64) {
+    approx_harness::pause_ms(400);
+    assert_eq!(client.info("approx_evicted_keys"), evicted);
+}
+
+/// GET, and SET on a miss.
+pub fn look_aside(client: &mut Client, names: impl IntoIterator<Item = String>, size: usize) {
+    let names: Vec<_> = names.into_iter().collect();
+    for names in names.chunks(16) {
+        let values = client.run_all(names.iter().map(|name| ["GET", name]));
+        let missing = names.iter().zip(values).filter(|(_, value)| value.is_nil());
+        client.run_all(missing.map(|(name, _)| ["SET".into(), name.clone(), "v".repeat(size)]));
+    }
+}

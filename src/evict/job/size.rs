@@ -29,6 +29,7 @@ pub struct SizeJob {
 #[derive(Debug, Default)]
 struct Tally {
     estimator: SizeEstimator,
+    giants_drawn: u64,
     delimiter: Option<Vec<u8>>,
     /// Keys and bytes: of the sample, then of the giants.
     groups: BTreeMap<Vec<u8>, [(u64, u64); 2]>,
@@ -91,6 +92,8 @@ impl SizeJob {
                     if giants.admits(bytes) {
                         giants.note(sample.key.into(), bytes);
                     }
+                } else {
+                    self.tally.giants_drawn += 1;
                 }
             });
             match polled {
@@ -118,10 +121,11 @@ impl SizeJob {
             let mut sample = Sample { key, hash: 0, facts };
             let bytes = sample.bytes(host);
             giants.note(giant.clone(), bytes);
-            if scope.contains(key, sample.expires()) {
+            let in_scope = scope.contains(key, sample.expires());
+            if in_scope {
                 self.tally.add(key.name, bytes, true);
             }
-            true
+            in_scope
         });
     }
 
@@ -134,19 +138,24 @@ impl SizeJob {
         self.poll.walk.scanned
     }
 
+    /// The estimator, told of every key visited, and the population that it stands for.
+    fn estimator(&self) -> (SizeEstimator, u64) {
+        let (walk, mut estimator) = (&self.poll.walk, self.tally.estimator.clone());
+        estimator
+            .skip(walk.visited.saturating_sub(estimator.drawn() as u64 + self.tally.giants_drawn));
+        (estimator, if walk.complete { walk.visited } else { walk.population })
+    }
+
     /// From what has been read so far.
     pub fn estimate(&self) -> SizeEstimate {
-        let (walk, mut estimator) = (&self.poll.walk, self.tally.estimator.clone());
-        if walk.complete {
-            return estimator.estimate(0);
-        }
-        estimator.skip(walk.visited.saturating_sub(estimator.drawn() as u64));
-        estimator.estimate_from(walk.population, self.repeats)
+        let (estimator, population) = self.estimator();
+        estimator.estimate_from(population, self.repeats && !self.poll.walk.complete)
     }
 
     /// The largest groups, largest first.
     pub fn groups(&self, most: usize) -> Vec<Group> {
-        let scale = self.poll.scale();
+        let (estimator, population) = self.estimator();
+        let scale = estimator.scale(population);
         let groups = self.tally.groups.iter().map(|(prefix, [sample, giants])| Group {
             prefix: prefix.clone(),
             keys: sample.0 as f64 * scale + giants.0 as f64,

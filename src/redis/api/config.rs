@@ -1,13 +1,16 @@
 //! The `approx.*` configs. A callback's private data is the config's place in its table.
+//!
+//! There is no apply callback: its context has no client, so most of the API crashes on it. The
+//! module takes edits up at the server's config event.
 
 use std::ffi::{c_char, c_int, c_longlong, c_void};
 use std::ptr::{null_mut, without_provenance_mut};
 
-use redis_module::raw::{RedisModuleCtx, RedisModuleString};
+use redis_module::raw::RedisModuleString;
 
 use super::{Ctx, ERR, Global, OK, Str, StrRef, c_text};
 use crate::redis::guard::guarded;
-use crate::redis::{events, settings};
+use crate::redis::settings;
 use crate::syntax::{NUMBERS, Settings, TEXTS};
 
 /// The server borrows the string that a getter returns.
@@ -29,7 +32,7 @@ pub fn register_configs(ctx: Ctx<'_>, defaults: &Settings) -> Result<(), String>
                     0,
                     Some(get_text),
                     Some(set_text),
-                    Some(apply),
+                    None,
                     at
                 ))
             };
@@ -50,7 +53,7 @@ pub fn register_configs(ctx: Ctx<'_>, defaults: &Settings) -> Result<(), String>
                     max,
                     Some(get_number),
                     Some(set_number),
-                    Some(apply),
+                    None,
                     at
                 ))
             };
@@ -100,15 +103,4 @@ unsafe extern "C" fn set_number(
     _: *mut *mut RedisModuleString,
 ) -> c_int {
     guarded(|| settings::edit(|all| all.numbers[at.addr()] = value as u64)).map_or(ERR, |()| OK)
-}
-
-unsafe extern "C" fn apply(
-    ctx: *mut RedisModuleCtx,
-    _: *mut c_void,
-    _: *mut *mut RedisModuleString,
-) -> c_int {
-    // SAFETY: the context is valid through the call.
-    let ctx = unsafe { Ctx::new(ctx) };
-    guarded(|| events::on_settings_applied(ctx));
-    OK
 }

@@ -70,21 +70,21 @@ pub fn plan(
     (0..count).map(key).collect()
 }
 
-fn payload(client: &mut Client, value_type: ValueType, size: usize) -> Vec<u8> {
+fn payload(client: &mut Client, mould: &str, value_type: ValueType, size: usize) -> Vec<u8> {
     let parts = if value_type == ValueType::String { 1 } else { size.div_ceil(48) };
     client.run_all((0..parts).map(|part| {
         let value = format!("{part:x<48}");
         match value_type {
-            ValueType::String => format!("SET mould {}", "x".repeat(size)),
-            ValueType::Hash => format!("HSET mould {part} {value}"),
-            ValueType::List => format!("RPUSH mould {value}"),
-            ValueType::Set => format!("SADD mould {value}"),
-            ValueType::SortedSet => format!("ZADD mould {part} {value}"),
-            ValueType::Stream => format!("XADD mould * field {value}"),
+            ValueType::String => format!("SET {mould} {}", "x".repeat(size)),
+            ValueType::Hash => format!("HSET {mould} {part} {value}"),
+            ValueType::List => format!("RPUSH {mould} {value}"),
+            ValueType::Set => format!("SADD {mould} {value}"),
+            ValueType::SortedSet => format!("ZADD {mould} {part} {value}"),
+            ValueType::Stream => format!("XADD {mould} * field {value}"),
         }
     }));
-    let payload = client.run("DUMP mould").bytes().to_vec();
-    client.run("DEL mould");
+    let payload = client.run(["DUMP", mould]).bytes().to_vec();
+    client.run(["DEL", mould]);
     payload
 }
 
@@ -94,7 +94,7 @@ pub fn plant(client: &mut Client, keys: &mut [Planted]) {
     for key in keys.iter() {
         payloads
             .entry((key.value_type, key.value_size))
-            .or_insert_with(|| payload(client, key.value_type, key.value_size));
+            .or_insert_with(|| payload(client, &key.name, key.value_type, key.value_size));
     }
     client.run_all(keys.iter().map(|key| {
         let (payload, idle) =

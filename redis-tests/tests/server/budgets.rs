@@ -1,0 +1,210 @@
+//! Named budgets.
+
+use approx_harness::{Client, Flavor, pause_ms, wait_until};
+
+use crate::support::{
+    MB, assert_has, assert_near, assert_no_more_evictions, db_size, start, wait_for_budget,
+};
+
+on_every_server!(
+    a_tenant_settles_and_its_neighbours_are_safe,
+    a_sparse_tenant_settles,
+    a_hundred_budgets_settle,
+    the_size_corrects_itself,
+    growth_in_place_is_caught,
+    a_volatile_budget_follows_expiries,
+    overlapping_budgets_all_hold,
+    a_stuck_budget_rests_and_says_why,
+    the_rate_limit_holds,
+    info_is_plain_whatever_the_name,
+);
+
+fn a_tenant_settles_and_its_neighbours_are_safe(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "");
+    client.fill("other:", 0..20_000, 400);
+    client.fill("t:keep:", 0..1000, 400);
+    client.run_all([
+        "SELECT 1",
+        "SET t:elsewhere v",
+        "SELECT 0",
+        "APPROX.PROTECT ADD t:keep:*",
+        "APPROX.BUDGET SET t 8mb MATCH t:*",
+    ]);
+    client.fill("t:", 0..180_000, 400);
+    wait_for_budget(&mut client, "t:*", 8 * MB);
+    assert_eq!((client.keys("other:*").len(), client.keys("t:keep:*").len()), (20_000, 1000));
+    assert_eq!(client.run("APPROX.SIZE DB 1").count("keys"), 1);
+    let listed = &client.run("APPROX.BUDGET LIST").items()[0];
+    assert_near(listed.count("bytes"), client.usage("t:*"), 0.02);
+    assert_eq!(listed.field("policy").text(), "adaptive");
+
+    // Once the count has settled, nothing runs.
+    wait_until("the evictor is idle", || {
+        let sampled = client.info("approx_sampled_keys");
+        pause_ms(500);
+        sampled == client.info("approx_sampled_keys")
+    });
+}
+
+fn a_sparse_tenant_settles(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "");
+    client.run("DEBUG POPULATE 450000");
+    client.run("APPROX.BUDGET SET t 2mb MATCH t:* POLICY lru");
+    client.fill("t:", 0..45_000, 400);
+    wait_for_budget(&mut client, "t:*", 2 * MB);
+    assert_eq!(db_size(&mut client) - client.keys("t:*").len() as u64, 450_000);
+}
+
+fn a_hundred_budgets_settle(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "");
+    let policies = ["lru", "lfu", "2q", "adaptive", "random", "first"];
+    client.run_all(
+        (0..100).map(|n| {
+            format!("APPROX.BUDGET SET b{n} 100kb MATCH t{n}:* POLICY {}", policies[n % 6])
+        }),
+    );
+    let value = "v".repeat(400);
+    client.run_all((0..200_000).map(|n| format!("SET t{}:{n} {value}", n % 100)));
+    (0..100).for_each(|n| wait_for_budget(&mut client, &format!("t{n}:*"), 102_400));
+}
+
+fn the_size_corrects_itself(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "");
+    client.run("APPROX.BUDGET SET t 1mb MATCH t:*");
+    type Disturb = fn(&mut Client, Vec<String>);
+    let disturbances: [Disturb; 7] = [
+        |client, keys| drop(client.run_all(keys.iter().skip(200).map(|key| format!("DEL {key}")))),
+        |client, keys| {
+            drop(client.run_all(keys.iter().skip(200).map(|key| format!("PEXPIRE {key} 1"))))
+        },
+        |client, keys| {
+            drop(client.run_all(keys.iter().skip(200).map(|key| format!("RENAME {key} out:{key}"))))
+        },
+        |client, keys| drop(client.run_all(keys.iter().map(|key| format!("SET {key} v")))),
+        |client, keys| {
+            drop(client.run_all(keys.iter().skip(200).map(|key| format!("MOVE {key} 2"))))
+        },
+        |client, _| drop(client.run("FLUSHDB")),
+        |client, _| drop(client.run("SWAPDB 0 1")),
+    ];
+    for (round, disturb) in disturbances.into_iter().enumerate() {
+        client.fill(&format!("t:{round}:"), 0..10_000, 400);
+        wait_for_budget(&mut client, "t:*", MB);
+        pause_ms(200);
+        let keys = client.keys("t:*");
+        disturb(&mut client, keys);
+        wait_until("the size is right again", || {
+            client.info("approx_budget_t.used").abs_diff(client.usage("t:*")) < 10_000
+        });
+        let evicted = client.info("approx_evicted_keys");
+        client.fill(&format!("t:room{round}:"), 0..1200, 400);
+        assert_no_more_evictions(&mut client, evicted);
+    }
+
+    client.run("SELECT 3");
+    client.fill("t:swapped:", 0..10_000, 400);
+    client.run_all(["SWAPDB 0 3", "SELECT 0"]);
+    wait_for_budget(&mut client, "t:*", MB);
+    client.fill("out:", 0..5000, 400);
+    client.run_all((0..5000).map(|n| format!("RENAME out:{n} t:renamed:{n}")));
+    wait_for_budget(&mut client, "t:*", MB);
+}
+
+fn growth_in_place_is_caught(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "");
+    client.run("APPROX.BUDGET SET t 2mb MATCH t:*");
+    client.run_all((0..2000).map(|n| format!("RPUSH t:{n} v")));
+    wait_until("the scope is counted", || client.info("approx_budget_t.keys") == 2000);
+    let value = "v".repeat(1000);
+    client.run_all((0..20_000).map(|n| format!("RPUSHX t:{} {value}", n % 2000)));
+    wait_for_budget(&mut client, "t:*", 2 * MB);
+}
+
+fn a_volatile_budget_follows_expiries(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "");
+    client.run("APPROX.BUDGET SET v 500kb VOLATILE DB ALL POLICY ttl");
+    client.fill("lasting:", 0..5000, 400);
+    client.fill("t:", 0..5000, 400);
+    assert_no_more_evictions(&mut client, 0);
+    client.run_all((0..5000).map(|n| format!("EXPIRE t:{n} {}", 1000 + n)));
+    wait_for_budget(&mut client, "t:*", 512_000);
+    assert_eq!(client.keys("lasting:*").len(), 5000);
+}
+
+fn overlapping_budgets_all_hold(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "");
+    client.run_all([
+        "APPROX.BUDGET SET outer 2mb MATCH t:*",
+        "APPROX.BUDGET SET inner 500kb MATCH t:in:*",
+    ]);
+    client.fill("t:in:", 0..10_000, 400);
+    wait_for_budget(&mut client, "t:in:*", 512_000);
+    let inspected = client.keys("t:in:*").remove(0);
+    assert_eq!(
+        client.run(["APPROX.INSPECT", &inspected]).field("budgets").texts(),
+        ["outer", "inner"]
+    );
+    client.fill("t:out:", 0..10_000, 400);
+    wait_for_budget(&mut client, "t:*", 2 * MB);
+    assert!(client.usage("t:in:*") <= 512_000);
+
+    assert_eq!([0, 1].map(|_| client.run("APPROX.BUDGET DEL outer").int()), [1, 0]);
+    let evicted = client.info("approx_evicted_keys");
+    client.fill("t:more:", 0..10_000, 400);
+    assert_no_more_evictions(&mut client, evicted);
+}
+
+fn a_stuck_budget_rests_and_says_why(flavor: Flavor) {
+    let (server, mut client) = start(flavor, "approx.protect t:*");
+    client.fill("t:", 0..50_000, 100);
+    client.run_all(["APPROX.BUDGET SET t 1mb", "CONFIG SET approx.maxmemory 2mb"]);
+    let states = ["approx_budget_t.state", "approx_overall.state"];
+    wait_until("both are stuck", || {
+        states.iter().all(|state| client.info_text(state) == "only_protected_keys")
+    });
+    let sampled = client.info("approx_sampled_keys");
+    for n in 0..100 {
+        client.fill("loose:", n * 20..(n + 1) * 20, 100);
+        pause_ms(10);
+    }
+    assert!(client.info("approx_sampled_keys") - sampled < 120_000, "it keeps scanning");
+    wait_until("what is not protected has gone", || db_size(&mut client) == 50_000);
+    assert_eq!(
+        server.log().matches("only protected keys are left").count(),
+        2,
+        "one line for each"
+    );
+
+    client.run_all(["CONFIG SET approx.maxmemory 0", "APPROX.PROTECT DEL t:*"]);
+    wait_for_budget(&mut client, "*", MB);
+}
+
+fn the_rate_limit_holds(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "approx.rate-limit 1000");
+    client.fill("t:", 0..20_000, 100);
+    let started = std::time::Instant::now();
+    client.run("APPROX.BUDGET SET t 1kb");
+    wait_until("it evicts", || client.info("approx_evicted_keys") >= 500);
+    assert!(client.info("approx_evicted_keys") <= 1 + started.elapsed().as_millis() as u64);
+}
+
+fn info_is_plain_whatever_the_name(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "");
+    client.run(["APPROX.BUDGET", "SET", "a:b,c=d\r\n# x", "100kb", "POLICY", "lru"]);
+    crate::support::plant_in_order(&mut client, "k:", 3000);
+    wait_for_budget(&mut client, "*", 102_400);
+    let name = "approx_budget_a%3Ab%2Cc%3Dd%0D%0A%23%20x";
+    assert!(client.info(&format!("{name}.evicted_keys")) > 2000);
+    let ages = ["p10", "p50", "p99"]
+        .map(|quantile| client.info(&format!("{name}.victim_idle_ms_{quantile}")));
+    assert!(ages.is_sorted() && ages[0] > 60_000 && ages[2] < 200_000_000, "{ages:?}");
+    let info = client.run("INFO approx").text();
+    assert_has(&info, "approx_sample_latency_us:p10=");
+    for line in info.lines().skip(1).filter(|line| !line.is_empty()) {
+        let (name, value) = line.split_once(':').unwrap();
+        assert!(
+            name.starts_with("approx_") && !line.contains(' ') && !value.contains(':'),
+            "{line}"
+        );
+    }
+}

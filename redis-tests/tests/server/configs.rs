@@ -1,0 +1,143 @@
+//! The configs: by CONFIG SET, by file and by load argument, and across a rewrite.
+
+use approx_harness::{Flavor, Launch, Reply};
+
+use crate::support::{assert_has, db_size, start, wait_for_budget};
+
+on_every_server!(
+    odd_patterns_survive_a_rewrite,
+    a_bad_value_is_refused_whole,
+    load_arguments_are_defaults,
+    a_bad_line_stops_the_load,
+    counts_are_limited,
+    the_first_config_format_still_loads,
+);
+
+fn definitions(budgets: &Reply) -> Vec<Vec<Reply>> {
+    budgets.items().iter().map(|budget| budget.items()[..14].to_vec()).collect()
+}
+
+fn odd_patterns_survive_a_rewrite(flavor: Flavor) {
+    let (mut server, mut client) = start(flavor, "appendonly yes");
+    let odd: &[u8] = b"a b\"c';\\*\0\xff\r\n*";
+    let protected: &[u8] = b"a b\"c';*\0\xff\r\nkey";
+    client.run_all([vec![&b"SET"[..], protected, b"v"]]);
+    client.fill("k:", 0..5000, 400);
+    client.run([b"APPROX.PROTECT", &b"ADD"[..], odd]);
+    client.run(["APPROX.PROTECT", "ADD", ""]);
+    client.run([
+        &b"APPROX.BUDGET"[..],
+        b"SET",
+        odd,
+        b"1",
+        b"MATCH",
+        odd,
+        b"DB",
+        b"ALL",
+        b"POLICY",
+        b"lru",
+    ]);
+    client.run("APPROX.BUDGET SET second 1GB DB 3 VOLATILE MINIDLE 5");
+    client.run("CONFIG SET approx.policy 2q approx.samples 9 approx.volatile-only yes approx.maxmemory 75%");
+    let state = |client: &mut approx_harness::Client| {
+        let mut configs: Vec<_> =
+            client.run("CONFIG GET approx.*").texts().chunks(2).map(<[_]>::to_vec).collect();
+        configs.sort();
+        (configs, definitions(&client.run("APPROX.BUDGET LIST")), client.run("APPROX.PROTECT LIST"))
+    };
+    let before = state(&mut client);
+    assert_eq!(before.2.items()[0].bytes(), odd);
+    for _ in 0..2 {
+        client.run("CONFIG REWRITE");
+        server.restart();
+        client = server.client();
+        assert_eq!(state(&mut client), before);
+    }
+    approx_harness::wait_until("the budget has looked", || {
+        client.run("APPROX.BUDGET LIST").items()[0].field("state").text() == "only_protected_keys"
+    });
+    assert_eq!(db_size(&mut client), 5001);
+}
+
+fn a_bad_value_is_refused_whole(flavor: Flavor) {
+    let (_server, mut client) =
+        start(flavor, "approx.budgets \"a 1gb MATCH a:*\"\napprox.protect x");
+    client.fill("k:", 0..1000, 10);
+    for (name, value, wanted) in [
+        ("budgets", "good 1; bad 1 POLICY none", "budget 'bad': POLICY accepts"),
+        ("budgets", "twin 1; twin 2", "given twice"),
+        ("budgets", "b 1 MATCH \"open", "never closed"),
+        ("budgets", "b", "a name and a number"),
+        ("protect", "good \"bad\\xZZ\"", "two hex digits"),
+        ("maxmemory", "101%", "0% to 100%"),
+        ("maxmemory", "-1", "accepts bytes"),
+        ("policy", "mru", "one of lru"),
+        ("tracking", "maybe", "auto, yes, no"),
+        ("samples", "0", "between 1 and 1024"),
+    ] {
+        let name = format!("approx.{name}");
+        let before = client.config(&name);
+        assert_has(&client.refusal(["CONFIG", "SET", &name, value]), wanted);
+        assert_eq!(client.config(&name), before);
+    }
+    client.refusal("CONFIG SET approx.maxmemory 1 approx.policy mru");
+    crate::support::assert_no_more_evictions(&mut client, 0);
+}
+
+fn load_arguments_are_defaults(flavor: Flavor) {
+    let launch = Launch::bare(flavor.binary())
+        .module("budgets \"t 100kb MATCH t:*\" approx.policy lfu SLICE-US 300 protect p:*");
+    let mut server = launch.config("approx.slice-us 200").start();
+    let mut client = server.client();
+    client.fill("t:", 0..2000, 400);
+    wait_for_budget(&mut client, "t:*", 102_400);
+    client.run_all(["APPROX.PROTECT DEL p:*", "CONFIG REWRITE"]);
+    server.restart();
+    let values = ["budgets", "policy", "slice-us", "protect"]
+        .map(|name| server.client().config(&format!("approx.{name}")));
+    assert_eq!(values, ["t 102400 MATCH t:* DB 0", "lfu", "200", ""]);
+}
+
+fn a_bad_line_stops_the_load(flavor: Flavor) {
+    for (launch, wanted) in [
+        (Launch::new(flavor).config("approx.protect \"'open\""), "never closed"),
+        (Launch::bare(flavor.binary()).module("polcy lru"), "no setting 'polcy'"),
+        (Launch::bare(flavor.binary()).module("policy"), "has no value"),
+    ] {
+        let log = launch.try_start().err().expect("the server stops");
+        assert!(log.contains(wanted) && !log.contains("BUG REPORT"), "{log}");
+    }
+}
+
+fn counts_are_limited(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "");
+    let list = |count: usize, entry: fn(usize) -> String| {
+        (0..count).map(entry).collect::<Vec<_>>().join(";")
+    };
+    let (budget, pattern): (fn(_) -> _, fn(_) -> _) =
+        (|n| format!("b{n} 1gb MATCH b{n}:*"), |n| format!("p{n}:*"));
+    for (name, entry, one_more) in [
+        ("approx.budgets", budget, "APPROX.BUDGET SET more 1gb"),
+        ("approx.protect", pattern, "APPROX.PROTECT ADD more"),
+    ] {
+        for count in [1025, 100_000] {
+            assert_has(&client.refusal(["CONFIG", "SET", name, &list(count, entry)]), "1024");
+        }
+        client.run(["CONFIG", "SET", name, &list(1024, entry)]);
+        assert_has(&client.refusal(one_more), "the limit is 1024");
+    }
+    assert!(client.info("approx_memory_bytes") < 2 << 20);
+}
+
+fn the_first_config_format_still_loads(flavor: Flavor) {
+    let (_server, mut client) =
+        start(flavor, include_str!("../../../tests/fixtures/config-v1.conf"));
+    let budgets = client.run("APPROX.BUDGET LIST").items();
+    assert_eq!(
+        (budgets[0].count("limit"), budgets[0].field("policy").text()),
+        (8 << 20, "2q".into())
+    );
+    assert_eq!(budgets[1].field("match").bytes(), b"a b;\"\xff*");
+    assert_eq!(client.run("APPROX.PROTECT LIST").texts(), ["session:*", "job queue"]);
+    assert_eq!(client.config("approx.maxmemory"), "90%");
+}

@@ -1,0 +1,252 @@
+//! A seeded mix of everything, against a model of the keys that must never be lost.
+//!
+//! APPROX_SOAK_STEPS and APPROX_SOAK_SEED change the run; `make soak` sets a long one.
+
+use std::collections::BTreeSet;
+
+use approx_harness::{Client, Flavor, Launch, Server, pause_ms, wait_until};
+
+use crate::support::{assert_same_data, digest, replica_of};
+
+on_every_server!(nothing_safe_is_lost);
+
+const DATABASES: usize = 3;
+const POLICIES: [&str; 7] = ["lru", "lfu", "2q", "adaptive", "ttl", "random", "first"];
+
+/// `c:*` is the cache, and `c:safe:*` within it is protected. `other:*` is in no scope, except
+/// while `approx.maxmemory` is on; then it is protected too.
+struct Soak<'a> {
+    server: &'a Server,
+    client: Client,
+    rng: fastrand::Rng,
+    safe: [BTreeSet<String>; DATABASES],
+    db: usize,
+    /// Clients whose commands are left running.
+    callers: Vec<Client>,
+}
+
+impl Soak<'_> {
+    fn pick<'t>(&mut self, choices: &[&'t str]) -> &'t str {
+        choices[self.rng.usize(..choices.len())]
+    }
+
+    fn write(&mut self, prefix: &str) -> (String, String) {
+        let (kind, n) =
+            (self.rng.usize(..7), self.rng.u32(..if prefix == "c" { 3000 } else { 40 }));
+        let (key, value) = (format!("{prefix}:{kind}:{n}"), "v".repeat(self.rng.usize(1..600)));
+        let field = self.rng.u32(..4);
+        let command = match kind {
+            0 => format!("SET {key} {value}"),
+            1 => format!("INCR {key}"),
+            2 => format!("HSET {key} {field} {value}"),
+            3 => format!("SADD {key} {field} m{field}"),
+            4 => format!("ZADD {key} {field} m{field}"),
+            5 => format!("XADD {key} MAXLEN 3 * f {value}"),
+            _ if prefix == "c" => format!("RPUSH {key} {value}"),
+            _ => format!("SETBIT {key} {n} 1"),
+        };
+        (key, command)
+    }
+
+    fn traffic(&mut self) {
+        let mut commands = Vec::new();
+        for _ in 0..self.rng.usize(1..300) {
+            let prefix = self.pick(&["c", "c", "c", "c", "c", "c", "c:safe", "other"]);
+            let (key, write) = self.write(prefix);
+            commands.push(match (prefix, self.rng.u8(..12)) {
+                ("c", 0) => format!("PEXPIRE {key} {}", self.rng.u32(1..3000)),
+                ("c", 1) => format!("COPY {key} c:copy:{} REPLACE", self.rng.u8(..)),
+                (_, 2) => {
+                    self.safe[self.db].remove(&key);
+                    format!("UNLINK {key}")
+                }
+                (_, 3..6) => format!("TOUCH {key}"),
+                _ => {
+                    self.safe[self.db].extend((prefix != "c").then_some(key));
+                    write
+                }
+            });
+        }
+        if self.rng.u8(..4) == 0 {
+            commands.insert(
+                self.rng.usize(..commands.len()),
+                "APPROX.EVICT KEYS 20 MATCH c:* POLICY first".into(),
+            );
+            commands = [vec!["MULTI".into()], commands, vec!["EXEC".into()]].concat();
+        }
+        self.client.run_all(commands);
+    }
+
+    fn job(&mut self) {
+        let goal = self.pick(&[
+            "KEYS 300",
+            "BYTES 100kb",
+            "TARGET 200kb",
+            "IDLE 500",
+            "KEYS 900 RATE 200",
+            "KEYS 50 DRYRUN",
+        ]);
+        let (method, policy) = (self.pick(&["auto", "pool", "cutoff"]), self.pick(&POLICIES));
+        let command = match self.rng.u8(..4) {
+            0 => "APPROX.SIZE DB ALL GROUPBY :".into(),
+            1 => "APPROX.CUTOFF FRACTION 0.5 WITHSKETCH".into(),
+            _ => format!("APPROX.EVICT {goal} MATCH c:* DB ALL METHOD {method} POLICY {policy}"),
+        };
+        self.callers.push(self.server.client());
+        self.callers.last_mut().unwrap().send(command);
+        if self.callers.len() > 4 {
+            self.callers.swap_remove(self.rng.usize(..self.callers.len()));
+        }
+    }
+
+    fn reconfigure(&mut self) {
+        let (name, policy, db) =
+            (self.rng.u8(..3), self.pick(&POLICIES), self.pick(&["0", "1", "ALL"]));
+        let commands = match self.rng.u8(..9) {
+            0 | 1 => vec![format!(
+                "APPROX.BUDGET SET b{name} {}kb MATCH c:* DB {db} POLICY {policy}",
+                self.rng.u32(50..900)
+            )],
+            2 => {
+                vec![format!("APPROX.BUDGET SET b{name} 20kb MATCH c:[0-3]* VOLATILE MINIDLE 100")]
+            }
+            3 => vec![format!("APPROX.BUDGET DEL b{name}")],
+            4 => vec![format!(
+                "CONFIG SET maxmemory-policy {}",
+                self.pick(&["noeviction", "allkeys-lfu", "allkeys-lru"])
+            )],
+            5 => vec![format!(
+                "CONFIG SET approx.tracking {} approx.policy {policy}",
+                self.pick(&["auto", "yes", "no"])
+            )],
+            6 => vec![format!(
+                "CONFIG SET approx.samples {} approx.pool-size {} approx.batch {}",
+                self.rng.u8(1..20),
+                self.rng.u8(1..),
+                self.rng.u8(1..20)
+            )],
+            7 => vec![
+                "APPROX.PROTECT ADD other:*".into(),
+                format!("CONFIG SET approx.maxmemory {}kb", self.rng.u32(1000..4000)),
+            ],
+            _ => vec!["CONFIG SET approx.maxmemory 0".into(), "APPROX.PROTECT DEL other:*".into()],
+        };
+        self.client.run_all(commands);
+    }
+
+    fn step(&mut self) {
+        let db = self.rng.usize(..DATABASES);
+        match self.rng.u16(..400) {
+            0 => {
+                let mode = self.pick(&["FLUSHALL", "FLUSHALL ASYNC"]);
+                self.client.run(mode);
+                self.safe = Default::default();
+            }
+            1..4 => {
+                self.client.run(format!("SWAPDB {db} {}", self.db));
+                self.safe.swap(db, self.db);
+            }
+            // Refused while another child is running.
+            4..6 => drop(self.client.try_run("BGSAVE")),
+            6..8 => drop(self.client.run("CLIENT PAUSE 20 WRITE")),
+            8..16 => {
+                let script = "redis.call('SET', KEYS[1], 'v') redis.call('APPROX.EVICT', 'KEYS', 5, 'MATCH', 'c:*', 'POLICY', 'random') return redis.call('GET', KEYS[1])";
+                self.client.run(["EVAL", script, "1", "c:script"]);
+            }
+            16..40 => self.db = self.select(db),
+            40..70 => self.reconfigure(),
+            70..110 => self.job(),
+            110..120 => self.check(),
+            _ => self.traffic(),
+        }
+    }
+
+    fn select(&mut self, db: usize) -> usize {
+        self.client.run(format!("SELECT {db}"));
+        db
+    }
+
+    fn check(&mut self) {
+        for db in 0..DATABASES {
+            self.select(db);
+            let found: BTreeSet<_> = [self.client.keys("c:safe:*"), self.client.keys("other:*")]
+                .into_iter()
+                .flatten()
+                .collect();
+            assert_eq!(found, self.safe[db], "in database {db}");
+        }
+        self.select(self.db);
+        assert_eq!(self.client.info("approx_halted"), 0);
+    }
+
+    /// What the server holds with no keys, no jobs and no budgets.
+    fn resting_memory(&mut self) -> u64 {
+        self.callers.clear();
+        self.client.run([
+            "CONFIG",
+            "SET",
+            "approx.budgets",
+            "",
+            "approx.maxmemory",
+            "0",
+            "approx.tracking",
+            "auto",
+        ]);
+        self.client.run_all(["FLUSHALL SYNC", "CONFIG RESETSTAT"]);
+        self.safe = Default::default();
+        wait_until("the server is at rest", || {
+            self.client.info("lazyfree_pending_objects") + self.client.info("approx_jobs_running")
+                == 0
+        });
+        pause_ms(1200);
+        let info = self.client.info_section("memory");
+        let field = |name: &str| info[name].parse::<u64>().unwrap();
+        field("used_memory")
+            - field("mem_total_replication_buffers")
+            - field("mem_clients_normal")
+            - field("mem_aof_buffer")
+    }
+}
+
+fn nothing_safe_is_lost(flavor: Flavor) {
+    let setting =
+        |name, default| std::env::var(name).map_or(default, |text| text.parse().expect("a number"));
+    let (steps, seed) = (setting("APPROX_SOAK_STEPS", 3000), setting("APPROX_SOAK_SEED", 1));
+    let mut server = Launch::new(flavor)
+        .tcp()
+        .config("appendonly yes\nlatency-tracking no\nslowlog-max-len 0\napprox.protect c:safe:*")
+        .start();
+    let replica = replica_of(&server, Launch::new(flavor).config("approx.maxmemory 1"));
+    let mut soak = Soak {
+        server: &server,
+        client: server.client(),
+        rng: fastrand::Rng::with_seed(seed),
+        safe: Default::default(),
+        db: 0,
+        callers: Vec::new(),
+    };
+    let mut resting = Vec::new();
+    for quarter in 0..4 {
+        (0..steps / 4).for_each(|_| soak.step());
+        soak.check();
+        soak.callers.clear();
+        soak.client.run(["CONFIG", "SET", "approx.budgets", "", "approx.maxmemory", "0"]);
+        assert_same_data(&mut soak.client, &mut replica.client());
+        if quarter < 3 {
+            resting.push(soak.resting_memory());
+        }
+    }
+    assert!(soak.client.info("approx_evicted_keys") > steps);
+    assert!(resting[2] < resting[0] + 150_000, "resting memory grew: {resting:?}");
+
+    let expiring =
+        "for _, key in ipairs(redis.call('KEYS', '*')) do redis.call('PERSIST', key) end";
+    for db in 0..DATABASES {
+        soak.select(db);
+        soak.client.run(["EVAL", expiring, "0"]);
+    }
+    pause_ms(300);
+    let before = digest(&mut soak.client);
+    server.restart();
+    assert_eq!(digest(&mut server.client()), before, "the AOF has diverged");
+}
