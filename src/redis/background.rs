@@ -11,6 +11,8 @@ use crate::syntax::{Settings, shown};
 /// A slice may run over by this much for each key, or each 512 bytes, written since the last one.
 /// Otherwise a flood of writes would outrun it.
 const OVERTIME_US_PER_WRITE: u64 = 8;
+/// The same, once the server is past `approx.maxmemory` and heading for its own limit.
+const PRESSING_OVERTIME_US_PER_WRITE: u64 = 40;
 const BYTES_PER_WRITE: u64 = 512;
 const MAX_OVERTIME_US: u64 = 25_000;
 
@@ -119,7 +121,7 @@ impl Background {
         &mut self,
         ctx: Ctx<'_>,
         server: &mut Server,
-        mut history: Option<&mut History>,
+        history: Option<&mut History>,
         totals: &mut Stats,
         ends_us: u64,
     ) -> bool {
@@ -129,9 +131,7 @@ impl Background {
         INBOX.with(|inbox| std::mem::swap(&mut inbox.changes, &mut self.changes));
         let (may_evict, writes) =
             (server.is_primary() && !writes_are_paused(), self.changes.len() as u64);
-        if std::mem::take(&mut server.freed_lazily) {
-            self.gauge.distrust();
-        }
+        self.gauge.note_pending(std::mem::take(&mut server.freed_lazily));
         let reading = may_evict.then(|| self.gauge.read(ctx, server.elapsed_us()));
         let mut host = Keyspace::new(ctx, server, &mut self.reach, None);
         for (change, key) in self.changes.iter() {
@@ -149,13 +149,16 @@ impl Background {
             self.budgets.doubt_all();
         }
         self.changes.clear();
-        if let Some(history) = history.as_deref_mut().filter(|_| writes > 0) {
-            history.set_resident_keys(host.all_keys());
-        }
+
         let evicted = totals.evicted_keys;
-        let wake = reading.map(|reading| {
+        let more = reading.map(|reading| {
             let writes = writes.max(reading.growth / BYTES_PER_WRITE);
-            let overtime_ends_us = ends_us + (writes * OVERTIME_US_PER_WRITE).min(MAX_OVERTIME_US);
+            let per_write = if self.gauge.is_pressing(&reading) {
+                PRESSING_OVERTIME_US_PER_WRITE
+            } else {
+                OVERTIME_US_PER_WRITE
+            };
+            let overtime_ends_us = ends_us + (writes * per_write).min(MAX_OVERTIME_US);
             let pressure =
                 Pressure { used: reading.used, overall: Some((reading.level, reading.data)) };
             INBOX.with(|inbox| inbox.ignores_evictions = true);
@@ -168,12 +171,12 @@ impl Background {
             );
             INBOX.with(|inbox| inbox.ignores_evictions = false);
             self.gauge.end_slice();
-            wake
+            wake == Wake::Soon || self.gauge.expects_change(ends_us)
         });
         if writes > 0 || evicted != totals.evicted_keys {
             self.unexplained_keys = None;
         }
-        wake == Some(Wake::Soon)
+        more == Some(true)
     }
 }
 

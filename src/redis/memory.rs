@@ -10,6 +10,10 @@ const UNAUDITED_SHARE: u64 = 400;
 const AUDIT_LIFE_US: u64 = 100_000;
 /// While memory is being freed in the background.
 const BUSY_AUDIT_LIFE_US: u64 = 1000;
+/// Meanwhile the data may pass the level by one part in this many, or half way to maxmemory.
+const FREEING_ALLOWANCE_SHARE: u64 = 4;
+/// Freeing is usually done this soon, so it is waited for awake.
+const FREEING_WAKEFUL_US: u64 = 20_000;
 /// CLIENT LIST takes about two microseconds a client. With more than this, INFO's total is used.
 const MAX_LISTED_CLIENTS: u64 = 512;
 /// That total is a second old at worst, so a leap of one part in this many waits that long.
@@ -28,6 +32,7 @@ pub struct Gauge {
     shrunk: u64,
     /// While memory that is about to vanish inflates the reading, only growth past this is evicted.
     floor: u64,
+    held_since_us: u64,
     leap: Option<(u64, u64)>,
 }
 
@@ -64,6 +69,23 @@ impl Gauge {
 
     pub fn overhead(&self) -> u64 {
         self.audit.map_or(0, |audit| audit.overhead)
+    }
+
+    pub fn expects_change(&self, now_us: u64) -> bool {
+        self.floor > 0 && now_us < self.held_since_us + FREEING_WAKEFUL_US
+    }
+
+    /// Whether falling further behind would end in OOM replies.
+    pub fn is_pressing(&self, reading: &Reading) -> bool {
+        self.limit > 0 && self.maxmemory > 0 && reading.data > self.limit
+    }
+
+    /// Our own deletions have left this much to be freed in the background.
+    pub fn note_pending(&mut self, bytes: u64) {
+        if bytes > 0 {
+            self.floor += if self.floor > 0 { bytes } else { 0 };
+            self.distrust();
+        }
     }
 
     pub fn distrust(&mut self) {
@@ -147,7 +169,11 @@ impl Gauge {
         let data = used - overhead;
         self.floor = match (freeing, self.floor) {
             (false, _) => 0,
-            (true, 0) => data,
+            (true, 0) => {
+                self.held_since_us = now_us;
+                let allowed = self.level + headroom.min(self.level / FREEING_ALLOWANCE_SHARE);
+                allowed.max(data + self.level / UNAUDITED_SHARE)
+            }
             (true, floor) => floor,
         };
         (self.grown, self.shrunk) = (0, 0);

@@ -189,7 +189,6 @@ impl Module {
         if self.history.is_some() || self.background.is_on() {
             let keys = self.server.find_filled(ctx);
             self.background.on_cron(&self.server, keys);
-            self.history.iter_mut().for_each(|history| history.set_resident_keys(keys));
         }
     }
 
@@ -215,6 +214,7 @@ impl Module {
             more |= self.run_jobs(ctx, ends_us);
         }
         if let Some(history) = &mut self.history {
+            history.set_resident_keys(self.server.count_keys(ctx));
             let mut resizing = history.tidy();
             while resizing && self.server.elapsed_us() < ends_us {
                 resizing = history.tidy();

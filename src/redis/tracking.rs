@@ -24,7 +24,9 @@ struct Queue {
 enum Keys {
     None,
     First(Use),
-    /// Any other command: the server knows its keys.
+    /// From the first argument on, in steps of this many.
+    Every(usize, Use),
+    /// Any other command: the server knows its keys, and each counts as read.
     Ask,
 }
 
@@ -48,7 +50,11 @@ pub fn on_command(request: &Request<'_>) {
     TRACKER.with(|Tracker { filter, queue }| match keys_of(command.bytes()) {
         Keys::None => {}
         Keys::First(kind) => queue.push(first.bytes(), kind),
-        Keys::Ask => filter.for_each_key(request, |key, kind| queue.push(key, kind)),
+        Keys::Every(step, kind) => {
+            let keys = (1..).step_by(step).map_while(|at| request.word(at));
+            keys.for_each(|key| queue.push(key.bytes(), kind));
+        }
+        Keys::Ask => filter.for_each_key(request, |key| queue.push(key, Use::Read)),
     });
 }
 
@@ -94,7 +100,10 @@ fn keys_of_other(command: &[u8]) -> Keys {
         b"getex" | b"hget" | b"hmget" | b"hgetall" | b"incr" | b"incrby" | b"hincrby" | b"lrange"
         | b"smembers" | b"sismember" | b"zrange" | b"zscore" => Keys::First(Use::Read),
         b"setex" | b"psetex" | b"setnx" | b"hset" | b"hmset" | b"lpush" | b"rpush" | b"sadd"
-        | b"zadd" => Keys::First(Use::Store),
+        | b"zadd" | b"hsetnx" | b"lpushx" | b"rpushx" | b"append" | b"setrange" | b"xadd"
+        | b"pfadd" | b"geoadd" | b"json.set" => Keys::First(Use::Store),
+        b"mget" => Keys::Every(1, Use::Read),
+        b"mset" | b"msetnx" => Keys::Every(2, Use::Store),
         // Looking at a key, or removing it, is no use of it.
         b"ttl" | b"pttl" | b"expiretime" | b"pexpiretime" | b"type" | b"exists" | b"memory"
         | b"object" | b"debug" | b"watch" | b"approx.inspect" | b"del" | b"unlink" | b"getdel"

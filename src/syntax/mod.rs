@@ -4,12 +4,14 @@
 mod args;
 mod budget;
 mod jobs;
+mod load;
 mod settings;
 mod text;
 
 pub use args::{bytes_amount, policy_named};
 pub use budget::{Budget, parse_budget};
 pub use jobs::{Amount, CutoffRequest, SizeRequest, parse_cutoff, parse_evict, parse_size};
+pub use load::{Defaults, parse_load_arguments};
 pub use settings::{Level, NUMBERS, Number, Settings, TEXTS, Tracking};
 pub use text::{percent_encoded, quoted, shown, split_entries};
 

@@ -86,7 +86,7 @@ impl Default for Settings {
 impl Settings {
     /// `name` is without `approx.`. A refused value changes nothing.
     pub fn set(&mut self, name: &str, text: &[u8]) -> Result<(), Refusal> {
-        let option = &format!("approx.{name}");
+        let (option, text) = (&format!("approx.{name}"), text.trim_ascii());
         if text.len() > MAX_TEXT_LEN {
             return Err(format!("{option} accepts at most {MAX_TEXT_LEN} bytes"));
         }

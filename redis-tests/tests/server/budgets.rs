@@ -190,8 +190,8 @@ fn the_rate_limit_holds(flavor: Flavor) {
 
 fn info_is_plain_whatever_the_name(flavor: Flavor) {
     let (_server, mut client) = start(flavor, "");
-    client.run(["APPROX.BUDGET", "SET", "a:b,c=d\r\n# x", "100kb", "POLICY", "lru"]);
     crate::support::plant_in_order(&mut client, "k:", 3000);
+    client.run(["APPROX.BUDGET", "SET", "a:b,c=d\r\n# x", "100kb", "POLICY", "lru"]);
     wait_for_budget(&mut client, "*", 102_400);
     let name = "approx_budget_a%3Ab%2Cc%3Dd%0D%0A%23%20x";
     assert!(client.info(&format!("{name}.evicted_keys")) > 2000);

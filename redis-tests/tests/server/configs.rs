@@ -86,16 +86,16 @@ fn a_bad_value_is_refused_whole(flavor: Flavor) {
 
 fn load_arguments_are_defaults(flavor: Flavor) {
     let launch = Launch::bare(flavor.binary())
-        .module("budgets \"t 100kb MATCH t:*\" approx.policy lfu SLICE-US 300 protect p:*");
+        .module("budgets \"t 100kb MATCH t:* policy 2q\" SLICE-US 300 protect p:* '\"a b\"' approx.samples 5");
     let mut server = launch.config("approx.slice-us 200").start();
     let mut client = server.client();
     client.fill("t:", 0..2000, 400);
     wait_for_budget(&mut client, "t:*", 102_400);
     client.run_all(["APPROX.PROTECT DEL p:*", "CONFIG REWRITE"]);
     server.restart();
-    let values = ["budgets", "policy", "slice-us", "protect"]
+    let values = ["budgets", "policy", "slice-us", "samples", "protect"]
         .map(|name| server.client().config(&format!("approx.{name}")));
-    assert_eq!(values, ["t 102400 MATCH t:* DB 0", "lfu", "200", ""]);
+    assert_eq!(values, ["t 102400 MATCH t:* DB 0 POLICY 2q", "adaptive", "200", "5", "\"a b\""]);
 }
 
 fn a_bad_line_stops_the_load(flavor: Flavor) {

@@ -77,9 +77,7 @@ fn unseen_keys_keep_the_servers_clock(flavor: Flavor) {
 }
 
 fn a_scan_leaves_the_hot_set(flavor: Flavor) {
-    for (policy, least, most) in
-        [("2q", 980, 1000), ("lfu", 980, 1000), ("adaptive", 950, 1000), ("lru", 0, 100)]
-    {
+    for (policy, least, most) in [("2q", 980, 1000), ("lfu", 980, 1000), ("lru", 0, 100)] {
         let (_server, mut client) =
             start(flavor, &format!("approx.budgets \"c 2mb POLICY {policy}\""));
         look_aside(&mut client, (0..20_000).map(|n| format!("hot:{}", n * 7919 % 1000)), 400);

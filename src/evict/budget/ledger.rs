@@ -8,6 +8,9 @@ const FULL_SHARE: f64 = 0.95;
 /// A key this large a share of the level is a giant: one deletion can void the figure.
 const GIANT_SHARE: f64 = 0.05;
 
+/// The lap's progress is only roughly known, so its count can be off by this share of the turnover.
+const TURNOVER_BIAS: f64 = 0.15;
+
 #[derive(Debug, Default)]
 pub(super) struct Ledger {
     pub bytes: f64,
@@ -72,7 +75,7 @@ impl Ledger {
         if let Some(lap) = &mut self.lap {
             lap.bytes += sign * bytes * passed;
             lap.keys += sign * passed;
-            if passed > 0.0 && passed < 1.0 {
+            if passed < 1.0 {
                 lap.variance += bytes * bytes * passed * (1.0 - passed);
                 lap.turnover += bytes;
             }
@@ -95,8 +98,10 @@ impl Ledger {
     pub fn end_lap(&mut self, level: f64, uniform: bool) {
         let Some(lap) = self.lap.take() else { return };
         let counted = lap.bytes.max(0.0);
-        let error = 3.0 * lap.variance.sqrt() + lap.turnover * if uniform { 0.02 } else { 1.0 };
         let settled = self.counted && !self.doubtful;
+        // A figure that nothing has put in doubt yields only to a count that is certain.
+        let bias = if uniform && !settled { TURNOVER_BIAS } else { 1.0 };
+        let error = (3.0 * lap.variance.sqrt() + lap.turnover * bias).min(lap.turnover);
         let bytes = match self.counted {
             true => self.bytes.clamp(counted - error, counted + error),
             // Too low only delays eviction until the next lap; too high would lose keys.

@@ -16,9 +16,10 @@ const PAGE_BUCKETS: usize = 42;
 pub const PAGE_BYTES: usize = 4096;
 /// A tag with fewer hash bits than five matches too many strangers.
 const MAX_TAG_PADDING: u32 = 10;
-/// A ghost gives up its place before a resident key this many times as old.
-const GHOST_HANDICAP: u32 = 16;
-const UNREUSED_GHOST_HANDICAP: u32 = 64;
+/// Such a record gives up its place before that of a reused, resident key this many times as old.
+const UNREUSED_HANDICAP: u32 = 8;
+const GHOST_HANDICAP: u32 = 128;
+const UNREUSED_GHOST_HANDICAP: u32 = 512;
 
 #[derive(Clone, Copy, Default)]
 pub struct Bucket {
@@ -44,6 +45,7 @@ impl Bucket {
         for way in 0..WAYS {
             let held = self.records[way];
             let weight = match (held.is_ghost(), held.class()) {
+                (false, 0) => UNREUSED_HANDICAP,
                 (false, _) => 1,
                 (true, 0) => UNREUSED_GHOST_HANDICAP,
                 (true, _) => GHOST_HANDICAP,

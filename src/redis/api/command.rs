@@ -9,6 +9,8 @@ use super::{Ctx, OK, StrRef, c_text};
 use crate::redis::guard::guarded;
 use crate::redis::{commands, events};
 
+const ABANDONED: &str = "ERR approx has stopped after an internal error; see INFO approx";
+
 pub enum Reply {
     Nil,
     Status(&'static str),
@@ -91,7 +93,7 @@ impl Blocked {
 
 impl Drop for Blocked {
     fn drop(&mut self) {
-        let reply = self.reply.take().unwrap_or_else(commands::internal_error);
+        let reply = self.reply.take().unwrap_or_else(|| Reply::Error(ABANDONED.into()));
         // SAFETY: the handle is valid until this one call, even after a disconnect. The box
         // comes back through `discard`.
         unsafe {

@@ -11,17 +11,17 @@ use redis_module::raw::RedisModuleString;
 use super::{Ctx, ERR, Global, OK, Str, StrRef, c_text};
 use crate::redis::guard::guarded;
 use crate::redis::settings;
-use crate::syntax::{NUMBERS, Settings, TEXTS};
+use crate::syntax::{Defaults, NUMBERS, TEXTS};
 
 /// The server borrows the string that a getter returns.
 static LENT: Global<Str> = Global::empty();
 
 /// Registers the configs with `defaults`, then takes what the config file says of them.
-pub fn register_configs(ctx: Ctx<'_>, defaults: &Settings) -> Result<(), String> {
+pub fn register_configs(ctx: Ctx<'_>, defaults: &Defaults<'_>) -> Result<(), String> {
     let mut accepted = true;
     for (at, name) in TEXTS.iter().enumerate() {
         let (default, name, at) =
-            (c_text(&defaults.text(name)), c_text(name), without_provenance_mut(at));
+            (c_text(&defaults.texts[at]), c_text(name), without_provenance_mut(at));
         // SAFETY: this is the context of OnLoad, and the server copies the strings.
         accepted &= OK
             == unsafe {

@@ -1,13 +1,11 @@
 //! The command filter, which is the only hook that sees reads.
 
 use std::marker::PhantomData;
-use std::ptr::null_mut;
 
 use redis_module::raw::{self, RedisModuleCommandFilterCtx, RedisModuleCtx};
 use smallvec::SmallVec;
 
 use super::{Ctx, StrRef};
-use crate::policy::Use;
 use crate::redis::guard::guarded;
 use crate::redis::tracking;
 
@@ -33,39 +31,31 @@ impl Filter {
         }
     }
 
-    /// Asks the server which arguments are keys, and what the command does with each.
-    pub fn for_each_key(&self, request: &Request<'_>, mut visit: impl FnMut(&[u8], Use)) {
+    /// Asks the server which arguments are keys. It can give their flags too, but for most
+    /// commands those come back empty.
+    pub fn for_each_key(&self, request: &Request<'_>, mut visit: impl FnMut(&[u8])) {
         let mut words: SmallVec<[StrRef<'_>; 16]> =
             (0..).map_while(|at| request.word(at)).collect();
-        let (mut count, mut flags) = (0, null_mut());
+        let mut count = 0;
         // SAFETY: the words are valid, and the server checks the command's name and arity.
         let places = unsafe {
-            api!(RedisModule_GetCommandKeysWithFlags(
+            api!(RedisModule_GetCommandKeys(
                 self.detached,
                 words.as_mut_ptr().cast(),
                 words.len() as i32,
-                &mut count,
-                &mut flags
+                &mut count
             ))
         };
         if places.is_null() {
             return;
         }
-        let wants_value = raw::REDISMODULE_CMD_KEY_ACCESS | raw::REDISMODULE_CMD_KEY_RO;
-        for at in 0..count as usize {
-            // SAFETY: both arrays hold `count` entries.
-            let (place, flags) = unsafe { (*places.add(at) as usize, *flags.add(at) as u32) };
-            if let Some(key) =
-                words.get(place).filter(|_| flags & raw::REDISMODULE_CMD_KEY_NOT_KEY == 0)
-            {
-                visit(key.bytes(), if flags & wants_value != 0 { Use::Read } else { Use::Store });
-            }
-        }
-        // SAFETY: both arrays are ours to free.
-        unsafe {
-            api!(RedisModule_Free(places.cast()));
-            api!(RedisModule_Free(flags.cast()));
-        }
+        // SAFETY: the array holds `count` entries.
+        let keys = unsafe { std::slice::from_raw_parts(places, count as usize) };
+        keys.iter()
+            .filter_map(|&place| words.get(place as usize))
+            .for_each(|key| visit(key.bytes()));
+        // SAFETY: the array is ours to free.
+        unsafe { api!(RedisModule_Free(places.cast())) };
     }
 }
 

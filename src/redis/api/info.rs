@@ -18,7 +18,7 @@ impl Info {
 
     /// The server puts `approx_` before the name.
     pub fn field(&mut self, name: &str, value: impl Display) {
-        let (name, value) = (c_text(name), c_text(&value.to_string()));
+        let (name, value) = (c_text(name), c_text(value.to_string()));
         // SAFETY: the context is valid, and the server copies the strings.
         unsafe { api!(RedisModule_InfoAddFieldCString(self.0, name.as_ptr(), value.as_ptr())) };
     }

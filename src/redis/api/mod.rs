@@ -45,6 +45,6 @@ const OK: std::ffi::c_int = redis_module::raw::REDISMODULE_OK as _;
 const ERR: std::ffi::c_int = redis_module::raw::REDISMODULE_ERR as _;
 
 /// Our own text as a C string. A NUL, which it never holds, would leave it empty.
-fn c_text(text: &str) -> std::ffi::CString {
-    std::ffi::CString::new(text).unwrap_or_default()
+fn c_text(text: impl AsRef<[u8]>) -> std::ffi::CString {
+    std::ffi::CString::new(text.as_ref()).unwrap_or_default()
 }

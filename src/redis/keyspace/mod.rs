@@ -89,14 +89,6 @@ impl<'a> Keyspace<'a> {
         self.reach.databases.as_ref().unwrap_or(&self.server.filled)
     }
 
-    /// In every database, within reach or not.
-    pub fn all_keys(&mut self) -> u64 {
-        if self.server.filled.is_empty() {
-            return self.server.find_filled(self.ctx);
-        }
-        (0..self.server.filled.len()).map(|at| self.size_of(self.server.filled[at])).sum()
-    }
-
     fn size_of(&mut self, db: u32) -> u64 {
         if self.select(db) { self.ctx.db_size() } else { 0 }
     }
@@ -300,7 +292,7 @@ impl Host for Keyspace<'_> {
         let timing = self.start_timing();
         let lazily = OpenKey::evict(self.ctx, Str::new(key.name).borrow());
         self.reach.missed += u64::from(lazily.is_none());
-        self.server.freed_lazily |= lazily?;
+        self.server.freed_lazily += if lazily? { bytes } else { 0 };
         if let Some(started) = timing {
             self.server.delete_timings.note(started.elapsed().as_secs_f64() * 1e6);
         }

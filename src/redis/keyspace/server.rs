@@ -61,8 +61,8 @@ pub struct Server {
     pub sample_timings: Timings,
     pub delete_timings: Timings,
     pub(super) operations: u32,
-    /// A deletion left its memory to a background thread.
-    pub freed_lazily: bool,
+    /// Bytes that deletions have left to a background thread.
+    pub freed_lazily: u64,
 }
 
 impl Server {
@@ -88,7 +88,7 @@ impl Server {
             sample_timings: Timings::new(),
             delete_timings: Timings::new(),
             operations: 0,
-            freed_lazily: false,
+            freed_lazily: 0,
         };
         server.on_cron(ctx);
         server
@@ -140,6 +140,14 @@ impl Server {
     pub fn elapsed_us(&self) -> u64 {
         let elapsed = self.started.elapsed();
         elapsed.as_secs() * 1_000_000 + u64::from(elapsed.subsec_micros())
+    }
+
+    /// Looks only where there were keys before. It leaves any database selected.
+    pub fn count_keys(&mut self, ctx: Ctx<'_>) -> u64 {
+        if self.filled.is_empty() {
+            return self.find_filled(ctx);
+        }
+        self.filled.iter().filter(|&&db| ctx.select(db)).map(|_| ctx.db_size()).sum()
     }
 
     /// Looks at every database. Returns how many keys they hold.
