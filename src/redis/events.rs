@@ -9,7 +9,7 @@ use super::tracking;
 pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
     if guard::is_halted() {
         // Its state is suspect. Dropping it also lets waiting clients go, with an error.
-        tracking::stop();
+        tracking::stop(ctx);
         MODULE.replace(None);
         INBOX.replace(None);
         return;

@@ -26,8 +26,8 @@ pub fn load(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Result<(), String> {
     Ok(())
 }
 
-pub fn unload() {
-    tracking::stop();
+pub fn unload(ctx: Ctx<'_>) {
+    tracking::stop(ctx);
     MODULE.replace(None);
     INBOX.replace(None);
     settings::install(None);

@@ -14,6 +14,8 @@ const BUSY_AUDIT_LIFE_US: u64 = 1000;
 const FREEING_ALLOWANCE_SHARE: u64 = 4;
 /// Freeing is usually done this soon, so it is waited for awake.
 const FREEING_WAKEFUL_US: u64 = 20_000;
+/// Below this, a rehash is smaller than the statistics that the server would keep on our asking.
+const SMALL_LIMIT: u64 = 4 << 20;
 /// CLIENT LIST takes about two microseconds a client. With more than this, INFO's total is used.
 const MAX_LISTED_CLIENTS: u64 = 512;
 /// That total is a second old at worst, so a leap of one part in this many waits that long.
@@ -163,7 +165,8 @@ impl Gauge {
         let freeing = field(c"lazyfree_pending_objects") > 0;
         let reported = info.number(c"mem_overhead_db_hashtable_rehashing");
         drop(info);
-        let rehashing = reported.unwrap_or_else(|| rehashing_tables(ctx));
+        let rehashing = reported
+            .unwrap_or_else(|| if self.limit < SMALL_LIMIT { 0 } else { rehashing_tables(ctx) });
         let used = allocated_bytes();
         let overhead = (buffers + backlog.min(headroom) + rehashing).min(used);
         let data = used - overhead;

@@ -151,7 +151,7 @@ impl Module {
 
     fn set_tracking(&mut self, ctx: Ctx<'_>, settings: &Settings, needed: bool) {
         if settings.tracking == Tracking::No || (settings.tracking == Tracking::Auto && !needed) {
-            tracking::stop();
+            tracking::stop(ctx);
             (self.history, self.server.tracked_since_ms) = (None, None);
             return;
         }

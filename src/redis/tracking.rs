@@ -35,8 +35,10 @@ pub fn start(ctx: Ctx<'_>, history: &History) {
     TRACKER.replace(Some(Tracker { filter: Filter::register(ctx), queue }));
 }
 
-pub fn stop() {
-    TRACKER.replace(None);
+pub fn stop(ctx: Ctx<'_>) {
+    if let Some(tracker) = TRACKER.replace(None) {
+        tracker.filter.unregister(ctx);
+    }
 }
 
 pub fn flush_into(history: &mut History) {
@@ -104,9 +106,9 @@ fn keys_of_other(command: &[u8]) -> Keys {
         | b"pfadd" | b"geoadd" | b"json.set" => Keys::First(Use::Store),
         b"mget" => Keys::Every(1, Use::Read),
         b"mset" | b"msetnx" => Keys::Every(2, Use::Store),
-        // Looking at a key, or removing it, is no use of it.
+        // Some name no key; looking at one, or removing it, is no use of it.
         b"ttl" | b"pttl" | b"expiretime" | b"pexpiretime" | b"type" | b"exists" | b"memory"
-        | b"object" | b"debug" | b"watch" | b"approx.inspect" | b"del" | b"unlink" | b"getdel"
+        | b"object" | b"debug" | b"info" | b"config" | b"client" | b"select" | b"auth" | b"hello" | b"ping" | b"watch" | b"approx.inspect" | b"del" | b"unlink" | b"getdel"
         // Nor is setting its expiry, which usually ends the store that began it.
         | b"expire" | b"pexpire" | b"expireat" | b"pexpireat" | b"persist"
         // A key that is moved brings its own idle time.

@@ -71,9 +71,11 @@ pub unsafe extern "C" fn RedisModule_OnLoad(
 /// # Safety
 /// Only the server may call it.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn RedisModule_OnUnload(_: *mut RedisModuleCtx) -> c_int {
+pub unsafe extern "C" fn RedisModule_OnUnload(ctx: *mut RedisModuleCtx) -> c_int {
+    // SAFETY: the server keeps the context alive through the call.
+    let ctx = unsafe { Ctx::new(ctx) };
     guarded(|| {
-        lifecycle::unload();
+        lifecycle::unload(ctx);
         super::config::release();
     });
     OK

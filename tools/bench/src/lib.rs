@@ -1,0 +1,45 @@
+//! The benchmarks. docs/benchmarks.md gives the methods and the results.
+
+pub mod replay;
+pub mod report;
+pub mod simulate;
+pub mod speed;
+pub mod trace;
+mod wire;
+
+use std::sync::Mutex;
+
+/// Keeps this thread, and the servers that it starts from now on, on one core.
+fn pin_to_core(turn: usize) {
+    static CORES: std::sync::LazyLock<Vec<core_affinity::CoreId>> =
+        std::sync::LazyLock::new(|| core_affinity::get_core_ids().unwrap_or_default());
+    if let Some(&core) = CORES.get(turn % CORES.len().max(1)) {
+        core_affinity::set_for_current(core);
+    }
+}
+
+/// Works through `tasks` with a thread on each core, and returns the results in order.
+pub fn on_every_core<T: Sync, R: Send>(tasks: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
+    let (queue, results) = (Mutex::new(tasks.iter().enumerate()), Mutex::new(Vec::new()));
+    let next = || queue.lock().ok()?.next();
+    std::thread::scope(|threads| {
+        for core in 0..std::thread::available_parallelism().map_or(1, usize::from).min(8) {
+            let (next, work, results) = (&next, &work, &results);
+            threads.spawn(move || {
+                pin_to_core(core);
+                while let Some((at, task)) = next() {
+                    let result = work(task);
+                    results.lock().expect("no worker has panicked").push((at, result));
+                }
+            });
+        }
+    });
+    let mut results = results.into_inner().expect("no worker has panicked");
+    results.sort_by_key(|(at, _)| *at);
+    results.into_iter().map(|(_, result)| result).collect()
+}
+
+pub fn geometric_mean(values: impl IntoIterator<Item = f64>) -> f64 {
+    let logs: Vec<_> = values.into_iter().map(f64::ln).collect();
+    (logs.iter().sum::<f64>() / logs.len() as f64).exp()
+}

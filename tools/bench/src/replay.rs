@@ -1,0 +1,179 @@
+//! A trace against live servers: GET, then SET on a miss.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Instant;
+
+use approx_evict::policy::ExactPolicy;
+use approx_harness::{Launch, Server};
+
+use crate::report::{Row, Speed};
+use crate::simulate::{MAX_BELADY_REQUESTS, Score, Simulated, Simulation};
+use crate::trace::Trace;
+use crate::wire::{Answer, Latencies, Wire, key_name};
+
+const MEMORY_READINGS: u64 = 200;
+
+/// Policy and `maxmemory-samples`.
+const RIVALS: [(&str, u32); 5] = [("lru", 5), ("lru", 10), ("lfu", 5), ("lfu", 10), ("random", 5)];
+
+struct Run {
+    score: Score,
+    speed: Speed,
+    /// The mean `used_memory` from the first eviction on.
+    memory: u64,
+    final_memory: u64,
+    refused_writes: u64,
+}
+
+pub struct Replay<'a> {
+    pub binary: &'a Path,
+    pub trace: &'a Trace,
+    pub share: f64,
+    /// Only adaptive, and the rivals at their default of 5 samples.
+    pub brief: bool,
+}
+
+impl Replay<'_> {
+    /// Every contender, at the memory that the adaptive policy turns out to use.
+    pub fn run(&self, progress: impl Fn(&Row)) -> Vec<Row> {
+        let value = vec![b'v'; self.trace.sizes.iter().copied().max().unwrap_or(0) as usize];
+        let (empty, costs) = self.measure_costs(&value);
+        let limit =
+            empty + (costs.iter().map(|&cost| f64::from(cost)).sum::<f64>() * self.share) as u64;
+        let mut rows = Vec::new();
+        let mut add = |policy: String, score: Score, live: Option<&Run>| {
+            let (memory, speed) = (live.map(|run| run.memory), live.map(|run| run.speed));
+            let row = Row {
+                trace: self.trace.name.clone(),
+                share: self.share,
+                policy,
+                score,
+                memory,
+                speed,
+            };
+            progress(&row);
+            if let Some(run) = live.filter(|run| run.refused_writes > 0) {
+                eprintln!("  the server refused {} writes for lack of memory", run.refused_writes);
+            }
+            rows.push(row);
+        };
+
+        let mut memory = 0;
+        for policy in &["adaptive", "2q", "lfu", "lru"][..if self.brief { 1 } else { 4 }] {
+            let server = Launch::bare(self.binary)
+                .module(&format!("maxmemory {limit} policy {policy}"))
+                .start();
+            let run = self.drive(&server, &value, "approx_evicted_keys");
+            memory = if memory == 0 { run.memory } else { memory };
+            add(format!("approx {policy}"), run.score, Some(&run));
+        }
+
+        let mut capacity = None;
+        for (policy, samples) in RIVALS
+            .into_iter()
+            .filter(|&(policy, samples)| !self.brief || (samples == 5 && policy != "random"))
+        {
+            let config = format!(
+                "maxmemory {memory}\nmaxmemory-policy allkeys-{policy}\nmaxmemory-samples {samples}"
+            );
+            let server = Launch::bare(self.binary).config(&config).start();
+            let run = self.drive(&server, &value, "evicted_keys");
+            // The exact policies get the room that the first rival had for keys.
+            capacity.get_or_insert_with(|| {
+                let mut client = server.client();
+                let keys =
+                    client.keys("*").into_iter().filter_map(|name| name[2..].parse::<usize>().ok());
+                (keys.map(|key| u64::from(costs[key])).sum::<u64>() + memory)
+                    .saturating_sub(run.final_memory)
+            });
+            add(
+                format!("allkeys-{policy}{}", if samples == 5 { "" } else { " (10 samples)" }),
+                run.score,
+                Some(&run),
+            );
+        }
+
+        let simulation = Simulation {
+            trace: self.trace,
+            costs: &costs,
+            capacity: capacity.unwrap_or(0).max(1),
+            unscored: 0,
+        };
+        let belady = (self.trace.len <= MAX_BELADY_REQUESTS).then_some(Simulated::Belady);
+        for reference in [Simulated::Exact(ExactPolicy::Lru)].into_iter().chain(belady) {
+            add(reference.name(), simulation.run(reference), None);
+        }
+        rows
+    }
+
+    /// The `used_memory` of an empty server that has run the replay's commands, and the
+    /// MEMORY USAGE of each key.
+    fn measure_costs(&self, value: &[u8]) -> (u64, Vec<u32>) {
+        let server = Launch::bare(self.binary).start();
+        let (mut client, name) = (server.client(), key_name(b'k', 0));
+        client.run_all(["SET k v", "GET k", "INFO"]);
+        let empty = client.info("used_memory");
+        // Sizes are rounded up to ten bits, to bound the number of probes.
+        let rounded = |size: u32| {
+            size.next_multiple_of(1 << size.ilog2().saturating_sub(9)).min(value.len() as u32)
+        };
+        let mut costs = BTreeMap::new();
+        let mut cost = |&size: &u32| {
+            *costs.entry(rounded(size)).or_insert_with_key(|&size| {
+                client.run([&b"SET"[..], &name, &value[..size as usize]]);
+                client.run([&b"MEMORY"[..], b"USAGE", &name]).int() as u32
+            })
+        };
+        (empty, self.trace.sizes.iter().map(&mut cost).collect())
+    }
+
+    fn drive(&self, server: &Server, value: &[u8], evictions_field: &str) -> Run {
+        let (mut wire, mut latencies, mut score) =
+            (Wire::to(server), Latencies::new(), Score::default());
+        let (mut readings, mut refused_writes, mut storing, mut busy) = (Vec::new(), 0, false, 0.0);
+        let reading_every = (self.trace.len / MEMORY_READINGS).max(1);
+        for (number, key) in (1..).zip(self.trace.requests()) {
+            let (name, size) = (key_name(b'k', key.into()), self.trace.sizes[key as usize]);
+            let started = Instant::now();
+            // The SET for a miss travels with the next GET, which halves the round trips.
+            wire.queue(&[b"GET", &name]);
+            wire.flush();
+            refused_writes += u64::from(storing && wire.answer() == Answer::Error);
+            storing = wire.answer() == Answer::Nil;
+            let took = started.elapsed();
+            latencies.add(took);
+            busy += took.as_secs_f64();
+            score.add(!storing, size);
+            if number % reading_every == 0 {
+                let info = wire.text(&[b"INFO", b"memory", b"stats", b"approx"]);
+                readings.extend(
+                    (field(&info, evictions_field) > 0).then(|| field(&info, "used_memory")),
+                );
+            }
+            if storing {
+                wire.queue(&[b"SET", &name, &value[..size as usize]]);
+            }
+        }
+        if storing {
+            wire.flush();
+            wire.answer();
+        }
+        let speed = Speed {
+            requests_per_second: self.trace.len as f64 / busy,
+            p99_us: latencies.micros(0.99),
+        };
+        let final_memory = field(&wire.text(&[b"INFO", b"memory"]), "used_memory");
+        // So that whoever looks at the keys next does not evict any.
+        wire.text(&[b"CONFIG", b"SET", b"maxmemory", b"0"]);
+        let memory =
+            readings.iter().sum::<u64>().checked_div(readings.len() as u64).unwrap_or(final_memory);
+        Run { score, speed, memory, final_memory, refused_writes }
+    }
+}
+
+fn field(info: &str, name: &str) -> u64 {
+    info.lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.parse().ok())
+        .unwrap_or(0)
+}

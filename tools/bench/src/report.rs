@@ -1,0 +1,215 @@
+//! Miss ratios as a table, a CSV file and SVG curves.
+
+use std::fmt::Write;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use plotters::prelude::*;
+
+use crate::geometric_mean;
+use crate::simulate::Score;
+
+const ADAPTIVE: &str = "approx adaptive";
+
+#[derive(Debug, Clone, Copy)]
+pub struct Speed {
+    pub requests_per_second: f64,
+    pub p99_us: f64,
+}
+
+#[derive(Debug, Clone)]
+pub struct Row {
+    pub trace: String,
+    /// Of the trace's footprint.
+    pub share: f64,
+    pub policy: String,
+    pub score: Score,
+    /// These two are for live runs only.
+    pub memory: Option<u64>,
+    pub speed: Option<Speed>,
+}
+
+fn distinct<'a, T: PartialEq>(rows: &'a [Row], part: impl Fn(&'a Row) -> T) -> Vec<T> {
+    rows.iter().map(part).fold(Vec::new(), |mut seen, value| {
+        if !seen.contains(&value) {
+            seen.push(value);
+        }
+        seen
+    })
+}
+
+fn percent(share: f64) -> f64 {
+    (share * 1e8).round() / 1e6
+}
+
+impl Row {
+    fn cells(&self) -> [String; 8] {
+        let optional =
+            |value: Option<f64>| value.map_or(String::new(), |value| format!("{value:.0}"));
+        [
+            self.trace.clone(),
+            percent(self.share).to_string(),
+            self.policy.clone(),
+            format!("{:.4}", self.score.miss_ratio()),
+            format!("{:.4}", self.score.byte_miss_ratio()),
+            optional(self.memory.map(|bytes| bytes as f64)),
+            optional(self.speed.map(|speed| speed.requests_per_second)),
+            optional(self.speed.map(|speed| speed.p99_us)),
+        ]
+    }
+}
+
+const COLUMNS: [&str; 8] = [
+    "trace",
+    "cache_percent",
+    "policy",
+    "miss_ratio",
+    "byte_miss_ratio",
+    "used_memory",
+    "requests_per_second",
+    "p99_us",
+];
+
+/// Markdown that also lines up as plain text.
+pub fn table(header: &[&str], rows: &[Vec<String>]) -> String {
+    let escaped = |cell: &str| {
+        cell.chars()
+            .flat_map(|c| "\\|<>[]`*&".contains(c).then_some('\\').into_iter().chain([c]))
+            .collect()
+    };
+    let mut lines: Vec<Vec<String>> =
+        vec![header.iter().map(|cell| escaped(cell)).collect(), vec!["---".into(); header.len()]];
+    lines.extend(rows.iter().map(|row| row.iter().map(|cell| escaped(cell)).collect()));
+    let width =
+        |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<_> = (0..header.len()).map(width).collect();
+    lines.iter().fold(String::new(), |mut text, line| {
+        line.iter()
+            .zip(&widths)
+            .for_each(|(cell, width)| write!(text, "| {cell:width$} ").unwrap_or(()));
+        text + "|\n"
+    })
+}
+
+/// Adaptive against the best of the native policies and exact LRU.
+fn summary(rows: &[Row]) -> String {
+    let mut lines = Vec::new();
+    for share in distinct(rows, |row| row.share) {
+        let mut ratios = Vec::new();
+        for ours in rows.iter().filter(|row| row.share == share && row.policy == ADAPTIVE) {
+            let is_rival =
+                |row: &&Row| row.policy.starts_with("allkeys-") || row.policy == "exact LRU";
+            let rivals = rows
+                .iter()
+                .filter(|row| (&row.trace, row.share) == (&ours.trace, share))
+                .filter(is_rival);
+            let Some(best) =
+                rivals.min_by(|a, b| a.score.miss_ratio().total_cmp(&b.score.miss_ratio()))
+            else {
+                continue;
+            };
+            let ratio = ours.score.miss_ratio() / best.score.miss_ratio();
+            let [trace, size, _, misses, ..] = ours.cells();
+            lines.push(vec![
+                trace,
+                size,
+                misses,
+                best.policy.clone(),
+                best.cells()[3].clone(),
+                format!("{ratio:.3}"),
+            ]);
+            ratios.push(ratio);
+        }
+        let mean = format!("{:.3}", geometric_mean(ratios));
+        lines.push(
+            ["geometric mean", &percent(share).to_string(), "", "", "", &mean]
+                .map(String::from)
+                .to_vec(),
+        );
+    }
+    table(&["trace", "cache_percent", "adaptive", "best rival", "its miss ratio", "ratio"], &lines)
+}
+
+/// Writes `<name>.md`, `.csv` and `.svg` in `directory`, and returns the first one's text.
+pub fn write(rows: &[Row], directory: &Path, name: &str) -> Result<String> {
+    let path = |extension| directory.join(name).with_extension(extension);
+    let cells: Vec<_> = rows.iter().map(|row| row.cells().to_vec()).collect();
+    let text = format!("{}\n{}", table(&COLUMNS, &cells), summary(rows));
+    std::fs::write(path("md"), &text)
+        .with_context(|| format!("cannot write in {}", directory.display()))?;
+    let mut csv = csv::Writer::from_path(path("csv"))?;
+    csv.write_record(COLUMNS)?;
+    for mut row in cells {
+        // A spreadsheet would run such a name as a formula.
+        if row[0].starts_with(['=', '+', '-', '@']) {
+            row[0].insert(0, '\'');
+        }
+        csv.write_record(row)?;
+    }
+    csv.flush()?;
+    plot(rows, &path("svg"))?;
+    Ok(text)
+}
+
+/// Colours that stay apart for the colour-blind.
+fn line_style(policy: &str) -> Option<ShapeStyle> {
+    let colour = match policy {
+        ADAPTIVE => RGBColor(213, 94, 0),
+        "approx 2q" => RGBColor(230, 159, 0),
+        "allkeys-lru" | "approx lru" => RGBColor(86, 180, 233),
+        "allkeys-lfu" | "approx lfu" => RGBColor(0, 114, 178),
+        "exact LRU" => RGBColor(0, 158, 115),
+        "Belady" => RGBColor(150, 150, 150),
+        _ => return None,
+    };
+    Some(colour.filled().stroke_width(if policy == ADAPTIVE { 3 } else { 1 }))
+}
+
+fn plot(rows: &[Row], path: &Path) -> Result<()> {
+    let (traces, is_live) =
+        (distinct(rows, |row| &row.trace), rows.iter().any(|row| row.speed.is_some()));
+    let policies = distinct(rows, |row| row.policy.as_str());
+    let shown = policies
+        .into_iter()
+        .filter(|policy| !is_live || !matches!(*policy, "approx lru" | "approx lfu"));
+    let lines: Vec<_> = shown.filter_map(|policy| Some((policy, line_style(policy)?))).collect();
+    // One panel for each trace, and one for the legend.
+    let grid = ((traces.len() + 1).div_ceil(3), 3.min(traces.len() + 1));
+    let canvas =
+        SVGBackend::new(path, (320 * grid.1 as u32, 260 * grid.0 as u32)).into_drawing_area();
+    canvas.fill(&WHITE)?;
+    let panels = canvas.split_evenly(grid);
+    for (trace, panel) in traces.iter().zip(&panels) {
+        let points = |policy: &str| -> Vec<_> {
+            let own = rows.iter().filter(|row| row.trace == **trace && row.policy == policy);
+            own.map(|row| (percent(row.share), row.score.miss_ratio())).collect()
+        };
+        let all: Vec<_> = lines.iter().flat_map(|(policy, _)| points(policy)).collect();
+        let widest = all.iter().map(|point| point.0).fold(0.0, f64::max);
+        let (low, high) = all
+            .iter()
+            .fold((1.0f64, 0.0f64), |(low, high), point| (low.min(point.1), high.max(point.1)));
+        let mut chart = ChartBuilder::on(panel);
+        chart
+            .caption(trace, ("sans-serif", 18))
+            .margin(10)
+            .x_label_area_size(36)
+            .y_label_area_size(52);
+        let mut chart = chart.build_cartesian_2d(0.0..widest * 1.05, low * 0.97..high * 1.02)?;
+        let mut mesh = chart.configure_mesh();
+        mesh.max_light_lines(0)
+            .bold_line_style(BLACK.mix(0.08))
+            .x_labels(6)
+            .y_labels(6)
+            .label_style(("sans-serif", 13));
+        mesh.x_desc("cache, % of footprint").y_desc("miss ratio").draw()?;
+        for (policy, style) in lines.iter().rev() {
+            chart.draw_series(LineSeries::new(points(policy), *style).point_size(2))?;
+        }
+    }
+    for ((policy, style), y) in lines.iter().zip((60..).step_by(24)) {
+        panels[traces.len()].draw(&PathElement::new([(60, y + 6), (95, y + 6)], *style))?;
+        panels[traces.len()].draw(&Text::new(*policy, (105, y), ("sans-serif", 16)))?;
+    }
+    Ok(canvas.present()?)
+}

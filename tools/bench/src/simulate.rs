@@ -1,0 +1,227 @@
+//! The engine on a simulated cache, and the exact policies beside it. Metadata is not charged.
+
+use std::collections::BTreeSet;
+
+use approx_evict::evict::{Batch, Evictor, EvictorConfig, Host, Scanned};
+use approx_evict::policy::{ExactCache, ExactPolicy, Facts, Policy, Use};
+use approx_evict::scope::Key;
+
+use crate::trace::Trace;
+
+/// Belady's rule needs four bytes for every request.
+pub const MAX_BELADY_REQUESTS: u64 = 250_000_000;
+const MS_PER_REQUEST: f64 = 0.01;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Simulated {
+    Sampled(Policy),
+    Exact(ExactPolicy),
+    /// Evicts what is next used furthest ahead: the least misses possible, when sizes are equal.
+    Belady,
+}
+
+impl Simulated {
+    pub fn name(self) -> String {
+        match self {
+            Self::Sampled(policy) => format!("approx {}", policy.name()),
+            Self::Exact(ExactPolicy::Lru) => "exact LRU".into(),
+            Self::Exact(_) => "exact 2Q".into(),
+            Self::Belady => "Belady".into(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Score {
+    requests: u64,
+    misses: u64,
+    bytes: u64,
+    missed_bytes: u64,
+}
+
+impl Score {
+    pub fn add(&mut self, hit: bool, size: u32) {
+        self.requests += 1;
+        self.bytes += u64::from(size);
+        self.misses += u64::from(!hit);
+        self.missed_bytes += if hit { 0 } else { size.into() };
+    }
+
+    pub fn miss_ratio(&self) -> f64 {
+        self.misses as f64 / self.requests as f64
+    }
+
+    pub fn byte_miss_ratio(&self) -> f64 {
+        self.missed_bytes as f64 / self.bytes as f64
+    }
+}
+
+pub struct Simulation<'a> {
+    pub trace: &'a Trace,
+    /// What each key takes out of the capacity.
+    pub costs: &'a [u32],
+    pub capacity: u64,
+    /// This many requests at the start are not scored.
+    pub unscored: usize,
+}
+
+impl<'a> Simulation<'a> {
+    pub fn at_share(trace: &'a Trace, share: f64) -> Self {
+        let capacity = ((trace.footprint() as f64 * share) as u64).max(1);
+        Self { trace, costs: &trace.sizes, capacity, unscored: 0 }
+    }
+
+    pub fn run(&self, simulated: Simulated) -> Score {
+        match simulated {
+            Simulated::Sampled(policy) => self.sampled(policy),
+            Simulated::Exact(policy) => self.exact(policy),
+            Simulated::Belady => self.belady(),
+        }
+    }
+
+    /// `request` gets the request's number, its key and its cost, and says whether it hit.
+    fn score(&self, mut request: impl FnMut(usize, u32, u64) -> bool) -> Score {
+        let mut score = Score::default();
+        for (number, key) in self.trace.requests().enumerate() {
+            let cost = self.costs[key as usize].into();
+            let hit = cost <= self.capacity && request(number, key, cost);
+            if number >= self.unscored {
+                score.add(hit, self.trace.sizes[key as usize]);
+            }
+        }
+        score
+    }
+
+    fn exact(&self, policy: ExactPolicy) -> Score {
+        let mut cache = ExactCache::new(policy, self.capacity, 0).expect("a valid capacity");
+        self.score(|_, key, cost| {
+            let hit = cache.touch(key.into());
+            if !hit {
+                cache.insert(key.into(), cost, |_| ()).expect("it fits");
+            }
+            hit
+        })
+    }
+
+    fn belady(&self) -> Score {
+        let mut next_use = vec![u32::MAX; self.trace.len as usize];
+        let mut last_use = vec![usize::MAX; self.costs.len()];
+        for (number, key) in self.trace.requests().enumerate() {
+            if let Some(next) =
+                next_use.get_mut(std::mem::replace(&mut last_use[key as usize], number))
+            {
+                *next = number as u32;
+            }
+        }
+        let (mut resident, mut used) = (BTreeSet::<(u32, u32)>::new(), 0);
+        self.score(|number, key, cost| {
+            let hit = resident.remove(&(number as u32, key));
+            used += if hit { 0 } else { cost };
+            while used > self.capacity
+                && let Some((_, victim)) = resident.pop_last()
+            {
+                used -= u64::from(self.costs[victim as usize]);
+            }
+            resident.insert((next_use[number], key));
+            hit
+        })
+    }
+
+    fn sampled(&self, policy: Policy) -> Score {
+        let config = EvictorConfig { policy, seed: 1, ..EvictorConfig::default() };
+        let mut evictor = Evictor::new(&config).expect("the defaults are valid");
+        // Shuffled, as a hash table would have them.
+        let mut slots: Vec<_> = (0..self.costs.len() as u32).collect();
+        fastrand::Rng::with_seed(1).shuffle(&mut slots);
+        let mut cache = Cache {
+            costs: vec![0; slots.len()],
+            present: vec![0; slots.len().div_ceil(64)],
+            ..Cache::default()
+        };
+        self.score(|_, key, cost| {
+            let (slot, name) = (slots[key as usize] as usize, slots[key as usize].to_le_bytes());
+            cache.now_ms += MS_PER_REQUEST;
+            evictor.record(&name, Use::Read, cache.now_ms);
+            if cache.facts(slot).is_some() {
+                return true;
+            }
+            cache.insert(slot, cost);
+            evictor.record(&name, Use::Store, cache.now_ms);
+            evictor.note_stored(
+                &mut cache,
+                Key::new(&name),
+                Facts { bytes: Some(cost), ..Facts::default() },
+            );
+            let excess = cache.used.saturating_sub(self.capacity);
+            evictor.free(&mut cache, excess);
+            false
+        })
+    }
+}
+
+#[derive(Default)]
+struct Cache {
+    costs: Vec<u32>,
+    present: Vec<u64>,
+    cursor: usize,
+    keys: u64,
+    used: u64,
+    now_ms: f64,
+}
+
+fn slot_of(key: Key<'_>) -> usize {
+    u32::from_le_bytes(key.name.try_into().expect("names are slot numbers")) as usize
+}
+
+impl Cache {
+    fn facts(&self, slot: usize) -> Option<Facts> {
+        let present = self.present[slot / 64] >> (slot % 64) & 1 == 1;
+        present.then(|| Facts { bytes: Some(self.costs[slot].into()), ..Facts::default() })
+    }
+
+    fn insert(&mut self, slot: usize, cost: u64) {
+        self.present[slot / 64] |= 1 << (slot % 64);
+        self.costs[slot] = cost as u32;
+        self.keys += 1;
+        self.used += cost;
+    }
+}
+
+impl Host for Cache {
+    fn now_ms(&self) -> f64 {
+        self.now_ms
+    }
+
+    fn population(&mut self) -> u64 {
+        self.keys
+    }
+
+    fn scan(&mut self, _: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
+        let mut wrapped = false;
+        while batch.len() < 16 && !wrapped {
+            let mut bits = self.present[self.cursor];
+            while bits != 0 {
+                let slot = self.cursor * 64 + bits.trailing_zeros() as usize;
+                batch.push(
+                    Key::new(&(slot as u32).to_le_bytes()),
+                    self.facts(slot).unwrap_or_default(),
+                );
+                bits &= bits - 1;
+            }
+            self.cursor = (self.cursor + 1) % self.present.len();
+            wrapped = self.cursor == 0;
+        }
+        Scanned { visited: batch.len() as u64, wrapped }
+    }
+
+    fn lookup(&mut self, key: Key<'_>, _: Option<&Facts>) -> Option<Facts> {
+        self.facts(slot_of(key))
+    }
+
+    fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64> {
+        self.present[slot_of(key) / 64] &= !(1 << (slot_of(key) % 64));
+        self.keys -= 1;
+        self.used -= bytes;
+        Some(bytes)
+    }
+}

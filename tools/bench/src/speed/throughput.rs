@@ -1,0 +1,104 @@
+//! Steady traffic. Short rounds alternate between the two servers, so that noise hits both.
+
+use super::Bench;
+use super::load::{DEPTH, Load, Request};
+use crate::wire::key_name;
+
+const ROUNDS: u64 = 21;
+const LFU: &str = "maxmemory-policy allkeys-lfu\nmaxmemory";
+
+pub fn get_hits(bench: &mut Bench<'_>) {
+    for (keys, module, peer, case, target) in [
+        (
+            100_000,
+            "approx.maxmemory 8gb",
+            format!("{LFU} 8gb"),
+            "100,000 keys, against allkeys-lfu",
+            ">= 0.90",
+        ),
+        (
+            1_000_000,
+            "approx.maxmemory 8gb",
+            format!("{LFU} 8gb"),
+            "1,000,000 keys, against allkeys-lfu",
+            ">= 0.90",
+        ),
+        (100_000, "", String::new(), "no budget, against no module", ">= 0.98"),
+    ] {
+        // Two like servers differ by a few percent, so several pairs are started.
+        let pair = |_| {
+            let servers = [bench.module(module), bench.native(&peer)];
+            let mut loads = servers.each_ref().map(|server| Load::new(server, DEPTH, 100));
+            loads.iter_mut().for_each(|load| _ = load.set(b'k', 0..keys));
+            let round = |seed| {
+                loads.each_mut().map(|load| {
+                    let mut rng = fastrand::Rng::with_seed(seed);
+                    load.run((0..100_000).map(|_| Request::Get(key_name(b'k', rng.u64(..keys)))))
+                        .per_second
+                })
+            };
+            (0..ROUNDS / 3).map(round).collect::<Vec<_>>()
+        };
+        let rounds = (0..5).flat_map(pair).collect();
+        bench.report_median(&format!("GET hits a second, {case}"), rounds, target);
+    }
+}
+
+pub fn evicting_sets(bench: &mut Bench<'_>) {
+    const FILL: u64 = 500_000;
+    const ROUND: u64 = 50_000;
+    for (module, case) in [
+        ("approx.maxmemory 64mb", "approx.maxmemory"),
+        ("approx.budgets \"b 56mb MATCH k:*\"", "a named budget"),
+    ] {
+        let servers = [bench.module(module), bench.native(&format!("{LFU} 64mb"))];
+        let mut loads = servers.each_ref().map(|server| Load::new(server, DEPTH, 400));
+        loads.iter_mut().for_each(|load| _ = load.set(b'k', 0..FILL));
+        let firsts = (0..ROUNDS).map(|round| FILL + round * ROUND);
+        let rounds = firsts.map(|first| {
+            loads.each_mut().map(|load| load.set(b'k', first..first + ROUND).per_second)
+        });
+        bench.report_median(
+            &format!("evicting SETs a second, {case}, against allkeys-lfu"),
+            rounds.collect(),
+            ">= 0.60",
+        );
+        let used = servers[0].client().info("used_memory");
+        assert!(used < 70 << 20, "the evictor fell behind: {used} bytes");
+    }
+}
+
+pub fn look_aside(bench: &mut Bench<'_>) {
+    const HOT_KEYS: u64 = 20_000;
+    for (depth, requests) in [(1, 20_000), (DEPTH, 100_000)] {
+        let servers = [bench.module("approx.maxmemory 64mb"), bench.native(&format!("{LFU} 64mb"))];
+        let mut fresh = 0..;
+        let mut traffic = |count: u64| -> Vec<_> {
+            let mut rng = fastrand::Rng::with_seed(fresh.start);
+            let name = |_| match rng.u8(..10) {
+                0 => key_name(b'c', fresh.next().unwrap_or(0)),
+                _ => key_name(b'h', rng.u64(..HOT_KEYS)),
+            };
+            (0..count).map(name).map(Request::Get).collect()
+        };
+        let warm_up = traffic(2_000_000);
+        servers
+            .iter()
+            .for_each(|server| _ = Load::new(server, DEPTH, 400).run(warm_up.iter().copied()));
+        let mut loads = servers.each_ref().map(|server| Load::new(server, depth, 400));
+        let mut round = |_| {
+            let traffic = traffic(requests);
+            loads.each_mut().map(|load| load.run(traffic.iter().copied()))
+        };
+        let rounds: Vec<_> = (0..ROUNDS).map(&mut round).collect();
+        assert!(
+            rounds.iter().flatten().all(|round| round.misses < requests / 8),
+            "the hot set was lost"
+        );
+        let case = format!("look-aside at depth {depth}, against allkeys-lfu");
+        let speeds = rounds.iter().map(|pair| [pair[0].per_second, pair[1].per_second]);
+        bench.report_median(&format!("{case}: requests a second"), speeds.collect(), ">= 0.85");
+        let waits = rounds.iter().map(|pair| [pair[0].p99_us, pair[1].p99_us]);
+        bench.report_median(&format!("{case}: p99 (us)"), waits.collect(), "<= 1.5");
+    }
+}
