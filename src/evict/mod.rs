@@ -13,6 +13,7 @@ mod judge;
 mod pool;
 mod rate;
 mod reaper;
+mod regret;
 mod stats;
 
 pub use budget::{BudgetSpec, BudgetStatus, Budgets, Pressure, Slice, Stuck, Wake};

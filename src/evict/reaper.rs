@@ -4,6 +4,7 @@
 use super::host::{Host, Sample};
 use super::judge::{Candidate, Judge, Spared, Victim, execute, nominate};
 use super::pool::Pool;
+use super::regret::Regret;
 use super::stats::Stats;
 use crate::error::{Error, require};
 use crate::policy::{History, Policy};
@@ -21,7 +22,7 @@ pub struct Tuning {
 }
 
 impl Tuning {
-    pub const DEFAULT: Self = Self { samples: 8, pool_size: 64, batch: 4, size_weighted: false };
+    pub const DEFAULT: Self = Self { samples: 8, pool_size: 64, batch: 1, size_weighted: false };
     pub const MAX_SAMPLES: u32 = 1024;
     pub const MAX_POOL_SIZE: u32 = 4096;
     pub const MAX_BATCH: u32 = 1024;
@@ -50,10 +51,13 @@ pub(super) struct Reaper {
     tuning: Tuning,
     /// The share of the samples to evict; never below one in `tuning.samples`.
     pub urgency: f64,
+    /// CPU is short: an adaptive victim need only be nearly as good as the best.
+    pub thrifty: bool,
     credit: f64,
     /// Evict without waiting for a full batch, or for a full pool.
     in_batch: bool,
     draining: bool,
+    regret: Regret,
     mean_bytes: f64,
     rng: fastrand::Rng,
 }
@@ -66,9 +70,11 @@ impl Reaper {
             pool: Pool::clamped(tuning.pool_size as usize),
             tuning,
             urgency: 0.0,
+            thrifty: false,
             credit: 0.0,
             in_batch: false,
             draining: false,
+            regret: Regret::default(),
             mean_bytes: 0.0,
             rng: fastrand::Rng::with_seed(seed),
         }
@@ -96,9 +102,18 @@ impl Reaper {
     ) -> Result<(), Spared> {
         self.stats.sampled_keys += 1;
         let found = self.judge.assess_scanned(sample, host, history)?;
-        let ranked = !matches!(self.judge.ranker.policy(), Policy::Random | Policy::First);
+        let suffices = match (self.judge.ranker.policy(), history) {
+            (Policy::Random | Policy::First, _) => true,
+            (Policy::Adaptive, Some(history)) if self.thrifty => self.regret.tolerates(
+                found.rank.value,
+                sample.bytes(host) as f64,
+                self.tuning.samples,
+                history,
+            ),
+            _ => false,
+        };
         let share =
-            if ranked { self.urgency.max(1.0 / f64::from(self.tuning.samples)) } else { 1.0 };
+            if suffices { 1.0 } else { self.urgency.max(1.0 / f64::from(self.tuning.samples)) };
         self.credit = (self.credit + share).min(self.pool.capacity() as f64);
         if !self.tuning.size_weighted || self.wins_size_lottery(sample.bytes(host) as f64) {
             nominate(&mut self.pool, sample, found, pass);
@@ -112,9 +127,9 @@ impl Reaper {
         self.rng.f64() * 4.0 * self.mean_bytes <= bytes
     }
 
-    /// Whether a key that has only just been stored can be this policy's next victim.
+    /// Whether a key that has only just been stored is worth looking at as the next victim.
     pub fn wants_new_keys(&self) -> bool {
-        self.judge.ranker.policy() == Policy::Adaptive
+        self.judge.ranker.policy() == Policy::Adaptive && !(self.thrifty && self.regret.share > 0.5)
     }
 
     pub fn offer_new(

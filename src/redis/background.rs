@@ -16,11 +16,16 @@ const PRESSING_OVERTIME_US_PER_WRITE: u64 = 40;
 const BYTES_PER_WRITE: u64 = 512;
 const MAX_OVERTIME_US: u64 = 25_000;
 
+/// This many accesses in one turn of the event loop show that clients are waiting for the server.
+const BUSY_ACCESSES: u64 = 3;
+
 pub struct Background {
     pub budgets: Budgets,
     pub gauge: Gauge,
     reach: Reach,
     changes: Changes,
+    /// The history's count at the last slice.
+    recorded: u64,
     has_named: bool,
     subscribed_to_new_keys: bool,
     subscribed_to_changes: bool,
@@ -35,8 +40,9 @@ impl Background {
         Self {
             budgets: Budgets::new(seed),
             gauge: Gauge::default(),
-            reach: Reach::default(),
+            reach: Reach::rough(),
             changes: Changes::default(),
+            recorded: 0,
             has_named: false,
             subscribed_to_new_keys: false,
             subscribed_to_changes: false,
@@ -150,7 +156,9 @@ impl Background {
         }
         self.changes.clear();
 
-        let evicted = totals.evicted_keys;
+        let recorded = history.as_deref().map_or(0, History::recorded);
+        let accesses = recorded.wrapping_sub(std::mem::replace(&mut self.recorded, recorded));
+        let (busy, evicted) = (accesses >= BUSY_ACCESSES, totals.evicted_keys);
         let more = reading.map(|reading| {
             let writes = writes.max(reading.growth / BYTES_PER_WRITE);
             let per_write = if self.gauge.is_pressing(&reading) {
@@ -160,14 +168,14 @@ impl Background {
             };
             let overtime_ends_us = ends_us + (writes * per_write).min(MAX_OVERTIME_US);
             let pressure =
-                Pressure { used: reading.used, overall: Some((reading.level, reading.data)) };
+                Pressure { used: reading.used, data: reading.data, level: reading.level };
             INBOX.with(|inbox| inbox.ignores_evictions = true);
             let wake = self.budgets.work(
                 &mut host,
                 history,
                 totals,
                 pressure,
-                Slice { ends_us, overtime_ends_us },
+                Slice { ends_us, overtime_ends_us, busy },
             );
             INBOX.with(|inbox| inbox.ignores_evictions = false);
             self.gauge.end_slice();

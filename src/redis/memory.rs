@@ -7,6 +7,7 @@ use super::api::{CallReply, Ctx, ServerInfo, allocated_bytes, server_version};
 const LEVEL_SHARE: f64 = 0.99;
 /// At the level, this share of it may be evicted on the strength of the last audit.
 const UNAUDITED_SHARE: u64 = 400;
+const MIN_UNAUDITED_BYTES: u64 = 32 << 10;
 const AUDIT_LIFE_US: u64 = 100_000;
 /// While memory is being freed in the background.
 const BUSY_AUDIT_LIFE_US: u64 = 1000;
@@ -133,11 +134,15 @@ impl Gauge {
         self.last_used = used;
     }
 
+    fn slack(&self) -> u64 {
+        (self.level / UNAUDITED_SHARE).max(MIN_UNAUDITED_BYTES)
+    }
+
     fn still_holds(&self, audit: &Audit, used: u64, now_us: u64) -> bool {
         if now_us >= audit.at_us + if audit.freeing { BUSY_AUDIT_LIFE_US } else { AUDIT_LIFE_US } {
             return false;
         }
-        let slack = self.level / UNAUDITED_SHARE;
+        let slack = self.slack();
         // Our own deletions fill replication buffers, so a long eviction is audited at each half.
         let on_course = audit.data + slack >= self.level
             && self.grown <= slack
@@ -175,7 +180,7 @@ impl Gauge {
             (true, 0) => {
                 self.held_since_us = now_us;
                 let allowed = self.level + headroom.min(self.level / FREEING_ALLOWANCE_SHARE);
-                allowed.max(data + self.level / UNAUDITED_SHARE)
+                allowed.max(data + self.slack())
             }
             (true, floor) => floor,
         };

@@ -21,6 +21,6 @@ impl Duty {
     }
 
     pub fn spend(&mut self, us: u64) {
-        self.balance_us -= us as f64;
+        self.balance_us = (self.balance_us - us as f64).max(-self.burst_us);
     }
 }

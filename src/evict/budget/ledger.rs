@@ -9,13 +9,26 @@ const FULL_SHARE: f64 = 0.95;
 const GIANT_SHARE: f64 = 0.05;
 
 /// The lap's progress is only roughly known, so its count can be off by this share of the turnover.
-const TURNOVER_BIAS: f64 = 0.15;
+/// The second figure is for a ledger that nothing has put in doubt, which yields less readily.
+const TURNOVER_BIAS: [f64; 2] = [0.15, 0.3];
+
+/// Where a key lies, seen from the scan's cursor.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Place {
+    Behind,
+    LikelyAhead,
+    /// Behind with a chance of `progress` over what that comes to at the end of the lap.
+    Unknown {
+        progress: f64,
+    },
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Ledger {
     pub bytes: f64,
     pub keys: f64,
-    /// A whole lap has been counted since the keyspace was last replaced.
+    /// A whole lap has been counted since the keyspace was last replaced. Until then the figure
+    /// has only the keys written since, so it is too low, which is safe.
     pub counted: bool,
     /// `None` while the current lap began without this ledger.
     lap: Option<Lap>,
@@ -25,6 +38,8 @@ pub(super) struct Ledger {
     pub unsure_growth: f64,
     /// The figure is good enough to evict by, in spite of doubt.
     trusted: bool,
+    /// Keys have gone since the last lap that nothing disturbed.
+    unchecked: bool,
     largest: f64,
 }
 
@@ -34,6 +49,8 @@ struct Lap {
     keys: f64,
     largest: f64,
     /// Of the keys that came or went without our knowing whether the scan had passed them.
+    bytes_by_progress: f64,
+    keys_by_progress: f64,
     variance: f64,
     turnover: f64,
     doubtful: bool,
@@ -46,11 +63,11 @@ impl Ledger {
     }
 
     pub fn is_reliable(&self) -> bool {
-        self.counted && (self.trusted || !self.doubtful)
+        self.trusted || !self.doubtful
     }
 
-    pub fn is_doubtful(&self) -> bool {
-        self.doubtful
+    pub fn wants_count(&self) -> bool {
+        !self.counted || self.doubtful || self.unchecked
     }
 
     pub fn begin_lap(&mut self) {
@@ -66,17 +83,21 @@ impl Ledger {
         }
     }
 
-    /// A key came (`sign` 1) or went (-1). `passed` is the chance that this lap is beyond it.
+    /// A key came (`sign` 1) or went (-1).
     #[inline]
-    pub fn adjust(&mut self, sign: f64, bytes: f64, passed: f64) {
+    pub fn adjust(&mut self, sign: f64, bytes: f64, place: Place) {
         self.bytes = (self.bytes + sign * bytes).max(0.0);
         self.keys = (self.keys + sign).max(0.0);
         self.largest = self.largest.max(bytes);
-        if let Some(lap) = &mut self.lap {
-            lap.bytes += sign * bytes * passed;
-            lap.keys += sign * passed;
-            if passed < 1.0 {
-                lap.variance += bytes * bytes * passed * (1.0 - passed);
+        self.unchecked |= sign < 0.0;
+        let Some(lap) = &mut self.lap else { return };
+        match place {
+            Place::Behind => (lap.bytes, lap.keys) = (lap.bytes + sign * bytes, lap.keys + sign),
+            Place::LikelyAhead => lap.turnover += bytes,
+            Place::Unknown { progress } => {
+                lap.bytes_by_progress += sign * bytes * progress;
+                lap.keys_by_progress += sign * progress;
+                lap.variance += bytes * bytes / 4.0;
                 lap.turnover += bytes;
             }
         }
@@ -95,26 +116,24 @@ impl Ledger {
     }
 
     /// `uniform` says whether a key's place in the scan is independent of the other keys'.
-    pub fn end_lap(&mut self, level: f64, uniform: bool) {
+    pub fn end_lap(&mut self, level: f64, progress: f64, uniform: bool) {
         let Some(lap) = self.lap.take() else { return };
-        let counted = lap.bytes.max(0.0);
+        let total =
+            |seen: f64, by_progress: f64| (seen + by_progress / progress.max(1e-9)).max(0.0);
+        let counted = total(lap.bytes, lap.bytes_by_progress);
         let settled = self.counted && !self.doubtful;
-        // A figure that nothing has put in doubt yields only to a count that is certain.
-        let bias = if uniform && !settled { TURNOVER_BIAS } else { 1.0 };
+        let bias = if uniform { TURNOVER_BIAS[usize::from(settled)] } else { 1.0 };
         let error = (3.0 * lap.variance.sqrt() + lap.turnover * bias).min(lap.turnover);
-        let bytes = match self.counted {
-            true => self.bytes.clamp(counted - error, counted + error),
-            // Too low only delays eviction until the next lap; too high would lose keys.
-            false => (counted - error).max(0.0),
-        };
+        let bytes = self.bytes.clamp(counted - error, counted + error);
         *self = Self {
             bytes,
-            keys: lap.keys.max(0.0) * bytes / counted.max(1.0),
+            keys: total(lap.keys, lap.keys_by_progress) * bytes / counted.max(1.0),
             counted: true,
             lap: None,
             doubtful: lap.doubtful || (!settled && error > 0.0),
             unsure_growth: lap.unsure_growth + if self.counted { 0.0 } else { error },
             trusted: bytes >= level * FULL_SHARE,
+            unchecked: self.unchecked && lap.turnover > 0.0,
             largest: lap.largest.max(if lap.turnover > 0.0 { self.largest } else { 0.0 }),
         };
     }

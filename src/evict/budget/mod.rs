@@ -15,24 +15,30 @@ use crate::error::{Error, require};
 use crate::policy::History;
 use crate::scope::{Glob, GlobSet, Key};
 use duty::Duty;
+use ledger::Place;
 use quota::Quota;
 
 /// Shares of the CPU for counting alone, and their bursts in microseconds: when a scope may be
 /// over its limit, and when it has merely changed.
 const URGENT_DUTY: (f64, f64) = (0.3, 2e6);
 const CALM_DUTY: (f64, f64) = (0.02, 50e3);
+/// The same for sampling on a busy host, beyond which it turns thrifty.
+const SAMPLING_DUTY: (f64, f64) = (0.03, 10e3);
 /// Growth of unknown size is urgent when it could take a scope this far past its limit.
 const URGENT_OVERSHOOT: f64 = 1.02;
 /// Work that runs past the end of its slice takes no more samples for a victim than this.
 const OVERTIME_SAMPLES: f64 = 4.0;
+
+const TRIES_PER_CLOCK: u32 = 4;
 
 /// The host's own measure of all its memory.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Pressure {
     /// Rough; only its growth matters.
     pub used: u64,
-    /// The level and the present use for the overall budget. `None` holds its eviction back.
-    pub overall: Option<(u64, u64)>,
+    /// What counts toward the overall budget, and the level to hold that at.
+    pub data: u64,
+    pub level: u64,
 }
 
 /// Times on the clock of [`Host::elapsed_us`].
@@ -41,6 +47,8 @@ pub struct Slice {
     pub ends_us: u64,
     /// Eviction, but not counting, may run on until then to keep up with writes.
     pub overtime_ends_us: u64,
+    /// Requests are queueing for the host, so CPU spent here is throughput lost.
+    pub busy: bool,
 }
 
 /// When to call [`Budgets::work`] again.
@@ -65,6 +73,7 @@ pub struct Budgets {
     next_turn: usize,
     urgent: Duty,
     calm: Duty,
+    sampling: Duty,
     least_used: u64,
 }
 
@@ -76,6 +85,12 @@ struct Lap {
     visited: u64,
     cpu_us: u64,
     least_used: u64,
+}
+
+impl Lap {
+    fn anywhere(&self) -> Place {
+        Place::Unknown { progress: self.progress }
+    }
 }
 
 impl Budgets {
@@ -94,6 +109,7 @@ impl Budgets {
             next_turn: 0,
             urgent: Duty::new(URGENT_DUTY.0, URGENT_DUTY.1),
             calm: Duty::new(CALM_DUTY.0, CALM_DUTY.1),
+            sampling: Duty::new(SAMPLING_DUTY.0, SAMPLING_DUTY.1),
             least_used: 0,
         }
     }
@@ -214,7 +230,7 @@ impl Budgets {
         Self::for_named(&self.index, &mut self.quotas, key, |quota| {
             let mean = quota.ledger.mean_bytes();
             quota.ledger.doubt(mean, quota.level);
-            quota.ledger.adjust(-1.0, mean, self.lap.progress);
+            quota.ledger.adjust(-1.0, mean, self.lap.anywhere());
         });
     }
 
@@ -227,7 +243,7 @@ impl Budgets {
         history: Option<&History>,
     ) {
         let mut looked_up = None;
-        let progress = self.lap.progress;
+        let place = self.lap.anywhere();
         let mut visit = |quota: &mut Quota, counts: bool| {
             let candidate = quota.takes_any_key()
                 || (created && quota.reaper.wants_new_keys() && quota.is_near());
@@ -249,12 +265,12 @@ impl Budgets {
                     quota.ledger.doubt(0.0, quota.level);
                 } else if counts && found.is_none() {
                     // Already gone: this cancels the `note_removed` that follows.
-                    quota.ledger.adjust(1.0, quota.ledger.mean_bytes(), progress);
+                    quota.ledger.adjust(1.0, quota.ledger.mean_bytes(), place);
                 }
                 return;
             };
             if counts && created {
-                quota.ledger.adjust(1.0, sample.bytes(host) as f64, progress);
+                quota.ledger.adjust(1.0, sample.bytes(host) as f64, place);
             } else if counts {
                 quota.ledger.doubt(sample.bytes(host) as f64, quota.level);
             }
@@ -279,6 +295,8 @@ impl Budgets {
     ) -> Wake {
         self.take_reading(pressure);
         let mut now_us = host.elapsed_us();
+        let thrifty = slice.busy && !self.sampling.allows(now_us);
+        self.quotas.iter_mut().for_each(|quota| quota.reaper.thrifty = thrifty);
         loop {
             let overtime = now_us >= slice.ends_us;
             if let Some(wake) =
@@ -305,6 +323,7 @@ impl Budgets {
             let spent_us = now_us - started_us;
             self.lap.cpu_us += spent_us;
             match (hungry, urgent) {
+                (true, _) if slice.busy => self.sampling.spend(spent_us),
                 (true, _) => {}
                 (_, true) => self.urgent.spend(spent_us),
                 _ => self.calm.spend(spent_us),
@@ -319,15 +338,13 @@ impl Budgets {
         self.least_used = self.least_used.min(pressure.used);
         self.lap.least_used = self.lap.least_used.min(pressure.used);
         if let Some(overall) = self.quotas.get_mut(self.named) {
-            overall.ledger.counted = pressure.overall.is_some();
-            if let Some((level, used)) = pressure.overall {
-                (overall.level, overall.ledger.bytes) = (level as f64, used as f64);
-            }
+            overall.ledger.counted = true;
+            (overall.level, overall.ledger.bytes) = (pressure.level as f64, pressure.data as f64);
         }
     }
 
     fn count_is_due(&self) -> bool {
-        self.quotas[..self.named].iter().any(|q| !q.ledger.counted || q.ledger.is_doubtful())
+        self.quotas[..self.named].iter().any(|q| q.ledger.wants_count())
     }
 
     /// A scope cannot have grown by more than the host has, unless another has shrunk. That case
@@ -350,12 +367,14 @@ impl Budgets {
         totals: &mut Stats,
         deadline_us: u64,
     ) -> Option<Wake> {
+        let mut tries = 0;
         // The overall budget comes last: what the others free counts for it too.
         let turns = (0..self.named).map(|turn| (turn + self.next_turn) % self.named);
         for at in turns.chain(self.named..self.quotas.len()) {
             while self.quotas[at].is_over() && self.quotas[at].reaper.is_ready() {
                 let throttled = !self.rate.allows(host.now_ms());
-                if throttled || host.elapsed_us() >= deadline_us {
+                tries += 1;
+                if throttled || (tries % TRIES_PER_CLOCK == 0 && host.elapsed_us() >= deadline_us) {
                     self.next_turn = at + 1;
                     return Some(if throttled { Wake::Later } else { Wake::Soon });
                 }
@@ -367,14 +386,15 @@ impl Budgets {
                 };
                 self.rate.spend();
                 totals.note_victim(victim.bytes, victim.idle_ms);
-                let passed = match candidate.pass {
-                    0 => self.lap.progress,
-                    pass => f64::from(self.lap.begun && pass == self.lap.number),
+                let place = match candidate.pass {
+                    0 => self.lap.anywhere(),
+                    pass if pass == self.lap.number => Place::Behind,
+                    _ => Place::LikelyAhead,
                 };
                 let (key, bytes) = (candidate.key.as_key(), victim.bytes as f64);
                 Self::for_named(&self.index, &mut self.quotas, key, |quota| {
                     if candidate.facts.expires_at_ms.is_some() || !quota.spec.scope.volatile {
-                        quota.ledger.adjust(-1.0, bytes, passed);
+                        quota.ledger.adjust(-1.0, bytes, place);
                     }
                 });
                 if let Some(overall) = self.quotas.get_mut(self.named) {
@@ -416,8 +436,7 @@ impl Budgets {
         }
         self.lap.visited += scanned.visited;
         if self.named > 0 {
-            let share = scanned.visited as f64 / host.population().max(1) as f64;
-            self.lap.progress = (self.lap.progress + share).min(0.999);
+            self.lap.progress += scanned.visited as f64 / host.population().max(1) as f64;
         }
         scanned.wrapped
     }
@@ -432,7 +451,7 @@ impl Budgets {
 
     fn end_lap(&mut self, host: &impl Host, used: u64) {
         for quota in &mut self.quotas {
-            quota.ledger.end_lap(quota.level, host.scan_is_uniform());
+            quota.ledger.end_lap(quota.level, self.lap.progress, host.scan_is_uniform());
             quota.end_lap(self.lap.visited, self.lap.cpu_us as f64 / 1000.0, host.now_ms());
         }
         self.least_used = self.lap.least_used.min(used);

@@ -14,6 +14,8 @@ const LEVEL_SHARE: f64 = 0.99;
 const NEAR_SHARE: f64 = 0.9;
 /// In a sparse scope, fewer samples are taken rather than visit more keys than this for a victim.
 const MAX_VISITS_PER_VICTIM: f64 = 256.0;
+/// So that chance does not leave a little for a second lap.
+const URGENCY_MARGIN: f64 = 1.1;
 /// A stuck budget waits this many times the CPU time of a lap, and at least the time below.
 const REST_PER_LAP: f64 = 200.0;
 const MIN_REST_MS: f64 = 500.0;
@@ -140,8 +142,13 @@ impl Quota {
         }
         let needed = (1.0 - self.level / self.ledger.bytes) / self.eligible_share;
         let sparse = (1.0 / (self.density * MAX_VISITS_PER_VICTIM)).min(0.5);
-        self.reaper.urgency =
-            self.reaper.urgency.max(needed).max(sparse).max(least_urgency).min(1.0);
+        self.reaper.urgency = self
+            .reaper
+            .urgency
+            .max(needed * URGENCY_MARGIN)
+            .max(sparse)
+            .max(least_urgency)
+            .min(1.0);
         self.stuck.is_none() || now_ms >= self.retry_at_ms
     }
 
@@ -199,7 +206,6 @@ impl Quota {
     pub fn end_lap(&mut self, visited: u64, lap_ms: f64, now_ms: f64) {
         let found = std::mem::take(&mut self.findings);
         let met = found.eligible + found.protected + found.unsuited + found.young;
-        self.reaper.urgency = 0.0;
         if found.eligible > 0 {
             self.eligible_share = found.eligible as f64 / met as f64;
             self.density = found.eligible as f64 / visited.max(1) as f64;

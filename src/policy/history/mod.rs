@@ -75,6 +75,10 @@ pub struct History {
     /// Records no older than this have not been idle long enough to decay.
     undecayed_age: u16,
     survey_cursor: u64,
+    recorded: u64,
+    evictions_this_tick: u32,
+    /// A moving average over a quarter of a cache-full.
+    evictions_per_access: f64,
 }
 
 impl History {
@@ -93,11 +97,19 @@ impl History {
             timed_ticks_spent_until_ms: f64::MIN,
             undecayed_age: u16::MAX,
             survey_cursor: 0,
+            recorded: 0,
+            evictions_this_tick: 0,
+            evictions_per_access: 0.0,
         }
     }
 
     pub fn hasher(&self) -> &KeyHasher {
         &self.hasher
+    }
+
+    /// How many accesses have been recorded.
+    pub fn recorded(&self) -> u64 {
+        self.recorded
     }
 
     pub fn morris(&self) -> Morris {
@@ -133,6 +145,7 @@ impl History {
         if accesses.is_empty() {
             return;
         }
+        self.recorded += accesses.len() as u64;
         if self.tick_progress > 0 && self.take_timed_tick(now_ms) {
             self.end_tick();
         }
@@ -209,6 +222,10 @@ impl History {
     fn end_tick(&mut self) {
         // A tick cut short by the clock still owes its whole share of the survey.
         self.survey(self.tick_length.saturating_sub(self.tick_progress) as usize);
+        let rate =
+            f64::from(std::mem::take(&mut self.evictions_this_tick)) / f64::from(self.tick_length);
+        self.evictions_per_access +=
+            (rate - self.evictions_per_access) / f64::from(TICKS_PER_FULL / 4);
         self.tick += 1;
         self.tick_progress = 0;
         self.learner.end_tick(self.tick_length);
@@ -230,7 +247,14 @@ impl History {
         }
     }
 
+    /// The share of the cache that is replaced in a tick.
+    #[inline]
+    pub(crate) fn turnover_per_tick(&self) -> f64 {
+        self.evictions_per_access.min(1.0) / f64::from(TICKS_PER_FULL)
+    }
+
     pub fn note_evicted(&mut self, hash: u64) {
+        self.evictions_this_tick = self.evictions_this_tick.saturating_add(1);
         self.table.update(hash, self.tick as u16, |record| record.map(Record::into_ghost));
     }
 

@@ -17,7 +17,8 @@ use pass::Pass;
 
 /// A key with a longer name is in no scope: matching and copying it could stall the server.
 pub const MAX_NAME_LEN: usize = 65_536;
-const KEYS_PER_BATCH: u64 = 24;
+/// A slice's first batch is small, since it is often the only one and replies wait for it.
+const KEYS_PER_BATCH: (u64, u64) = (6, 32);
 /// Bounds a batch in a table that is nearly empty.
 const STEPS_PER_BATCH: usize = 256;
 /// Reading the clock twice would be a real share of a deletion.
@@ -30,6 +31,8 @@ pub struct Reach {
     pub databases: Option<Vec<u32>>,
     pass: Pass,
     has_drawn: bool,
+    /// Sizes need only be right on average.
+    rough: bool,
     /// Reading a counter holds back its decay on Valkey, so only lfu does.
     pub reads_frequency: bool,
     /// Keys that the caller's ACL hid, since the reach was made.
@@ -39,6 +42,10 @@ pub struct Reach {
 }
 
 impl Reach {
+    pub fn rough() -> Self {
+        Self { rough: true, ..Self::default() }
+    }
+
     pub fn new(database: Option<u32>, reads_frequency: bool) -> Self {
         Self { databases: database.map(|db| vec![db]), reads_frequency, ..Self::default() }
     }
@@ -54,6 +61,9 @@ pub struct Keyspace<'a> {
     db: u32,
     may_delete: Option<bool>,
     draws_opened: bool,
+    batch_keys: u64,
+    /// A deletion usually follows a lookup of the same name.
+    looked_up: Option<Str>,
 }
 
 impl<'a> Keyspace<'a> {
@@ -74,6 +84,8 @@ impl<'a> Keyspace<'a> {
             db,
             may_delete: None,
             draws_opened: false,
+            batch_keys: KEYS_PER_BATCH.0,
+            looked_up: None,
         }
     }
 
@@ -167,11 +179,13 @@ impl<'a> Keyspace<'a> {
         }
         self.now_ms = wall_clock_ms();
         let timing = self.start_timing();
+        let wanted_keys = self.batch_keys;
+        self.batch_keys = (wanted_keys + wanted_keys / 2).min(KEYS_PER_BATCH.1);
         let (mut visited, mut hidden) = (0, 0);
         let mut visit = |open: &OpenKey<'_>| hidden += u64::from(!self.visit(open, wanted, batch));
         // RandomKey can hang while writes are paused, since it cannot delete the expired keys.
         if endless && self.server.scans_by_slot && !writes_are_paused() {
-            for name in (0..KEYS_PER_BATCH).filter_map(|_| self.ctx.random_key()) {
+            for name in (0..wanted_keys).filter_map(|_| self.ctx.random_key()) {
                 visited += 1;
                 OpenKey::peek(self.ctx, name.borrow()).inspect(&mut visit);
             }
@@ -182,7 +196,7 @@ impl<'a> Keyspace<'a> {
                     visit(open);
                 });
                 lane.finished = !more && !endless;
-                if !more || visited >= KEYS_PER_BATCH {
+                if !more || visited >= wanted_keys {
                     break;
                 }
             }
@@ -269,15 +283,18 @@ impl Host for Keyspace<'_> {
             // This server's idle clock can move on within a slice.
             self.now_ms = wall_clock_ms();
         }
-        self.facts(&open, key.name)
+        let facts = self.facts(&open, key.name);
+        drop(open);
+        self.looked_up = Some(name);
+        facts
     }
 
     #[inline]
     fn measure(&mut self, key: Key<'_>, facts: &Facts) -> u64 {
         self.select(key.space);
-        self.server
-            .sizes
-            .get(key.name.len(), facts, || memory_usage(self.ctx, key.name, facts.size_hint))
+        self.server.sizes.get(key.name.len(), facts, self.reach.rough, || {
+            memory_usage(self.ctx, key.name, facts.size_hint)
+        })
     }
 
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64> {
@@ -290,7 +307,8 @@ impl Host for Keyspace<'_> {
         }
         Site::Delete.pass();
         let timing = self.start_timing();
-        let lazily = OpenKey::evict(self.ctx, Str::new(key.name).borrow());
+        let name = self.looked_up.take().filter(|name| name.borrow().bytes() == key.name);
+        let lazily = OpenKey::evict(self.ctx, name.unwrap_or_else(|| Str::new(key.name)).borrow());
         self.reach.missed += u64::from(lazily.is_none());
         self.server.freed_lazily += if lazily? { bytes } else { 0 };
         if let Some(started) = timing {

@@ -14,6 +14,8 @@ const MAX_REMEMBERED_LEN: u64 = 16_384;
 const SLOTS: usize = 256;
 const MEASUREMENTS_TO_TRUST: u16 = 8;
 const CHECK_EVERY: u16 = 64;
+/// libc's allocator hands out a slightly larger block now and then.
+const ALLOCATOR_SLACK: f32 = 32.0;
 
 #[inline]
 pub fn size_hint(key: &OpenKey<'_>) -> u64 {
@@ -28,20 +30,35 @@ pub fn string_len(hint: u64) -> Option<u64> {
 #[derive(Clone, Copy, Default)]
 struct Known {
     shape: u32,
-    bytes: u32,
+    /// The mean of the measurements, which all agree unless the fit says otherwise.
+    bytes: f32,
     shortest: u16,
     longest: u16,
     uses: u16,
-    refuted: bool,
+    fit: Fit,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    #[default]
+    Exact,
+    Rough,
+    Refuted,
 }
 
 #[derive(Default)]
 pub struct Sizes(Vec<Known>);
 
 impl Sizes {
-    /// `ask` measures the key for real.
+    /// `ask` measures the key for real. `rough` accepts a size that is right only on average.
     #[inline]
-    pub fn get(&mut self, name_len: usize, facts: &Facts, ask: impl FnOnce() -> u64) -> u64 {
+    pub fn get(
+        &mut self,
+        name_len: usize,
+        facts: &Facts,
+        rough: bool,
+        ask: impl FnOnce() -> u64,
+    ) -> u64 {
         let Some(len) = string_len(facts.size_hint).filter(|&len| len <= MAX_REMEMBERED_LEN) else {
             return ask();
         };
@@ -54,26 +71,29 @@ impl Sizes {
         self.0.resize(SLOTS, Known::default());
         let known = &mut self.0[(shape.wrapping_mul(0x9e37_79b1) >> 24) as usize % SLOTS];
         let covered = known.shape == shape && (known.shortest..=known.longest).contains(&len);
-        if covered && !known.refuted {
+        if covered && known.fit <= if rough { Fit::Rough } else { Fit::Exact } {
             known.uses = known.uses.wrapping_add(1);
             if known.uses > MEASUREMENTS_TO_TRUST && !known.uses.is_multiple_of(CHECK_EVERY) {
-                return known.bytes.into();
+                return (known.bytes + 0.5) as u64;
             }
         }
         let bytes = ask();
+        let error = bytes as f32 - known.bytes;
         if known.shape != shape {
             *known = Known {
                 shape,
-                bytes: bytes as u32,
+                bytes: bytes as f32,
                 shortest: len,
                 longest: len,
                 uses: 1,
-                refuted: false,
+                fit: Fit::Exact,
             };
-        } else if bytes == u64::from(known.bytes) {
+        } else if error == 0.0 {
             (known.shortest, known.longest) = (known.shortest.min(len), known.longest.max(len));
-        } else {
-            known.refuted |= covered;
+        } else if covered {
+            let is_slack = error.abs() <= ALLOCATOR_SLACK.min(known.bytes / 4.0);
+            known.fit = known.fit.max(if is_slack { Fit::Rough } else { Fit::Refuted });
+            known.bytes += error / 16.0;
         }
         bytes
     }

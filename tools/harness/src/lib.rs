@@ -5,7 +5,7 @@ mod plant;
 mod server;
 
 pub use client::{Client, Reply, Words};
-pub use plant::{Planted, Sizing, ValueType, log_normal, lru_precision, plan, plant};
+pub use plant::{Planted, Sizing, ValueType, log_normal, lru_precision, plan, plant, restore};
 pub use server::{Flavor, Launch, Server, module_path, project_root};
 
 use std::time::{Duration, Instant};

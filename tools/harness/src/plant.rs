@@ -88,10 +88,9 @@ fn payload(client: &mut Client, mould: &str, value_type: ValueType, size: usize)
     payload
 }
 
-/// Creates the keys, and fills in their `bytes`.
-pub fn plant(client: &mut Client, keys: &mut [Planted]) {
+pub fn restore(client: &mut Client, keys: &[Planted]) {
     let mut payloads = HashMap::new();
-    for key in keys.iter() {
+    for key in keys {
         payloads
             .entry((key.value_type, key.value_size))
             .or_insert_with(|| payload(client, &key.name, key.value_type, key.value_size));
@@ -108,6 +107,11 @@ pub fn plant(client: &mut Client, keys: &mut [Planted]) {
             idle.into_bytes(),
         ]
     }));
+}
+
+/// Creates the keys, and fills in their `bytes`.
+pub fn plant(client: &mut Client, keys: &mut [Planted]) {
+    restore(client, keys);
     let usages = client.run_all(keys.iter().map(|key| ["MEMORY", "USAGE", &key.name]));
     keys.iter_mut().zip(usages).for_each(|(key, usage)| key.bytes = usage.int());
 }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use approx_harness::{Client, Server, Sizing, ValueType, pause_ms, plan, plant};
+use approx_harness::{Client, Server, Sizing, ValueType, pause_ms, plan, restore};
 
 use super::Bench;
 use super::load::bystander_during;
@@ -26,7 +26,7 @@ pub fn half_of_a_million(bench: &mut Bench<'_>) {
         keys.iter_mut().for_each(|key| key.value_size = value_size.unwrap_or(key.value_size));
         let mut round = |_| {
             let servers = [bench.module(""), bench.native("maxmemory-policy allkeys-lru")];
-            servers.iter().for_each(|server| plant(&mut server.client(), &mut keys));
+            servers.iter().for_each(|server| restore(&mut server.client(), &keys));
             // Lets a rehash finish.
             pause_ms(1000);
             let used = |server: &Server| server.client().info("used_memory");
