@@ -6,6 +6,9 @@
 
 mod error;
 pub mod evict;
+#[cfg(feature = "capi")]
+#[doc(hidden)]
+pub mod ffi;
 pub mod policy;
 #[cfg(feature = "module")]
 #[doc(hidden)]

@@ -46,7 +46,7 @@ pub struct Outcome {
 /// A policy, its access history and its pool: all that one cache needs.
 ///
 /// The cache counts its own bytes, reports reads and stores, and asks for the excess to be freed.
-/// examples/byte_budget.rs is a whole one.
+/// examples/byte_budget is a whole one.
 pub struct Evictor {
     history: Option<History>,
     reaper: Reaper,
@@ -98,7 +98,7 @@ impl Evictor {
         let mut outcome = Outcome { keys: 0, bytes: 0, stop: Stop::Reached };
         let population = host.population();
         // Random draws need several times the population to meet every key.
-        let patience = population.saturating_mul(8).clamp(64, PATIENCE);
+        let patience = population.saturating_mul(8).min(PATIENCE) + self.reaper.samples_to_start();
         let (mut fruitless, mut drained) = (0, false);
         while outcome.bytes < bytes {
             if !self.rate.allows(host.now_ms()) {

@@ -147,9 +147,7 @@ impl Batch {
         let filled = fill(self);
         for item in &mut self.items {
             item.hash = hash_name(history, &self.names[item.name.clone()]);
-        }
-        if let Some(history) = history {
-            history.warm(self.items.iter().map(|item| item.hash));
+            history.inspect(|history| history.prefetch(item.hash));
         }
         filled
     }

@@ -87,6 +87,12 @@ impl Reaper {
         }
     }
 
+    /// The most that it takes for an empty pool to yield its first victim.
+    pub fn samples_to_start(&self) -> u64 {
+        let Tuning { samples, pool_size, batch, size_weighted } = self.tuning;
+        u64::from(samples * batch.min(pool_size) + pool_size * if size_weighted { 4 } else { 1 })
+    }
+
     pub fn forget_candidates(&mut self) {
         self.pool.clear();
         (self.credit, self.draining) = (0.0, false);

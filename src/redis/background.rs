@@ -16,8 +16,8 @@ const PRESSING_OVERTIME_US_PER_WRITE: u64 = 40;
 const BYTES_PER_WRITE: u64 = 512;
 const MAX_OVERTIME_US: u64 = 25_000;
 
-/// This many accesses in one turn of the event loop show that clients are waiting for the server.
-const BUSY_ACCESSES: u64 = 3;
+/// When turns of the event loop bring more than one request, requests are waiting for the server.
+const BUSY_ACCESSES_PER_TURN: f64 = 1.2;
 
 pub struct Background {
     pub budgets: Budgets,
@@ -26,6 +26,7 @@ pub struct Background {
     changes: Changes,
     /// The history's count at the last slice.
     recorded: u64,
+    accesses_per_turn: f64,
     has_named: bool,
     subscribed_to_new_keys: bool,
     subscribed_to_changes: bool,
@@ -43,6 +44,7 @@ impl Background {
             reach: Reach::rough(),
             changes: Changes::default(),
             recorded: 0,
+            accesses_per_turn: 0.0,
             has_named: false,
             subscribed_to_new_keys: false,
             subscribed_to_changes: false,
@@ -158,7 +160,10 @@ impl Background {
 
         let recorded = history.as_deref().map_or(0, History::recorded);
         let accesses = recorded.wrapping_sub(std::mem::replace(&mut self.recorded, recorded));
-        let (busy, evicted) = (accesses >= BUSY_ACCESSES, totals.evicted_keys);
+        if accesses > 0 {
+ self.accesses_per_turn += (accesses.min(4) as f64 - self.accesses_per_turn) / 16.0;
+}
+let (busy, evicted) = (self.accesses_per_turn > BUSY_ACCESSES_PER_TURN, totals.evicted_keys);
         let more = reading.map(|reading| {
             let writes = writes.max(reading.growth / BYTES_PER_WRITE);
             let per_write = if self.gauge.is_pressing(&reading) {

@@ -66,7 +66,7 @@ impl DDSketch {
     #[inline]
     pub fn add_weighted(&mut self, value: f64, weight: f64) -> Result<(), Error> {
         // Most values fall between the extremes seen so far, which also proves them valid.
-        let familiar = value > self.min && value <= self.max && value >= f64::MIN_POSITIVE;
+        let familiar = value >= self.min && value <= self.max && value >= f64::MIN_POSITIVE;
         if familiar && weight > 0.0 && weight <= MAX_WEIGHT {
             let slot = self.mapping.index(value).wrapping_sub(self.first_index);
             if let Some(bucket) = self.buckets.get_mut(slot as usize) {

@@ -107,7 +107,7 @@ impl History {
         &self.hasher
     }
 
-    /// How many accesses have been recorded.
+    /// How many accesses have been recorded, not counting the stores that fill misses.
     pub fn recorded(&self) -> u64 {
         self.recorded
     }
@@ -140,12 +140,11 @@ impl History {
         self.table.is_resizing()
     }
 
-    /// Records accesses made at about `now_ms`. Batches of a few dozen are the fastest.
+    /// Records accesses made at about `now_ms`. Batches of a few dozen, prefetched, are the fastest.
     pub fn record(&mut self, accesses: &[Access], now_ms: f64) {
         if accesses.is_empty() {
             return;
         }
-        self.recorded += accesses.len() as u64;
         if self.tick_progress > 0 && self.take_timed_tick(now_ms) {
             self.end_tick();
         }
@@ -153,9 +152,8 @@ impl History {
         if self.tick_progress == 0 {
             self.start_tick(now_ms);
         }
-        for batch in accesses.chunks(32) {
+        for batch in accesses.chunks(64) {
             self.table.migrate(batch.len(), self.tick as u16);
-            self.table.warm(batch.iter().map(|access| access.hash));
             for &access in batch {
                 if self.tick_progress >= self.tick_length {
                     self.end_tick();
@@ -201,6 +199,7 @@ impl History {
             Some(Record::new(now, self.morris.hit(counter, random as u32), class, read))
         });
         self.tick_progress += progress;
+        self.recorded += u64::from(progress);
     }
 
     fn take_timed_tick(&mut self, now_ms: f64) -> bool {
@@ -258,9 +257,10 @@ impl History {
         self.table.update(hash, self.tick as u16, |record| record.map(Record::into_ghost));
     }
 
-    /// Fetches the records of `hashes` into the CPU's cache together.
-    pub(crate) fn warm(&self, hashes: impl Iterator<Item = u64>) {
-        self.table.warm(hashes);
+    /// Starts to fetch a key's record into the CPU's cache, for a use soon after.
+    #[inline]
+    pub fn prefetch(&self, hash: u64) {
+        self.table.prefetch(hash);
     }
 
     /// A resident key with a ghost's record came back unseen, so the record is not about it.

@@ -8,6 +8,8 @@
 //! A resize moves buckets in hash order, freeing old pages as it fills new ones, so it needs
 //! neither a pause nor room for two tables.
 
+use prefetch_index::prefetch_index;
+
 use super::record::Record;
 
 pub const WAYS: usize = 16;
@@ -22,6 +24,7 @@ const GHOST_HANDICAP: u32 = 128;
 const UNREUSED_GHOST_HANDICAP: u32 = 512;
 
 #[derive(Clone, Copy, Default)]
+#[repr(C)]
 pub struct Bucket {
     /// 0 marks a free way.
     tags: [u16; WAYS],
@@ -32,12 +35,12 @@ impl Bucket {
     #[inline]
     fn find(&self, tag: u16) -> Option<usize> {
         // No early exit, so that the compiler compares all the ways at once.
-        let hits = self.tags.map(|held| {
-            let padding = held ^ held.wrapping_sub(1);
-            u8::from((held != 0) & ((held ^ tag) & !padding == 0))
-        });
-        let hits = u128::from_le_bytes(hits);
-        (hits != 0).then(|| hits.trailing_zeros() as usize / 8 % WAYS)
+        let mut hits = 0u16;
+        for (way, &held) in self.tags.iter().enumerate() {
+            let known_bits = held ^ held.wrapping_neg();
+            hits |= u16::from((held != 0) & ((held ^ tag) & known_bits == 0)) << way;
+        }
+        (hits != 0).then(|| hits.trailing_zeros() as usize % WAYS)
     }
 
     fn insert(&mut self, tag: u16, record: Record, now: u16) {
@@ -156,14 +159,13 @@ impl Table {
         (level.bucket_mut(level.index(hash)), tag)
     }
 
-    /// Loads the buckets of `hashes` together, so that their cache misses overlap.
     #[inline]
-    pub fn warm(&self, hashes: impl Iterator<Item = u64>) {
-        let ends = hashes.filter_map(|hash| {
-            let level = self.level(hash);
-            level.bucket(level.index(hash)).map(|b| u32::from(b.tags[0]) ^ b.records[15].bits())
-        });
-        std::hint::black_box(ends.fold(0, |all, end| all ^ end));
+    pub fn prefetch(&self, hash: u64) {
+        let level = self.level(hash);
+        if let Some(bucket) = level.bucket(level.index(hash)) {
+            prefetch_index(bucket.tags.as_slice(), 0);
+            prefetch_index(bucket.records.as_slice(), WAYS - 1);
+        }
     }
 
     #[inline]
