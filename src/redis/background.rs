@@ -161,9 +161,10 @@ impl Background {
         let recorded = history.as_deref().map_or(0, History::recorded);
         let accesses = recorded.wrapping_sub(std::mem::replace(&mut self.recorded, recorded));
         if accesses > 0 {
- self.accesses_per_turn += (accesses.min(4) as f64 - self.accesses_per_turn) / 16.0;
-}
-let (busy, evicted) = (self.accesses_per_turn > BUSY_ACCESSES_PER_TURN, totals.evicted_keys);
+            self.accesses_per_turn += (accesses.min(4) as f64 - self.accesses_per_turn) / 16.0;
+        }
+        let (busy, evicted) =
+            (self.accesses_per_turn > BUSY_ACCESSES_PER_TURN, totals.evicted_keys);
         let more = reading.map(|reading| {
             let writes = writes.max(reading.growth / BYTES_PER_WRITE);
             let per_write = if self.gauge.is_pressing(&reading) {

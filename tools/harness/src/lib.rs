@@ -23,3 +23,14 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 pub fn pause_ms(ms: u64) {
     std::thread::sleep(Duration::from_millis(ms));
 }
+
+/// One of the public traces, if they lie beside the checkout. If not, it says that it is skipped.
+pub fn shared_trace(name: &str) -> Option<std::path::PathBuf> {
+    use std::io::Write;
+    let path = project_root().join(format!("../shared/traces/{name}.csv.xz"));
+    if !path.exists() {
+        // Not eprintln, which the test runner would hide.
+        let _ = writeln!(std::io::stderr(), "skipped: no trace at ../shared/traces/{name}.csv.xz");
+    }
+    path.exists().then_some(path)
+}

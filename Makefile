@@ -1,0 +1,99 @@
+PREFIX ?= /usr/local
+LIBDIR ?= $(PREFIX)/lib
+INCLUDEDIR ?= $(PREFIX)/include
+# MODULE=no installs a shared library without the Redis module, and needs no libclang.
+MODULE ?= yes
+CARGO ?= cargo
+TRACES ?=
+SOAK_STEPS ?= 60000
+FUZZ_SECONDS ?= 120
+
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+ABI := $(shell sed -n 's/.*define APPROX_ABI_VERSION //p' include/approx_evict.h)
+SOURCES := $(shell find src cdylib -type f) Cargo.toml Cargo.lock
+BENCH := $(CARGO) run --quiet --release -p approx-bench --
+DIST := approx-evict-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
+
+# Built apart from target/release, whose library has no soname and so can be linked in place.
+SHARED := target/shared-$(MODULE)/release/libapprox_evict.so
+STATIC := target/static/release/libapprox_evict.a
+LIBRARY := $(CARGO) rustc --locked --release -p approx-evict-cdylib
+# Relative, so that an installed tree can be moved.
+relative = $(shell realpath -ms --relative-to='$(LIBDIR)' '$(1)')
+FILL_IN = sed -e 's|@VERSION@|$(VERSION)|g' -e 's|@ABI@|$(ABI)|g' \
+	-e 's|@INCLUDE_FROM_LIB@|$(call relative,$(INCLUDEDIR))|g'
+
+.PHONY: all demo test lint bench bench-misses bench-speed soak fuzz header install dist
+
+all: $(SHARED) $(STATIC)
+
+demo:
+	@scripts/setup.sh demo
+	$(CARGO) build --release
+	@$(CARGO) run --quiet --release -p approx-demo
+
+test:
+	@scripts/setup.sh test
+	$(CARGO) build --locked --release
+	$(CARGO) test --locked --workspace --no-fail-fast
+
+lint:
+	@scripts/setup.sh lint
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked -p approx-evict -- -D warnings
+	cd fuzz && $(CARGO) fmt --check && $(CARGO) clippy --target-dir ../target -- -D warnings
+	shellcheck .ci/run scripts/*.sh
+	cppcheck --quiet --error-exitcode=1 --enable=warning,portability --inline-suppr -I include \
+		examples c-tests/programs c-tests/consumer
+
+# With TRACES, only their miss ratios are measured.
+bench: bench-misses $(if $(TRACES),,bench-speed)
+
+bench-misses:
+	@scripts/setup.sh demo
+	$(CARGO) build --release
+	$(BENCH) replay $(TRACES)
+
+bench-speed:
+	@scripts/setup.sh demo
+	$(CARGO) build --release
+	$(BENCH) speed
+
+soak:
+	@scripts/setup.sh test
+	APPROX_SOAK_STEPS=$(SOAK_STEPS) $(CARGO) test -p redis-tests soak
+
+fuzz:
+	scripts/fuzz.sh $(FUZZ_SECONDS)
+
+header:
+	$(CARGO) run --quiet -p c-tests
+
+$(SHARED): $(SOURCES)
+	$(LIBRARY) --target-dir target/shared-$(MODULE) $(if $(filter no,$(MODULE)),--no-default-features) \
+		--crate-type cdylib -- -C link-arg=-Wl,-soname,libapprox_evict.so.$(ABI)
+	@touch $@
+
+# Always without the module, whose entry point would clash with another module's.
+$(STATIC): $(SOURCES)
+	$(LIBRARY) --target-dir target/static --no-default-features --crate-type staticlib
+	@touch $@
+
+install: all
+	install -d '$(DESTDIR)$(INCLUDEDIR)' '$(DESTDIR)$(LIBDIR)/pkgconfig' '$(DESTDIR)$(LIBDIR)/cmake/approx-evict'
+	install -m 644 include/approx_evict.h include/approx_evict.hpp '$(DESTDIR)$(INCLUDEDIR)'
+	install -m 644 $(STATIC) '$(DESTDIR)$(LIBDIR)'
+	install -m 755 $(SHARED) '$(DESTDIR)$(LIBDIR)/libapprox_evict.so.$(ABI)'
+	ln -sf libapprox_evict.so.$(ABI) '$(DESTDIR)$(LIBDIR)/libapprox_evict.so'
+	$(FILL_IN) packaging/approx-evict.pc > '$(DESTDIR)$(LIBDIR)/pkgconfig/approx-evict.pc'
+	for file in approx-evict-config.cmake approx-evict-config-version.cmake; do \
+		$(FILL_IN) packaging/$$file > '$(DESTDIR)$(LIBDIR)'/cmake/approx-evict/$$file || exit; \
+	done
+
+dist: all
+	rm -rf target/dist/$(DIST)
+	$(MAKE) install DESTDIR=target/dist PREFIX=/$(DIST) LIBDIR=/$(DIST)/lib INCLUDEDIR=/$(DIST)/include
+	cp -R README.md LICENSE-* docs scripts/cluster-evict.sh target/dist/$(DIST)
+	tar -C target/dist --owner=0 --group=0 -czf target/dist/$(DIST).tar.gz $(DIST)
+	@echo target/dist/$(DIST).tar.gz

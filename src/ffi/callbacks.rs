@@ -1,0 +1,153 @@
+//! A [`Host`] made of C callbacks.
+
+use std::ffi::{c_int, c_void};
+
+use super::evictor::approx_evictor_config;
+use super::{Outcome, approx_result, bytes, guard, in_range, present};
+use crate::evict::{Batch, Host, Scanned};
+use crate::policy::Facts;
+use crate::scope::Key;
+
+/// The longest key, in bytes.
+pub const APPROX_MAX_KEY_LEN: usize = 65536;
+/// The largest entry, in bytes: 2^48.
+pub const APPROX_MAX_ENTRY_BYTES: u64 = 281_474_976_710_656;
+/// The most entries that one call of the sample callback can add.
+pub const APPROX_MAX_SAMPLES: usize = 1024;
+
+const WANTED_SAMPLES: usize = 16;
+
+/// What the host knows of an entry. Only `bytes` is needed; leave the rest at zero.
+#[repr(C)]
+#[derive(Debug, Clone, Copy, Default)]
+pub struct approx_entry {
+    pub bytes: u64,
+    /// Its last use on the host's clock, or 0. It ranks entries that the evictor has not seen.
+    pub used_at_ms: f64,
+    /// Its expiry on the host's clock, or 0 for none. APPROX_POLICY_TTL ranks by it.
+    pub expires_at_ms: f64,
+    /// Not 0: never evict it.
+    pub pinned: u64,
+}
+
+impl approx_entry {
+    pub(super) fn facts(&self) -> Outcome<Facts> {
+        in_range(
+            self.bytes <= APPROX_MAX_ENTRY_BYTES
+                && self.used_at_ms.is_finite()
+                && self.expires_at_ms.is_finite(),
+        )?;
+        let known = |ms: f64| (ms != 0.0).then_some(ms);
+        Ok(Facts {
+            bytes: Some(self.bytes),
+            used_at_ms: known(self.used_at_ms),
+            expires_at_ms: known(self.expires_at_ms),
+            protected: self.pinned != 0,
+            ..Facts::default()
+        })
+    }
+}
+
+/// Collects the entries of one call of the sample callback, and is valid only during it.
+pub struct approx_samples(Batch);
+
+/// Adds about `wanted` entries, chosen without regard to their age, with approx_samples_add.
+/// Fewer, none or duplicates are harmless. Returns 0, or anything else to stop the eviction.
+pub type approx_sample_fn = Option<
+    unsafe extern "C" fn(host: *mut c_void, wanted: usize, samples: *mut approx_samples) -> c_int,
+>;
+
+/// Deletes an entry and returns 0. `*bytes` holds its size, and may be corrected. Any other
+/// return means that nothing was deleted, and nothing is counted. `key` is only lent.
+pub type approx_remove_fn = Option<
+    unsafe extern "C" fn(
+        host: *mut c_void,
+        key: *const c_void,
+        key_len: usize,
+        bytes: *mut u64,
+    ) -> c_int,
+>;
+
+/// Fills in `entry` as it is now and returns 0, or returns anything else if it is gone.
+pub type approx_lookup_fn = Option<
+    unsafe extern "C" fn(
+        host: *mut c_void,
+        key: *const c_void,
+        key_len: usize,
+        entry: *mut approx_entry,
+    ) -> c_int,
+>;
+
+/// Returns the time in milliseconds. Any thread that calls the evictor may call it.
+pub type approx_clock_fn = Option<unsafe extern "C" fn(host: *mut c_void) -> f64>;
+
+/// Adds one entry to the samples, copying its key. Only from within the sample callback.
+/// Past APPROX_MAX_SAMPLES it gives APPROX_ERR_FULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn approx_samples_add(
+    samples: Option<&mut approx_samples>,
+    key: *const c_void,
+    key_len: usize,
+    entry: Option<&approx_entry>,
+) -> approx_result {
+    guard(|| {
+        // SAFETY: the caller lends `key_len` bytes.
+        let key = Key::new(unsafe { bytes(key, key_len, APPROX_MAX_KEY_LEN) }?);
+        let batch = &mut present(samples)?.0;
+        if batch.len() == APPROX_MAX_SAMPLES {
+            return Err(approx_result::APPROX_ERR_FULL);
+        }
+        batch.push(key, present(entry)?.facts()?);
+        Ok(())
+    })
+}
+
+pub(super) struct CallbackHost<'a> {
+    pub config: &'a approx_evictor_config,
+    pub now_ms: f64,
+    pub population: u64,
+    /// A host that reports success for ever must not keep one call going for ever.
+    pub deletions_left: u64,
+    pub failed: bool,
+}
+
+impl Host for CallbackHost<'_> {
+    fn now_ms(&self) -> f64 {
+        self.now_ms
+    }
+
+    fn population(&mut self) -> u64 {
+        self.population
+    }
+
+    fn scan(&mut self, _: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
+        if let Some(sample) = self.config.sample.filter(|_| !self.failed && self.deletions_left > 0)
+        {
+            let mut samples = approx_samples(std::mem::take(batch));
+            // SAFETY: the host gave this callback for this pointer, and `samples` outlives the call.
+            self.failed = unsafe { sample(self.config.host, WANTED_SAMPLES, &mut samples) } != 0;
+            *batch = samples.0;
+        }
+        Scanned { visited: batch.len() as u64, wrapped: false }
+    }
+
+    fn lookup(&mut self, key: Key<'_>, sampled: Option<&Facts>) -> Option<Facts> {
+        let Some(lookup) = self.config.lookup else { return sampled.copied() };
+        let mut entry = approx_entry::default();
+        // SAFETY: the host gave this callback for this pointer, and the rest outlives the call.
+        let status = unsafe {
+            lookup(self.config.host, key.name.as_ptr().cast(), key.name.len(), &mut entry)
+        };
+        entry.facts().ok().filter(|_| status == 0)
+    }
+
+    fn delete(&mut self, key: Key<'_>, mut bytes: u64) -> Option<u64> {
+        let remove = self.config.remove.filter(|_| !self.failed && self.deletions_left > 0)?;
+        // SAFETY: the host gave this callback for this pointer, and the rest outlives the call.
+        let removed = unsafe {
+            remove(self.config.host, key.name.as_ptr().cast(), key.name.len(), &mut bytes)
+        } == 0;
+        self.deletions_left -= u64::from(removed);
+        removed.then_some(bytes.min(APPROX_MAX_ENTRY_BYTES))
+    }
+}

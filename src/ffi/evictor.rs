@@ -1,0 +1,435 @@
+//! The callback evictor.
+
+use std::ffi::c_void;
+use std::hash::{BuildHasher, RandomState};
+use std::mem::MaybeUninit;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
+
+use super::callbacks::{
+    APPROX_MAX_ENTRY_BYTES, APPROX_MAX_KEY_LEN, CallbackHost, approx_clock_fn, approx_entry,
+    approx_lookup_fn, approx_remove_fn, approx_sample_fn,
+};
+use super::hits::{Hits, thread_number};
+use super::{
+    Outcome, approx_result, bytes, claimed_size, guard, in_range, present, produce, read_config,
+};
+use crate::evict::{Evictor, EvictorConfig, Stop, Tuning};
+use crate::policy::{KeyHasher, Policy, Use};
+use crate::scope::Key;
+use crate::sketch::Morris;
+
+/// Fewest expected hits for each byte, learned from the workload. The default.
+pub const APPROX_POLICY_ADAPTIVE: u32 = 0;
+pub const APPROX_POLICY_LRU: u32 = 1;
+pub const APPROX_POLICY_LFU: u32 = 2;
+pub const APPROX_POLICY_2Q: u32 = 3;
+/// Nearest expiry first. Entries without one are never evicted.
+pub const APPROX_POLICY_TTL: u32 = 4;
+pub const APPROX_POLICY_RANDOM: u32 = 5;
+/// The first entry sampled.
+pub const APPROX_POLICY_FIRST: u32 = 6;
+
+/// One call evicts no more than this, or than the entries known, whichever is more.
+const LEAST_DELETION_LIMIT: u64 = 1 << 20;
+
+/// Zero it, set `size` to its sizeof, then set what you need. Zero always means the default.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct approx_evictor_config {
+    pub size: usize,
+    /// Passed to each callback. It stays yours, and must outlive the evictor.
+    pub host: *mut c_void,
+    /// Required.
+    pub sample: approx_sample_fn,
+    /// Required.
+    pub remove: approx_remove_fn,
+    /// Checks a victim again just before it goes. Give it if an entry's pin, expiry or
+    /// `used_at_ms` can change.
+    pub lookup: approx_lookup_fn,
+    /// Default: a monotonic clock. Required if entries give `used_at_ms`.
+    pub now_ms: approx_clock_fn,
+    /// Default: no budget, so only approx_evictor_evict evicts.
+    pub budget_bytes: u64,
+    /// Entries used more recently than this are spared.
+    pub min_idle_ms: u64,
+    /// Evictions a second. Default: no limit.
+    pub rate_limit: u64,
+    /// Default: a random one. With a seed and a clock of your own, runs repeat exactly.
+    pub seed: u64,
+    /// One of APPROX_POLICY_*.
+    pub policy: u32,
+    /// Entries examined for each victim: up to 1024, default 8.
+    pub samples: u32,
+    /// Up to 4096, default 64.
+    pub pool_size: u32,
+    /// Victims taken between rounds of sampling: up to 1024, default 1.
+    pub batch: u32,
+    /// Not 0: large entries are likelier to become candidates.
+    pub size_weighted: u32,
+    /// Of the Morris counter. Default 10.
+    pub lfu_log_factor: u32,
+    /// A counter loses one for each such stretch of idle time. Default 60000.
+    pub lfu_decay_ms: u64,
+}
+
+/// Why an eviction ended.
+#[repr(u32)]
+#[derive(Clone, Copy)]
+pub enum approx_stop {
+    APPROX_STOP_REACHED = 0,
+    /// The samples held nothing more that could be evicted.
+    APPROX_STOP_EXHAUSTED = 1,
+    /// The rate limit came first. Call again later.
+    APPROX_STOP_TIME = 2,
+}
+
+/// What one call evicted.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct approx_outcome {
+    pub entries: u64,
+    pub bytes: u64,
+    pub stop: approx_stop,
+}
+
+/// Set `size` to its sizeof before asking for it.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct approx_stats {
+    pub size: usize,
+    pub used_bytes: u64,
+    pub entries: u64,
+    pub evicted_entries: u64,
+    pub evicted_bytes: u64,
+    pub sampled_entries: u64,
+    /// Candidates that were used, gone or not deleted when their turn came.
+    pub skipped_candidates: u64,
+    /// Hits that went unrecorded while another thread kept the evictor busy.
+    pub dropped_hits: u64,
+    /// The evictor's own.
+    pub memory_bytes: u64,
+    pub victim_idle_ms_p50: f64,
+    pub victim_idle_ms_p99: f64,
+}
+
+/// Holds one cache, or one part of a cache, to a budget.
+///
+/// Any thread may call any of its functions, except approx_evictor_free. All but
+/// approx_evictor_hit take turns on one lock, which is held while callbacks run: so do not call
+/// them while holding a lock that a callback in another thread would wait for. Called from inside
+/// a callback, they give APPROX_ERR_REENTERED and do nothing.
+pub struct approx_evictor {
+    config: approx_evictor_config,
+    /// `None` under a policy that records nothing.
+    hasher: Option<KeyHasher>,
+    started: Instant,
+    hits: Hits,
+    core: Mutex<Core>,
+    /// The thread that holds `core`, or 0.
+    holder: AtomicUsize,
+}
+
+struct Core {
+    evictor: Evictor,
+    budget: u64,
+    used_bytes: u64,
+    entries: u64,
+}
+
+impl approx_evictor {
+    fn with_core<T>(
+        &self,
+        action: impl FnOnce(&mut Core, &mut CallbackHost<'_>) -> Outcome<T>,
+    ) -> Outcome<T> {
+        if self.holder.load(Relaxed) == thread_number() {
+            return Err(approx_result::APPROX_ERR_REENTERED);
+        }
+        let mut core = self.core.lock().map_err(|_| approx_result::APPROX_ERR_PANIC)?;
+        self.holding(&mut core, action)
+    }
+
+    fn holding<T>(
+        &self,
+        core: &mut Core,
+        action: impl FnOnce(&mut Core, &mut CallbackHost<'_>) -> Outcome<T>,
+    ) -> Outcome<T> {
+        self.holder.store(thread_number(), Relaxed);
+        let now_ms = match self.config.now_ms {
+            // SAFETY: the host gave this callback for this pointer.
+            Some(now_ms) => unsafe { now_ms(self.config.host) },
+            None => self.started.elapsed().as_secs_f64() * 1000.0,
+        };
+        let outcome = if now_ms.is_finite() {
+            core.evictor
+                .history_mut()
+                .into_iter()
+                .for_each(|history| self.hits.drain_into(history, now_ms));
+            let deletions_left = core.entries.max(LEAST_DELETION_LIMIT);
+            action(
+                core,
+                &mut CallbackHost {
+                    config: &self.config,
+                    now_ms,
+                    population: core.entries,
+                    deletions_left,
+                    failed: false,
+                },
+            )
+        } else {
+            Err(approx_result::APPROX_ERR_CALLBACK)
+        };
+        self.holder.store(0, Relaxed);
+        outcome
+    }
+}
+
+impl Core {
+    fn free(
+        &mut self,
+        host: &mut CallbackHost<'_>,
+        bytes: u64,
+        out: Option<&mut MaybeUninit<approx_outcome>>,
+    ) -> Outcome {
+        let freed = self.evictor.free(host, bytes);
+        self.used_bytes = self.used_bytes.saturating_sub(freed.bytes);
+        self.entries = self.entries.saturating_sub(freed.keys);
+        if host.failed {
+            return Err(approx_result::APPROX_ERR_CALLBACK);
+        }
+        let stop = match freed.stop {
+            Stop::Reached => approx_stop::APPROX_STOP_REACHED,
+            Stop::Exhausted => approx_stop::APPROX_STOP_EXHAUSTED,
+            Stop::Time => approx_stop::APPROX_STOP_TIME,
+        };
+        out.map(|out| out.write(approx_outcome { entries: freed.keys, bytes: freed.bytes, stop }));
+        Ok(())
+    }
+
+    fn excess(&self) -> u64 {
+        if self.budget == 0 { 0 } else { self.used_bytes.saturating_sub(self.budget) }
+    }
+}
+
+fn policy_numbered(number: u32) -> Outcome<Policy> {
+    Ok(match number {
+        APPROX_POLICY_ADAPTIVE => Policy::Adaptive,
+        APPROX_POLICY_LRU => Policy::Lru,
+        APPROX_POLICY_LFU => Policy::Lfu,
+        APPROX_POLICY_2Q => Policy::TwoQueue,
+        APPROX_POLICY_TTL => Policy::Ttl,
+        APPROX_POLICY_RANDOM => Policy::Random,
+        APPROX_POLICY_FIRST => Policy::First,
+        _ => return Err(approx_result::APPROX_ERR_RANGE),
+    })
+}
+
+fn or_default<T: Default + PartialEq>(value: T, default: T) -> T {
+    if value == T::default() { default } else { value }
+}
+
+/// Makes an evictor, which you free with approx_evictor_free. `config` is copied. Any thread.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn approx_evictor_new(
+    config: *const approx_evictor_config,
+    out: Option<&mut MaybeUninit<Box<approx_evictor>>>,
+) -> approx_result {
+    produce(out, || {
+        // SAFETY: the caller lends as many bytes as the config says.
+        let config = unsafe { read_config(config) }?;
+        present(config.sample.and(config.remove))?;
+        let (tuning, morris) = (Tuning::DEFAULT, Morris::default());
+        let mut evictor = Evictor::new(&EvictorConfig {
+            policy: policy_numbered(config.policy)?,
+            tuning: Tuning {
+                samples: or_default(config.samples, tuning.samples),
+                pool_size: or_default(config.pool_size, tuning.pool_size),
+                batch: or_default(config.batch, tuning.batch),
+                size_weighted: config.size_weighted != 0,
+            },
+            morris: Morris {
+                log_factor: or_default(config.lfu_log_factor, morris.log_factor),
+                decay_ms: or_default(config.lfu_decay_ms, morris.decay_ms),
+                ..morris
+            },
+            min_idle_ms: config.min_idle_ms,
+            rate_limit: config.rate_limit,
+            seed: or_default(config.seed, RandomState::new().hash_one(0)),
+        })?;
+        Ok(Box::new(approx_evictor {
+            config,
+            hasher: evictor.history_mut().map(|history| history.hasher().clone()),
+            started: Instant::now(),
+            hits: Hits::default(),
+            core: Mutex::new(Core {
+                evictor,
+                budget: config.budget_bytes,
+                used_bytes: 0,
+                entries: 0,
+            }),
+            holder: AtomicUsize::new(0),
+        }))
+    })
+}
+
+/// Frees an evictor; NULL is fine. No other thread may be using it. From inside one of its own
+/// callbacks it gives APPROX_ERR_REENTERED and frees nothing.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn approx_evictor_free(evictor: *mut approx_evictor) -> approx_result {
+    guard(|| {
+        // SAFETY: the pointer is null or a live evictor.
+        let Some(shared) = (unsafe { evictor.as_ref() }) else { return Ok(()) };
+        if shared.holder.load(Relaxed) != 0 && !shared.core.is_poisoned() {
+            return Err(approx_result::APPROX_ERR_REENTERED);
+        }
+        // SAFETY: it came from a box, and nothing is using it.
+        drop(unsafe { Box::from_raw(evictor) });
+        Ok(())
+    })
+}
+
+/// Records a hit. Any thread, callbacks included: it takes no global lock and never waits for an
+/// eviction. Do not report misses; the insert that follows one stands for it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn approx_evictor_hit(
+    evictor: Option<&approx_evictor>,
+    key: *const c_void,
+    key_len: usize,
+) -> approx_result {
+    guard(|| {
+        // SAFETY: the caller lends `key_len` bytes.
+        let (evictor, key) =
+            (present(evictor)?, unsafe { bytes(key, key_len, APPROX_MAX_KEY_LEN) }?);
+        if evictor.hasher.as_ref().is_some_and(|hasher| evictor.hits.push(hasher.hash(key)))
+            && let Ok(mut core) = evictor.core.try_lock()
+        {
+            evictor.holding(&mut core, |_, _| Ok(()))?;
+        }
+        Ok(())
+    })
+}
+
+/// Counts an entry that you have just stored, then evicts until the budget holds. The new entry
+/// can itself be the victim. To replace an entry, call approx_evictor_removed for the old one
+/// first. `outcome` may be NULL. If the sample callback fails, the entry is still counted.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn approx_evictor_insert(
+    evictor: Option<&approx_evictor>,
+    key: *const c_void,
+    key_len: usize,
+    entry: Option<&approx_entry>,
+    outcome: Option<&mut MaybeUninit<approx_outcome>>,
+) -> approx_result {
+    guard(|| {
+        // SAFETY: the caller lends `key_len` bytes. They are not read once callbacks can run,
+        // since one of them may free the entry that holds them.
+        let (key, facts) =
+            (unsafe { bytes(key, key_len, APPROX_MAX_KEY_LEN) }?, present(entry)?.facts()?);
+        present(evictor)?.with_core(|core, host| {
+            core.used_bytes = core.used_bytes.saturating_add(facts.bytes.unwrap_or(0));
+            core.entries = core.entries.saturating_add(1);
+            host.population = core.entries;
+            core.evictor.record(key, Use::Read, host.now_ms);
+            core.evictor.record(key, Use::Store, host.now_ms);
+            core.evictor.note_stored(host, Key::new(key), facts);
+            core.free(host, core.excess(), outcome)
+        })
+    })
+}
+
+/// Uncounts an entry of `bytes` that you deleted yourself, and not at the evictor's asking.
+#[unsafe(no_mangle)]
+pub extern "C" fn approx_evictor_removed(
+    evictor: Option<&approx_evictor>,
+    bytes: u64,
+) -> approx_result {
+    guard(|| {
+        in_range(bytes <= APPROX_MAX_ENTRY_BYTES)?;
+        present(evictor)?.with_core(|core, _| {
+            core.used_bytes = core.used_bytes.saturating_sub(bytes);
+            core.entries = core.entries.saturating_sub(1);
+            Ok(())
+        })
+    })
+}
+
+/// Overwrites the evictor's count, for a cache that opens with data in it or measures itself.
+/// `entries` is at most 2^32, and sizes the history at about 15 bytes each. It evicts nothing.
+#[unsafe(no_mangle)]
+pub extern "C" fn approx_evictor_set_usage(
+    evictor: Option<&approx_evictor>,
+    bytes: u64,
+    entries: u64,
+) -> approx_result {
+    guard(|| {
+        in_range(entries <= 1 << 32)?;
+        present(evictor)?.with_core(|core, _| {
+            (core.used_bytes, core.entries) = (bytes, entries);
+            core.evictor
+                .history_mut()
+                .into_iter()
+                .for_each(|history| history.set_resident_keys(entries));
+            Ok(())
+        })
+    })
+}
+
+/// Sets the budget, 0 for none, and evicts until it holds. `outcome` may be NULL.
+#[unsafe(no_mangle)]
+pub extern "C" fn approx_evictor_set_budget(
+    evictor: Option<&approx_evictor>,
+    bytes: u64,
+    outcome: Option<&mut MaybeUninit<approx_outcome>>,
+) -> approx_result {
+    guard(|| {
+        present(evictor)?.with_core(|core, host| {
+            core.budget = bytes;
+            core.free(host, core.excess(), outcome)
+        })
+    })
+}
+
+/// Frees `bytes`, whatever the budget, overshooting by one entry at most. `outcome` may be NULL.
+/// After APPROX_ERR_CALLBACK, the statistics show what had been freed by then.
+#[unsafe(no_mangle)]
+pub extern "C" fn approx_evictor_evict(
+    evictor: Option<&approx_evictor>,
+    bytes: u64,
+    outcome: Option<&mut MaybeUninit<approx_outcome>>,
+) -> approx_result {
+    guard(|| present(evictor)?.with_core(|core, host| core.free(host, bytes, outcome)))
+}
+
+/// Fills in `stats`, and sets its `size` to how much of it this release knows.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn approx_evictor_stats(
+    evictor: Option<&approx_evictor>,
+    stats: *mut approx_stats,
+) -> approx_result {
+    guard(|| {
+        // SAFETY: the pointer is null or leads to the size field.
+        unsafe { claimed_size(stats) }?;
+        let evictor = present(evictor)?;
+        let filled = evictor.with_core(|core, _| {
+            let totals = core.evictor.stats();
+            let idle_ms = |q| totals.victim_ages.quantile(q).ok().flatten().unwrap_or(0.0);
+            Ok(approx_stats {
+                size: size_of::<approx_stats>(),
+                used_bytes: core.used_bytes,
+                entries: core.entries,
+                evicted_entries: totals.evicted_keys,
+                evicted_bytes: totals.evicted_bytes,
+                sampled_entries: totals.sampled_keys,
+                skipped_candidates: totals.skipped_candidates,
+                dropped_hits: evictor.hits.dropped.load(Relaxed),
+                memory_bytes: (size_of::<approx_evictor>() + core.evictor.memory_bytes()) as u64,
+                victim_idle_ms_p50: idle_ms(0.5),
+                victim_idle_ms_p99: idle_ms(0.99),
+            })
+        })?;
+        // SAFETY: its size field says that there is room.
+        unsafe { stats.write(filled) };
+        Ok(())
+    })
+}
