@@ -61,7 +61,7 @@ static void bad_configs_are_refused(void) {
 #define REFUSED(why, field, value) \
     grown.config = good;           \
     grown.config.field = value;    \
-    FAILS(why, API(evictor_new)(&grown.config, &evictor))
+    CHECK(API(evictor_new)(&grown.config, &evictor) == APPROX_ERR_##why)
     grown.later_field = 1;
     REFUSED(STRUCT_SIZE, size, 0);
     REFUSED(STRUCT_SIZE, size, SIZE_MAX);

@@ -73,10 +73,10 @@ fn miss_ratios_match_the_simulator() {
     {
         let (simulation, input) =
             (Simulation::at_share(&trace, 0.1), program.path.with_extension("txt"));
-        let mut lines = String::new();
-        trace
-            .requests()
-            .for_each(|key| writeln!(lines, "{key} {}", trace.sizes[key as usize]).unwrap());
+        let (mut lines, slots) = (String::new(), simulation.slots());
+        trace.requests().for_each(|key| {
+            writeln!(lines, "{} {}", slots[key as usize], trace.sizes[key as usize]).unwrap()
+        });
         fs::write(&input, lines).unwrap();
         let arguments = [simulation.capacity.to_string(), trace.sizes.len().to_string()];
         let in_c: f64 = run(program.command().args(arguments).stdin(File::open(input).unwrap()))

@@ -228,8 +228,10 @@ impl DDSketch {
         let (index, weight_above, weight_within) = found?;
         let (low, high) = match index {
             None => (-1.0, 0.0),
-            // The first bucket also holds whatever was folded into it.
-            Some(index) if index == self.first_index => (0.0, self.mapping.upper_edge(index)),
+            // The first bucket of a full sketch also holds whatever was folded into it.
+            Some(index) if index == self.first_index && self.buckets.len() == self.max_buckets => {
+                (0.0, self.mapping.upper_edge(index))
+            }
             Some(index) => (self.mapping.upper_edge(index - 1), self.mapping.upper_edge(index)),
         };
         Some(Boundary { low, high, weight_above, weight_within })

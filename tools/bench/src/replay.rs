@@ -99,6 +99,7 @@ impl Replay<'_> {
             costs: &costs,
             capacity: capacity.unwrap_or(0).max(1),
             unscored: 0,
+            seed: 1,
         };
         let belady = (self.trace.len <= MAX_BELADY_REQUESTS).then_some(Simulated::Belady);
         for reference in [Simulated::Exact(ExactPolicy::Lru)].into_iter().chain(belady) {

@@ -63,12 +63,13 @@ pub struct Simulation<'a> {
     pub capacity: u64,
     /// This many requests at the start are not scored.
     pub unscored: usize,
+    pub seed: u64,
 }
 
 impl<'a> Simulation<'a> {
     pub fn at_share(trace: &'a Trace, share: f64) -> Self {
         let capacity = ((trace.footprint() as f64 * share) as u64).max(1);
-        Self { trace, costs: &trace.sizes, capacity, unscored: 0 }
+        Self { trace, costs: &trace.sizes, capacity, unscored: 0, seed: 1 }
     }
 
     pub fn run(&self, simulated: Simulated) -> Score {
@@ -127,12 +128,17 @@ impl<'a> Simulation<'a> {
         })
     }
 
-    fn sampled(&self, policy: Policy) -> Score {
-        let config = EvictorConfig { policy, seed: 1, ..EvictorConfig::default() };
-        let mut evictor = Evictor::new(&config).expect("the defaults are valid");
-        // Shuffled, as a hash table would have them.
+    /// Each key's place in the scan: shuffled, as in a hash table.
+    pub fn slots(&self) -> Vec<u32> {
         let mut slots: Vec<_> = (0..self.costs.len() as u32).collect();
-        fastrand::Rng::with_seed(1).shuffle(&mut slots);
+        fastrand::Rng::with_seed(self.seed).shuffle(&mut slots);
+        slots
+    }
+
+    fn sampled(&self, policy: Policy) -> Score {
+        let config = EvictorConfig { policy, seed: self.seed, ..EvictorConfig::default() };
+        let mut evictor = Evictor::new(&config).expect("the defaults are valid");
+        let slots = self.slots();
         let mut cache = Cache {
             costs: vec![0; slots.len()],
             present: vec![0; slots.len().div_ceil(64)],

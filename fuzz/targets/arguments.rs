@@ -1,0 +1,20 @@
+//! Command and load arguments, split at spaces. An error must be safe to send as a reply.
+#![no_main]
+
+use approx_evict::syntax::{
+    parse_budget, parse_cutoff, parse_evict, parse_load_arguments, parse_size,
+};
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let words: Vec<_> = data.split(|&byte| byte == b' ').collect();
+    let errors = [
+        parse_evict(&words, 0).err(),
+        parse_cutoff(&words, 0).err(),
+        parse_size(&words, 0).err(),
+        parse_budget(&words, 0).err(),
+        parse_load_arguments(&words).err(),
+    ];
+    for error in errors.iter().flatten() {
+        assert!(error.len() < 1024 && error.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
+    }
+});

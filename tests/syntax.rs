@@ -1,0 +1,62 @@
+//! Globs and config strings.
+
+use approx_evict::scope::{Glob, GlobSet};
+use approx_evict::syntax::{Settings, TEXTS, bytes_amount, parse_budget};
+
+fn text(rng: &mut fastrand::Rng, alphabet: &[u8], lengths: std::ops::Range<usize>) -> Vec<u8> {
+    (0..rng.usize(lengths)).map(|_| alphabet[rng.usize(..alphabet.len())]).collect()
+}
+
+/// A matcher that backtracks would not finish.
+#[test]
+fn the_glob_has_no_exponential_case() {
+    let glob = Glob::new(format!("{}b", "a*".repeat(500)).as_bytes()).unwrap();
+    assert!(!glob.matches(&[b'a'; 65_536]));
+    assert!(glob.matches(format!("{}b", "a".repeat(500)).as_bytes()));
+}
+
+#[test]
+fn a_set_of_globs_finds_what_each_would() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..300 {
+        let globs: Vec<_> =
+            (0..20).map(|_| Glob::new(&text(&mut rng, b"aabb*?\\", 0..5)).unwrap()).collect();
+        let set = GlobSet::new(globs.clone());
+        for name in (0..50).map(|_| text(&mut rng, b"ab*", 0..5)) {
+            let mut found: Vec<_> = set.matching(&name).collect();
+            found.sort_unstable();
+            assert_eq!(found, (0..20).filter(|&at| globs[at].matches(&name)).collect::<Vec<_>>());
+        }
+    }
+}
+
+#[test]
+fn any_name_and_pattern_survives_as_text() {
+    let (mut rng, mut settings) = (fastrand::Rng::with_seed(1), Settings::default());
+    for _ in 0..500 {
+        let [name, pattern] =
+            [1..6, 0..6].map(|lengths| text(&mut rng, b"ax4 \t\n\"'\\;#*\0\x7f\xff", lengths));
+        settings
+            .set_budget(parse_budget(&[&name, b"1kb", b"MATCH", &pattern], 2).unwrap())
+            .unwrap();
+        settings.add_protected(&pattern).unwrap();
+    }
+    let mut read_back = Settings::default();
+    for name in TEXTS {
+        assert!(settings.text(name).bytes().all(|byte| (b' '..=b'~').contains(&byte)));
+        read_back.set(name, settings.text(name).as_bytes()).unwrap();
+    }
+    assert!(read_back == settings);
+}
+
+#[test]
+fn units_are_those_of_redis_conf() {
+    let amounts = ["7", "7B", "1k", "1Kb", "2m", "2MB", "3g", "3gB"]
+        .map(|text| bytes_amount(text.as_bytes()).unwrap());
+    assert_eq!(amounts, [7, 7, 1000, 1024, 2_000_000, 2 << 20, 3_000_000_000, 3 << 30]);
+    for bad in
+        ["", "mb", "-1", "+1", "1.5k", "1 kb", "1kbb", "1tb", "9223372036854775808", "9000000000gb"]
+    {
+        assert_eq!(bytes_amount(bad.as_bytes()), None, "{bad}");
+    }
+}
