@@ -27,7 +27,7 @@ pub struct Background {
     /// The history's count at the last slice.
     recorded: u64,
     accesses_per_turn: f64,
-    has_named: bool,
+    needs_changes: bool,
     subscribed_to_new_keys: bool,
     subscribed_to_changes: bool,
     /// The budgets whose being stuck has been logged.
@@ -45,7 +45,7 @@ impl Background {
             changes: Changes::default(),
             recorded: 0,
             accesses_per_turn: 0.0,
-            has_named: false,
+            needs_changes: false,
             subscribed_to_new_keys: false,
             subscribed_to_changes: false,
             reported: Vec::new(),
@@ -72,12 +72,14 @@ impl Background {
         self.reach.databases = self.budgets.spaces();
         self.reach.reads_frequency =
             named.iter().chain(overall).any(|spec| spec.policy == Policy::Lfu);
-        self.has_named = !named.is_empty();
+        // An old key that is given an expiry can be the only victim there is.
+        let needs_expiry = |spec: &BudgetSpec| spec.scope.volatile || spec.policy == Policy::Ttl;
+        self.needs_changes = !named.is_empty() || overall.is_some_and(needs_expiry);
         // Late, because each subscription slows every write from then on.
         if self.is_on() && !std::mem::replace(&mut self.subscribed_to_new_keys, true) {
             ctx.subscribe_to_new_keys();
         }
-        if self.has_named && !std::mem::replace(&mut self.subscribed_to_changes, true) {
+        if self.needs_changes && !std::mem::replace(&mut self.subscribed_to_changes, true) {
             ctx.subscribe_to_changed_keys();
         }
         self.listen(server);
@@ -87,7 +89,7 @@ impl Background {
         let active = !server.is_replica && !server.is_loading;
         INBOX.with(|inbox| {
             inbox.listens_to_new_keys = active && self.is_on();
-            inbox.listens_to_changes = active && self.has_named;
+            inbox.listens_to_changes = active && self.needs_changes;
         });
     }
 
@@ -100,7 +102,7 @@ impl Background {
         self.listen(server);
         // Keys can come and go unannounced, as when a cluster moves a whole slot.
         if self.unexplained_keys.replace(keys).is_some_and(|before| before != keys) {
-            self.budgets.doubt_all();
+            self.budgets.doubt_all(true);
         }
         let mut reported = std::mem::take(&mut self.reported);
         // Once for each spell of shortage, which lasts until the budget has room to spare.
@@ -154,7 +156,7 @@ impl Background {
             }
         }
         if self.changes.overflowed {
-            self.budgets.doubt_all();
+            self.budgets.doubt_all(self.changes.lost_shrinkage);
         }
         self.changes.clear();
 

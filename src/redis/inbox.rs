@@ -39,6 +39,8 @@ pub struct Changes {
     /// With the database, and where the name lies.
     entries: Vec<(Change, u32, u32, u32)>,
     pub overflowed: bool,
+    /// Something other than a new key was dropped.
+    pub lost_shrinkage: bool,
 }
 
 impl Inbox {
@@ -77,6 +79,7 @@ impl Changes {
     fn push(&mut self, change: Change, key: Key<'_>) {
         if self.entries.len() == MAX_CHANGES || self.names.len() > MAX_NAME_BYTES {
             self.overflowed = true;
+            self.lost_shrinkage |= change != Change::Created;
         } else if key.name.len() <= MAX_NAME_LEN {
             let start = self.names.len() as u32;
             self.names.extend_from_slice(key.name);
@@ -103,6 +106,6 @@ impl Changes {
         self.entries.shrink_to(KEPT_CHANGES);
         self.names.clear();
         self.names.shrink_to(KEPT_CHANGES * 32);
-        self.overflowed = false;
+        (self.overflowed, self.lost_shrinkage) = (false, false);
     }
 }

@@ -12,6 +12,7 @@ on_every_server!(
     a_hundred_budgets_settle,
     the_size_corrects_itself,
     growth_in_place_is_caught,
+    one_huge_deletion_makes_room,
     a_volatile_budget_follows_expiries,
     overlapping_budgets_all_hold,
     a_stuck_budget_rests_and_says_why,
@@ -108,6 +109,17 @@ fn the_size_corrects_itself(flavor: Flavor) {
     client.fill("out:", 0..5000, 400);
     client.run_all((0..5000).map(|n| format!("RENAME out:{n} t:renamed:{n}")));
     wait_for_budget(&mut client, "t:*", MB);
+}
+
+fn one_huge_deletion_makes_room(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "approx.budgets \"t 8mb\"");
+    client.fill("t:", 0..200_000, 10);
+    wait_for_budget(&mut client, "*", 8 * MB);
+    let (keys, evicted) = (client.keys("*"), client.info("approx_evicted_keys"));
+    assert!(keys.len() > 70_000, "more than the module's queue of changes holds");
+    client.run([vec!["DEL".into()], keys].concat());
+    client.fill("new:", 0..13_000, 400);
+    assert_no_more_evictions(&mut client, evicted);
 }
 
 fn growth_in_place_is_caught(flavor: Flavor) {

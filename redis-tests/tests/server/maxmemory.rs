@@ -19,16 +19,12 @@ on_every_server!(
 /// Sets the limit to the present use and `room` more. Returns that use.
 fn limit_to(client: &mut Client, room: u64) -> u64 {
     client.run("CONFIG SET approx.tracking yes");
-    client.run_all(client_touches());
+    // Makes the history allocate its whole table.
+    client.run_all((0..20_000).map(|n| format!("GET absent:{n}")));
     pause_ms(300);
     let used = client.info("used_memory");
     client.run(format!("CONFIG SET approx.maxmemory {}", used + room));
     used
-}
-
-/// Enough keys to make the history allocate its whole table.
-fn client_touches() -> impl Iterator<Item = String> {
-    (0..20_000).map(|n| format!("GET absent:{n}"))
 }
 
 fn a_flood_sees_no_oom(flavor: Flavor) {
@@ -141,6 +137,8 @@ fn volatile_only_spares_lasting_keys(flavor: Flavor) {
     client.run("CONFIG SET approx.maxmemory 1mb");
     wait_until("it is stuck", || client.info_text("approx_overall.state") == "no_candidates");
     assert_eq!(client.run("APPROX.SIZE DB ALL SAMPLES ALL").count("keys"), 5000);
+    client.run_all(["SELECT 0", "EXPIRE lasting:1 1000"]);
+    wait_until("the one candidate has gone", || db_size(&mut client) == 4999);
 }
 
 fn a_native_policy_is_warned_about(flavor: Flavor) {

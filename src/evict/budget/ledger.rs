@@ -37,7 +37,7 @@ pub(super) struct Ledger {
     /// The most that those changes can have added.
     pub unsure_growth: f64,
     /// The figure is good enough to evict by, in spite of doubt.
-    trusted: bool,
+    pub trusted: bool,
     /// Keys have gone since the last lap that nothing disturbed.
     unchecked: bool,
     largest: f64,

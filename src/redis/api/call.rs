@@ -39,6 +39,14 @@ impl<'a> Ctx<'a> {
 
     /// False for a caller that is no client, such as another module.
     pub(super) fn has_user(self) -> bool {
+        // SAFETY: the context is valid, and a null struct only asks whether the client exists.
+        if unsafe {
+            api!(RedisModule_GetClientInfoById(null_mut(), api!(RedisModule_GetClientId(self.0))))
+        } == super::OK
+        {
+            return true;
+        }
+        // A script, or a module. This probe can leave a line in the ACL log.
         // SAFETY: the format takes no arguments, and the reply is freed once.
         let reply = unsafe { api!(RedisModule_Call(self.0, c"PING".as_ptr(), c"C".as_ptr())) };
         if reply.is_null() {

@@ -34,6 +34,7 @@ fn oracle_record(key: u64, size: u32) -> Vec<u8> {
 fn tables_as_people_save_them() {
     for text in [
         CLEAN,
+        "key,size\na,1.0E+01\nb,20\na,10\nTotal,40\n",
         "\u{feff}key,size\r\na,10\r\nb,20\r\na,10",
         "key,size\ra,10\rb,20\ra,10\r",
         "KEY;Size\na;10,0\nb;20\na;10\n",

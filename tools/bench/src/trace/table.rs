@@ -15,6 +15,7 @@ pub struct Table {
     columns: usize,
     key: usize,
     size: Option<usize>,
+    sum_of_sizes: u64,
 }
 
 fn fields(line: &[u8], delimiter: u8) -> Result<Vec<Cow<'_, [u8]>>> {
@@ -61,10 +62,10 @@ impl Table {
         if let Some(asked) = &options.size_column {
             ensure!(size.is_some(), "the header has no column named {asked:?}");
         }
-        Ok(Some(Self { delimiter, columns: header.len(), key, size }))
+        Ok(Some(Self { delimiter, columns: header.len(), key, size, sum_of_sizes: 0 }))
     }
 
-    pub fn read_row(&self, line: &[u8], builder: &mut Builder) -> Result<()> {
+    pub fn read_row(&mut self, line: &[u8], builder: &mut Builder) -> Result<()> {
         let row = fields(line, self.delimiter)?;
         let Some(last_filled) = row.iter().rposition(|field| !field.is_empty()) else {
             return Ok(());
@@ -81,19 +82,31 @@ impl Table {
                 .with_context(|| format!("the {what} is missing"))
         };
         let size = self.size.map(|at| whole_number(field(at, "size")?)).transpose()?;
-        text::request(builder, field(self.key, "key")?, size)
+        let key = field(self.key, "key")?;
+        // The sum that a spreadsheet puts at the foot is no request.
+        if key.to_ascii_lowercase().ends_with(b"total") && size == Some(self.sum_of_sizes) {
+            return Ok(());
+        }
+        self.sum_of_sizes = self.sum_of_sizes.saturating_add(size.unwrap_or(0));
+        text::request(builder, key, size)
     }
 }
 
-/// A spreadsheet may add ".0" or ",00". Three digits after the mark could be thousands.
+/// A spreadsheet may add ".0" or ",00", or write "1E+03". Three digits after the mark could be thousands.
 fn whole_number(field: &[u8]) -> Result<u64> {
     let text = String::from_utf8_lossy(field);
     let digits = match text.split_once(['.', ',']) {
         Some((digits, "0" | "00")) => digits,
         _ => &text,
     };
+    let scientific = || {
+        text.parse()
+            .ok()
+            .filter(|size: &f64| text.contains(['e', 'E']) && *size >= 0.0 && size.fract() == 0.0)
+    };
     digits
         .parse()
         .ok()
+        .or_else(|| scientific().map(|size| size as u64))
         .with_context(|| format!("the size {} is not a whole number of bytes", shown(field)))
 }

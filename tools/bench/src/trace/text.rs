@@ -66,14 +66,14 @@ pub fn read(
     let mut lines = Lines { input, number: 0, after_carriage_return: false };
     let opening =
         (0..OPENING_LINES).map_while(|_| lines.next().transpose()).collect::<Result<Vec<_>>>()?;
-    let (layout, skipped) = recognise(&opening, named_as_table, options)?;
+    let (mut layout, skipped) = recognise(&opening, named_as_table, options)?;
     let rest = std::iter::from_fn(|| lines.next().transpose());
     for line in opening.into_iter().skip(skipped).map(Ok).chain(rest) {
         if builder.is_full() {
             break;
         }
         let (number, line) = line?;
-        let read = match &layout {
+        let read = match &mut layout {
             Layout::Keys => request(builder, line.trim_ascii(), None),
             Layout::Table(table) => table.read_row(&line, builder),
             Layout::Monitor => monitor::read_line(&line, builder),
