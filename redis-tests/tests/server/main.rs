@@ -26,6 +26,7 @@ mod commands;
 mod configs;
 mod faults;
 mod jobs;
+mod manual;
 mod maxmemory;
 mod replication;
 mod roles;
