@@ -175,8 +175,11 @@ impl Background {
                 OVERTIME_US_PER_WRITE
             };
             let overtime_ends_us = ends_us + (writes * per_write).min(MAX_OVERTIME_US);
-            let pressure =
-                Pressure { used: reading.used, data: reading.data, level: reading.level };
+            let pressure = Pressure {
+                used: reading.used,
+                data: reading.data,
+                level: reading.level + reading.deferred,
+            };
             INBOX.with(|inbox| inbox.ignores_evictions = true);
             let wake = self.budgets.work(
                 &mut host,
@@ -187,7 +190,8 @@ impl Background {
             );
             INBOX.with(|inbox| inbox.ignores_evictions = false);
             self.gauge.end_slice();
-            wake == Wake::Soon || self.gauge.expects_change(ends_us)
+            let stepping = reading.deferred > 0 && totals.evicted_keys > evicted;
+            wake == Wake::Soon || stepping || self.gauge.expects_change(ends_us)
         });
         if writes > 0 || evicted != totals.evicted_keys {
             self.unexplained_keys = None;

@@ -53,6 +53,9 @@ pub struct Reading {
     pub used: u64,
     pub data: u64,
     pub level: u64,
+    /// What is added to the level for this slice alone. A key frees up to a quarter more than
+    /// MEMORY USAGE says, so a large excess is taken in steps, with a new reading after each.
+    pub deferred: u64,
     /// Since the last slice.
     pub growth: u64,
 }
@@ -106,6 +109,7 @@ impl Gauge {
                 used,
                 data: used.saturating_sub(self.overhead()),
                 level: self.level,
+                deferred: 0,
                 growth,
             };
         }
@@ -124,7 +128,13 @@ impl Gauge {
         self.leap = self.leap.filter(|&(until_us, _)| now_us < until_us);
         let level = self.level.max(self.floor).max(self.leap.map_or(0, |(_, data)| data));
         self.last_used = used;
-        Reading { used, data, level, growth }
+        Reading {
+            used,
+            data,
+            level,
+            deferred: data.saturating_sub(level + self.slack()) / 4,
+            growth,
+        }
     }
 
     /// Call it at the end of every slice that `read` began.

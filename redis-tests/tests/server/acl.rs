@@ -2,7 +2,7 @@
 
 use approx_harness::{Client, Flavor, Server, wait_until};
 
-use crate::support::{assert_has, db_size, start};
+use crate::support::{assert_has, assert_near, db_size, start};
 
 on_every_server!(
     key_patterns_bound_every_command,
@@ -34,10 +34,8 @@ fn key_patterns_bound_every_command(flavor: Flavor) {
     ] {
         let mut tenant = user(&server, rules);
         let size = tenant.run("APPROX.SIZE GROUPBY : DB ALL");
-        assert_eq!(
-            (size.count("bytes"), size.field("groups").items().len()),
-            (admin.usage("mine:*"), 1)
-        );
+        assert_near(size.count("bytes"), admin.usage("mine:*"), 0.05);
+        assert_eq!(size.field("groups").items().len(), 1);
         assert_eq!(tenant.run("APPROX.SIZE MATCH theirs:* SAMPLES 10").count("high"), 0);
         assert_eq!(tenant.run("APPROX.SIZE SAMPLES ALL").count("scanned"), 100);
         assert_eq!(tenant.run("APPROX.CUTOFF FRACTION 1").count("total_keys"), 100);

@@ -118,7 +118,7 @@ fn lazy_freeing_evicts_nothing_more(flavor: Flavor) {
     client.run(format!("CONFIG SET approx.maxmemory {}", used / 2));
     wait_until("half has gone", || client.info("used_memory") <= used / 2);
     pause_ms(200);
-    assert!((17..=20).contains(&db_size(&mut client)), "{} sets are left", db_size(&mut client));
+    assert!((18..=20).contains(&db_size(&mut client)), "{} sets are left", db_size(&mut client));
 
     let evicted = client.info("approx_evicted_keys");
     let value = "v".repeat(400);
