@@ -45,7 +45,6 @@ fn recording_accesses(criterion: &mut Criterion) {
             bencher.iter(|| {
                 let accesses = [(); 64].map(|()| {
                     let hash = history.hasher().hash(&rng.u64(..keys).to_le_bytes());
-                    history.prefetch(hash);
                     Access { hash, kind: Use::Read }
                 });
                 history.record(&accesses, 0.0);

@@ -47,7 +47,6 @@ impl Hits {
         let filled = self.filled.swap(0, Relaxed);
         for stripe in (0..STRIPES).filter(|stripe| filled >> stripe & 1 == 1) {
             let mut queue = self.stripes[stripe].0.lock().unwrap_or_else(PoisonError::into_inner);
-            queue.iter().for_each(|access| history.prefetch(access.hash));
             history.record(&queue, now_ms);
             queue.clear();
         }

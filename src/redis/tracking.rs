@@ -1,5 +1,5 @@
-//! Turns commands into accesses. They wait in a short queue, while their records are fetched
-//! into the CPU's cache.
+//! Turns commands into accesses. They wait in a short queue, so that the history can fetch
+//! their records together: one at a time, each waits for its own TLB miss.
 
 use super::api::{Ctx, Filter, Global, Request};
 use super::guard::Site;
@@ -9,7 +9,7 @@ use crate::policy::{Access, History, KeyHasher, Use};
 
 static TRACKER: Global<Tracker> = Global::empty();
 
-const QUEUE_LEN: usize = 32;
+const QUEUE_LEN: usize = 128;
 
 struct Tracker {
     filter: Filter,
@@ -63,22 +63,19 @@ pub fn on_command(request: &Request<'_>) {
 impl Queue {
     #[inline]
     fn push(&mut self, key: &[u8], kind: Use) {
-        let hash = self.hasher.hash(key);
-        // The module is in use only when another module answers it with a command.
-        MODULE.with(|module| {
-            let history = module.history.as_mut()?;
-            if self.accesses.len() == QUEUE_LEN {
-                self.flush_into(history);
-            }
-            history.prefetch(hash);
-            Some(())
-        });
-        if self.accesses.len() < QUEUE_LEN {
-            self.accesses.push(Access { hash, kind });
+        self.accesses.push(Access { hash: self.hasher.hash(key), kind });
+        if self.accesses.len() == QUEUE_LEN {
+            self.flush();
         }
     }
 
-    #[inline(never)]
+    #[cold]
+    fn flush(&mut self) {
+        MODULE.with(|module| module.history.as_mut().map(|history| self.flush_into(history)));
+        // The module is in use only when another module answers it with commands.
+        self.accesses.clear();
+    }
+
     fn flush_into(&mut self, history: &mut History) {
         if !self.accesses.is_empty() {
             history.record(&self.accesses, wall_clock_ms());

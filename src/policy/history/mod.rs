@@ -140,7 +140,7 @@ impl History {
         self.table.is_resizing()
     }
 
-    /// Records accesses made at about `now_ms`. Batches of a few dozen, prefetched, are the fastest.
+    /// Records accesses made at about `now_ms`. Batches of a few dozen are the fastest.
     pub fn record(&mut self, accesses: &[Access], now_ms: f64) {
         if accesses.is_empty() {
             return;
@@ -152,8 +152,9 @@ impl History {
         if self.tick_progress == 0 {
             self.start_tick(now_ms);
         }
-        for batch in accesses.chunks(64) {
+        for batch in accesses.chunks(32) {
             self.table.migrate(batch.len(), self.tick as u16);
+            batch.iter().for_each(|access| self.table.prefetch(access.hash));
             for &access in batch {
                 if self.tick_progress >= self.tick_length {
                     self.end_tick();
@@ -259,7 +260,7 @@ impl History {
 
     /// Starts to fetch a key's record into the CPU's cache, for a use soon after.
     #[inline]
-    pub fn prefetch(&self, hash: u64) {
+    pub(crate) fn prefetch(&self, hash: u64) {
         self.table.prefetch(hash);
     }
 

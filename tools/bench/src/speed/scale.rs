@@ -38,11 +38,11 @@ fn measure(bench: &Bench<'_>, keys: u64) -> (Figures, Server) {
         [0, 1].map(|side| median(rounds.iter().map(|round| round[side])))
     };
     set_ns(keys - 5 * ROUND, 1);
+    // Using each key again finishes any rehash, which would slow some rounds and not others.
+    servers.iter().for_each(|server| _ = Load::new(server, DEPTH, 50).set(b'k', 0..keys * 7 / 10));
     let plain = set_ns(ROUND, 5);
     for (server, name) in servers.iter().zip(["approx.maxmemory", "maxmemory"]) {
         let mut client = server.client();
-        // Writing each key again finishes any rehash, which would free memory later.
-        Load::new(server, DEPTH, 50).set(b'k', 0..keys);
         let used = client.info("used_memory");
         client.run(format!("CONFIG SET {name} {used}"));
     }
@@ -94,6 +94,7 @@ pub fn one_to_ten_million(bench: &mut Bench<'_>) {
 
     let mut client = server.client();
     client.run("CONFIG SET approx.maxmemory 64gb");
+    let idle = bystander_during(&server, || pause_ms(5000));
     client.run_all((0..500).map(|part| {
         ["SADD".into(), "huge".into()]
             .into_iter()
@@ -106,15 +107,15 @@ pub fn one_to_ten_million(bench: &mut Bench<'_>) {
     ] {
         let waits = bystander_during(&server, || drop(client.run(command)));
         bench.report(
-            &format!("a bystander's p99, {case} (us)"),
+            &format!("a bystander's p99, {case}, against an idle server (us)"),
             waits.micros(0.99),
-            None,
+            Some(idle.micros(0.99)),
             "no stall",
         );
         bench.report(
-            &format!("a bystander's longest wait, {case} (us)"),
+            &format!("a bystander's longest wait, {case}, against an idle server (us)"),
             waits.micros(1.0),
-            None,
+            Some(idle.micros(1.0)),
             "no stall",
         );
         pause_ms(3000);
