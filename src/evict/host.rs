@@ -21,6 +21,9 @@ pub trait Host {
     /// Makes the next `scan` start a pass.
     fn rewind(&mut self) {}
 
+    /// A hint for the coming scan: keys used after this time are unlikely to be measured.
+    fn expect_victims_before(&mut self, _used_at_ms: f64) {}
+
     /// Whether any stretch of a pass is a fair sample of the whole.
     fn scan_is_uniform(&self) -> bool {
         true

@@ -364,6 +364,9 @@ impl EvictJob {
                 let took_all = line.threshold.high < 0.0;
                 return self.end_round(took_all.then_some(ending));
             }
+            if let (Policy::Lru, Some(started_ms)) = (self.request.policy, self.started_ms) {
+                host.expect_victims_before(started_ms + 1.0 - line.threshold.low);
+            }
             self.walk.advance(host, &self.judge.scope, history.as_deref());
             stats.sampled_keys +=
                 if self.request.dry_run { 0 } else { self.walk.batch.len() as u64 };

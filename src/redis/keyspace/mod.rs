@@ -62,6 +62,7 @@ pub struct Keyspace<'a> {
     may_delete: Option<bool>,
     draws_opened: bool,
     batch_keys: u64,
+    victims_before_ms: f64,
     /// A deletion usually follows a lookup of the same name.
     looked_up: Option<Str>,
 }
@@ -85,6 +86,7 @@ impl<'a> Keyspace<'a> {
             may_delete: None,
             draws_opened: false,
             batch_keys: KEYS_PER_BATCH.0,
+            victims_before_ms: f64::MAX,
             looked_up: None,
         }
     }
@@ -118,14 +120,15 @@ impl<'a> Keyspace<'a> {
         if expires_at_ms.is_some_and(|ms| ms < self.now_ms) {
             return None;
         }
-        let size_hint = sizes::size_hint(key);
-        let has_own_clock =
-            !(matches!(sizes::string_len(size_hint), Some(1..=4)) && key.value_is_shared());
+        let has_own_clock = !key.value_is_shared();
         let second_ms =
             self.server.cron_second_ms.unwrap_or_else(|| (self.now_ms as u64 / 1000 * 1000) as f64);
         let idle_ms = key.idle_ms().filter(|_| has_own_clock);
         let used_at_ms =
             idle_ms.map(|idle_ms| (second_ms - idle_ms as f64).max(self.server.lru_since_ms));
+        // A value's length costs a cache miss. Without it, the key is just slower to measure.
+        let likely_victim = used_at_ms.is_none_or(|ms| ms <= self.victims_before_ms);
+        let size_hint = if likely_victim { sizes::size_hint(key) } else { 0 };
         Some(Facts {
             bytes: None,
             size_hint,
@@ -246,7 +249,12 @@ impl Host for Keyspace<'_> {
         Scanned { visited, wrapped }
     }
 
+    fn expect_victims_before(&mut self, used_at_ms: f64) {
+        self.victims_before_ms = used_at_ms;
+    }
+
     fn rewind(&mut self) {
+        self.victims_before_ms = f64::MAX;
         // The cursors of a finished pass are back at their start.
         if !self.reach.pass.is_over() {
             self.reach.pass.clear();

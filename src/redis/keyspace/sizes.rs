@@ -23,7 +23,7 @@ pub fn size_hint(key: &OpenKey<'_>) -> u64 {
 }
 
 #[inline]
-pub fn string_len(hint: u64) -> Option<u64> {
+fn string_len(hint: u64) -> Option<u64> {
     (hint & STRING != 0).then_some(hint & !STRING)
 }
 
