@@ -68,6 +68,12 @@ fn every_value_type(flavor: Flavor) {
 fn each_method_and_goal(flavor: Flavor) {
     let (_server, mut client) = start(flavor, "");
     let mut keys = plant_strings(&mut client, "k:", 60_000);
+    // First, because evicting from a few samples leaves one stretch of the table unlike the rest.
+    let half = keys.iter().map(|key| key.bytes).sum::<u64>() / 2;
+    let cutoff = client.run(format!("APPROX.CUTOFF TARGET {half}"));
+    assert_near(cutoff.count("idle_ms"), exact_cutoff_ms(&mut keys, half), 0.1);
+    assert_near(cutoff.count("scanned"), 10_000, 0.02);
+
     for (options, least, most) in [
         ("METHOD pool", 0.95, 1.0),
         ("METHOD cutoff", 0.97, 1.0),
@@ -83,11 +89,9 @@ fn each_method_and_goal(flavor: Flavor) {
     }
 
     let target = client.usage("*") / 2;
-    let cutoff = client.run(format!("APPROX.CUTOFF TARGET {target}"));
-    assert_near(cutoff.count("idle_ms"), exact_cutoff_ms(&mut keys, target), 0.1);
-    assert_near(cutoff.count("scanned"), 10_000, 0.02);
     client.run(format!("APPROX.EVICT TARGET {target}"));
-    assert_near(client.usage("*"), target, 0.002);
+    let largest = keys.iter().map(|key| key.bytes).max().unwrap();
+    assert_near(client.usage("*"), target, 0.001 + largest as f64 / target as f64);
     assert!(lru_precision(&mut client, &mut keys).1 >= 0.97);
 
     let cutoff = client.run("APPROX.CUTOFF FRACTION 0.25 WEIGHT keys SAMPLES ALL");

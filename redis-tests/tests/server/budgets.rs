@@ -179,7 +179,8 @@ fn a_stuck_budget_rests_and_says_why(flavor: Flavor) {
         client.fill("loose:", n * 20..(n + 1) * 20, 100);
         pause_ms(10);
     }
-    assert!(client.info("approx_sampled_keys") - sampled < 120_000, "it keeps scanning");
+    // Evictions call for a recount, at 2% of the time. Without the rest it would be millions.
+    assert!(client.info("approx_sampled_keys") - sampled < 400_000, "it keeps scanning");
     wait_until("what is not protected has gone", || db_size(&mut client) == 50_000);
     assert_eq!(
         server.log().matches("only protected keys are left").count(),
