@@ -60,7 +60,8 @@ pub struct Launch {
 impl Launch {
     pub fn bare(binary: impl Into<PathBuf>) -> Self {
         let config = "save \"\"\nenable-debug-command yes\nenable-module-command yes\nrepl-diskless-sync-delay 0\n";
-        Self { binary: binary.into(), config: config.into(), tcp: false }
+        // Under `everysec` a slow disk holds writes back, and a kill would then lose them.
+        Self { binary: binary.into(), config: format!("{config}appendfsync no\n"), tcp: false }
     }
 
     /// With the module.
