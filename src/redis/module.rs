@@ -128,7 +128,8 @@ impl Module {
         let needs_history = specs().any(|spec| spec.policy.reads_history() || spec.min_idle_ms > 0);
         self.set_tracking(ctx, settings, needs_history);
         self.server.protected = GlobSet::new(settings.protected().iter().cloned());
-        self.server.find_filled(ctx);
+        let keys = self.server.find_filled(ctx);
+        self.history.iter_mut().for_each(|history| history.set_resident_keys(keys));
         self.slice_us = settings.slice_us();
         self.background.configure(ctx, &self.server, settings, &named, overall.as_ref());
         let evicts_natively =
@@ -162,7 +163,6 @@ impl Module {
             history
         });
         history.set_morris(settings.morris());
-        history.set_resident_keys(self.server.find_filled(ctx));
     }
 
     /// Whether anything records what the policy ranks by. If not, which setting fixes that.
