@@ -4,10 +4,13 @@ mod adaptive;
 mod exact;
 mod history;
 mod ranker;
+mod usage;
 
 pub use exact::{ExactCache, ExactPolicy};
-pub use history::{Access, History, KeyHasher, Use};
-pub use ranker::{Assessment, Explanation, Habit, LastUse, Rank, Ranker};
+pub use history::{Access, Action, History, KeyHasher, Use};
+pub use ranker::{Assessment, Explanation, Habit, Rank, Ranker};
+pub use usage::LastUse;
+pub(crate) use usage::{Recency, Usage};
 
 /// What a host knows of a key. Times are milliseconds on the host's clock.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
@@ -24,6 +27,13 @@ pub struct Facts {
     pub expires_at_ms: Option<f64>,
     /// Never a victim.
     pub protected: bool,
+}
+
+impl Facts {
+    #[inline]
+    pub(crate) fn has_expired(&self, now_ms: f64) -> bool {
+        self.expires_at_ms.is_some_and(|ms| ms < now_ms)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

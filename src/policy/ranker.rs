@@ -2,7 +2,7 @@ use std::cmp::Ordering;
 
 use super::adaptive::{TICKS_PER_FULL, typical_past};
 use super::history::{History, Record};
-use super::{Facts, Policy};
+use super::{Facts, Policy, Usage};
 use crate::sketch::Morris;
 
 /// The share of the bytes that 2Q leaves to keys used only once.
@@ -31,53 +31,6 @@ pub struct Assessment {
     pub rank: Rank,
     /// Changes when the key is used.
     pub mark: u64,
-}
-
-/// When a key was last used, from the history and the host's clock together.
-#[derive(Debug, Clone, Copy)]
-pub struct LastUse {
-    pub at_ms: f64,
-    /// The key has certainly not been used since.
-    pub latest_ms: f64,
-    step_ms: f64,
-}
-
-impl LastUse {
-    pub fn of(hash: u64, facts: &Facts, history: Option<&History>) -> Option<Self> {
-        Self::combine(history, history.and_then(|h| h.resident(hash)), facts)
-    }
-
-    fn combine(history: Option<&History>, record: Option<Record>, facts: &Facts) -> Option<Self> {
-        let step_ms = f64::from(facts.clock_step_ms);
-        // A stepped clock is usually a cached one, and so a little late as well.
-        let host =
-            facts.used_at_ms.map(|at_ms| Self { at_ms, latest_ms: at_ms + step_ms * 1.1, step_ms });
-        let Some(moment) =
-            history.zip(record).and_then(|(history, record)| history.last_use(record))
-        else {
-            // With no clock and no record, it is at least as old as the history.
-            let unseen = |at_ms| Self { at_ms, latest_ms: at_ms, step_ms: 0.0 };
-            return host.or_else(|| history?.start_ms().map(|start_ms| unseen(start_ms - 1.0)));
-        };
-        let (mut at_ms, mut latest_ms) = (moment.likely_ms, moment.latest_ms);
-        match host {
-            // A use that the history did not see.
-            Some(host) if host.at_ms > moment.latest_ms => return Some(host),
-            Some(host) if host.latest_ms >= moment.earliest_ms => {
-                at_ms = at_ms.max(host.at_ms).min(host.latest_ms);
-                latest_ms = latest_ms.min(host.latest_ms);
-            }
-            // The host's clock is absent or stood still, as Redis's does during a fork.
-            _ => {}
-        }
-        Some(Self { at_ms, latest_ms, step_ms: 0.0 })
-    }
-
-    /// In whole steps of the clock that it came from, as the host itself would report it.
-    pub fn idle_ms(&self, now_ms: f64) -> u64 {
-        let step = self.step_ms.max(1.0);
-        (((now_ms - self.at_ms) / step).floor() * step) as u64
-    }
 }
 
 /// Ranks keys under one policy.
@@ -124,9 +77,20 @@ impl Ranker {
         history: Option<&History>,
         now_ms: f64,
     ) -> Option<Assessment> {
-        let record = history.and_then(|h| h.resident(hash));
-        let used_at =
-            || LastUse::combine(history, record, facts).map_or(f64::MAX, |used| used.at_ms);
+        self.assess_usage(hash, facts, bytes, &Usage::of(hash, facts, history), now_ms)
+    }
+
+    #[inline]
+    pub(crate) fn assess_usage(
+        &self,
+        hash: u64,
+        facts: &Facts,
+        bytes: u64,
+        usage: &Usage<'_>,
+        now_ms: f64,
+    ) -> Option<Assessment> {
+        let (history, record) = (usage.history, usage.record);
+        let used_at = || usage.last_use().map_or(f64::MAX, |used| used.at_ms);
         let (tier, value) = match self.policy {
             Policy::Lru => (0, used_at()),
             Policy::Lfu => {
@@ -176,8 +140,8 @@ impl Ranker {
         history: Option<&History>,
         now_ms: f64,
     ) -> Explanation {
-        let record = history.and_then(|h| h.resident(hash));
-        let idle_ms = LastUse::of(hash, facts, history).map(|used| used.idle_ms(now_ms));
+        let usage = Usage::of(hash, facts, history);
+        let (record, idle_ms) = (usage.record, usage.last_use().map(|used| used.idle_ms(now_ms)));
         let known = record.is_some() || facts.frequency.is_some();
         Explanation {
             idle_ms,

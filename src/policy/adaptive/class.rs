@@ -17,6 +17,11 @@ pub fn row(class: u8) -> usize {
     usize::from(class.saturating_sub(7)).min(ROWS - 1)
 }
 
+/// The reuses that usually lead to the classes of a row.
+pub fn reuses_in_row(row: usize) -> f32 {
+    typical_past(row as u8 + 7).0 as f32
+}
+
 /// The class after a use that came `age` ticks after the one before.
 #[inline]
 pub fn next_class(class: u8, age: u16, random: u32) -> u8 {

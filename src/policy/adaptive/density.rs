@@ -1,8 +1,9 @@
 //! From evidence to ranks: a hazard of reuse for each cell, then the best hits per tick over all
 //! the horizons for which a key could be kept (a Gittins index).
 
+use super::TICKS_PER_FULL;
 use super::age::{self, AGES};
-use super::class::ROWS;
+use super::class::{self, ROWS};
 
 /// The weight of each prior, in reuses: for all classes together, for one class against the
 /// rest, and for one cell.
@@ -13,6 +14,13 @@ const CELL_PRIOR: f32 = 4.0;
 const NEIGHBOUR_WEIGHT: f32 = 0.5;
 /// With no evidence, hazard is this over age, which ranks keys as LRU does.
 const HAZARD_AT_FIRST: f32 = 0.2;
+/// Silence alone does not condemn a key: it is expected to earn at least this share of its past
+/// reuses over as long again as it has been idle.
+const QUIET_FLOOR: f32 = 0.02;
+/// A key never reused is expected to earn at most this many times what such keys earned lately,
+/// and far less once that is under this many hits a cache-full. So during a crawl the floor wins.
+const UNPROVEN_CEILING: f32 = 16.0;
+const NEGLIGIBLE_HITS: f32 = 0.01;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Evidence {
@@ -33,10 +41,23 @@ impl Evidence {
     }
 }
 
-pub fn rebuild(evidence: &[[Evidence; AGES]; ROWS], density: &mut [[f32; AGES]; ROWS]) {
+/// `unproven` is the recent evidence on keys never reused, at all ages together.
+pub fn rebuild(
+    evidence: &[[Evidence; AGES]; ROWS],
+    unproven: Evidence,
+    density: &mut [[f32; AGES]; ROWS],
+) {
     let overall = overall_hazards(evidence);
-    for (cells, density) in evidence.iter().zip(density) {
+    let rate = (unproven.reuses + 1.0) / unproven.waited;
+    let ceiling =
+        UNPROVEN_CEILING * rate * (rate * TICKS_PER_FULL as f32 / NEGLIGIBLE_HITS).min(1.0);
+    for (row, (cells, density)) in evidence.iter().zip(density).enumerate() {
         *density = best_densities(&class_hazards(cells, &overall));
+        for (bucket, density) in density.iter_mut().enumerate() {
+            let floor = QUIET_FLOOR * class::reuses_in_row(row)
+                / (age::start(bucket) + TICKS_PER_FULL as f32);
+            *density = if row == 0 { density.min(ceiling) } else { density.max(floor) };
+        }
     }
 }
 

@@ -21,6 +21,7 @@ pub const TICKS_PER_FULL: u32 = 256;
 const REBUILD_TICKS: u32 = TICKS_PER_FULL / 2;
 /// Keeps the cost of rebuilding small beside a tiny cache's traffic.
 const REBUILD_MIN_ACCESSES: f32 = 512.0;
+const UNPROVEN_DECAY: f32 = 0.25;
 const HALF_LIFE_FULLS: f32 = 30.0;
 const HALF_LIFE_MIN_ACCESSES: f32 = 20_000.0;
 /// A cell keeps no more reuses than it needs for a steady estimate, so that new ones soon
@@ -36,6 +37,8 @@ pub struct Learner {
     evidence: Box<[[Evidence; AGES]; ROWS]>,
     density: Box<[[f32; AGES]; ROWS]>,
     yardstick: Yardstick,
+    /// The evidence on keys never reused, from the last cache-full or so alone.
+    unproven: Evidence,
     resident_keys: f32,
     survey_ticks: f32,
     owed_visits: f32,
@@ -50,13 +53,14 @@ impl Learner {
             evidence: Box::new([[Evidence::default(); AGES]; ROWS]),
             density: Box::new([[0.0; AGES]; ROWS]),
             yardstick: Yardstick::new(),
+            unproven: Evidence::default(),
             resident_keys: 0.0,
             survey_ticks: TICKS_PER_FULL as f32,
             owed_visits: 0.0,
             ticks: 0,
             accesses: 0.0,
         };
-        density::rebuild(&learner.evidence, &mut learner.density);
+        density::rebuild(&learner.evidence, learner.unproven, &mut learner.density);
         learner
     }
 
@@ -76,6 +80,7 @@ impl Learner {
     pub fn note_reuse(&mut self, class: u8, age: u16, was_evicted: bool) {
         self.yardstick.note_reuse(age, was_evicted);
         self.evidence[class::row(class)][age::bucket(age)].reuses += 1.0;
+        self.unproven.reuses += f32::from(class == 0 && age >= BURST_TICKS);
     }
 
     /// How many of the table's `buckets` to survey, now that `ticks` more have passed.
@@ -93,6 +98,7 @@ impl Learner {
         let bucket = age::bucket(age);
         self.yardstick.note_waiting(bucket, self.survey_ticks);
         self.evidence[class::row(class)][bucket].waited += self.survey_ticks;
+        self.unproven.waited += if class == 0 { self.survey_ticks } else { 0.0 };
     }
 
     pub fn end_tick(&mut self, tick_length: u32) {
@@ -110,7 +116,11 @@ impl Learner {
             cell.scale(decay.min(most_reuses / cell.reuses.max(1.0)));
         }
         (self.ticks, self.accesses) = (0, 0.0);
-        density::rebuild(&self.evidence, &mut self.density);
+        density::rebuild(&self.evidence, self.unproven, &mut self.density);
+        // While there are no reuses to forget, the waiting adds up.
+        if self.unproven.reuses >= 1.0 {
+            self.unproven.scale(UNPROVEN_DECAY);
+        }
     }
 
     /// Expected hits for each tick that a key of this class and age is kept.

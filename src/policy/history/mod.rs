@@ -3,14 +3,16 @@
 //! Time is logical. A tick is a fixed share of a cache-full of accesses, so what the adaptive
 //! policy learns holds at any request rate; the timeline turns ticks back into milliseconds.
 
+mod hasher;
+mod order;
 mod record;
 mod table;
 mod timeline;
 
-use std::hash::{BuildHasher, Hasher};
-
 use super::adaptive::{self, BURST_TICKS, Learner, TICKS_PER_FULL};
 use crate::sketch::Morris;
+pub use hasher::KeyHasher;
+use order::Order;
 use record::MAX_AGE;
 pub(super) use record::Record;
 use table::{PAGE_BYTES, Table};
@@ -18,7 +20,7 @@ pub(super) use timeline::Moment;
 use timeline::Timeline;
 
 /// The table is resized to the middle figure when it leaves the range of the other two.
-const BYTES_PER_KEY: [f64; 3] = [12.0, 14.5, 15.5];
+const BYTES_PER_KEY: [f64; 3] = [11.5, 13.7, 14.3];
 const MIN_PAGES: usize = 2;
 /// 16 GB, which is a billion keys.
 const MAX_PAGES: usize = 1 << 22;
@@ -27,23 +29,6 @@ const MAX_PAGES: usize = 1 << 22;
 const TIMED_TICK_MS: f64 = 10.0;
 const TIMED_TICK_RATION_MS: f64 = 4000.0;
 const TIMED_TICK_RESERVE: f64 = 512.0;
-
-/// Hashes key names for one [`History`].
-#[derive(Debug, Clone)]
-pub struct KeyHasher(foldhash::quality::FixedState);
-
-impl KeyHasher {
-    pub const fn new(seed: u64) -> Self {
-        Self(foldhash::quality::FixedState::with_seed(seed))
-    }
-
-    #[inline]
-    pub fn hash(&self, name: &[u8]) -> u64 {
-        let mut hasher = self.0.build_hasher();
-        hasher.write(name);
-        hasher.finish()
-    }
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Use {
@@ -59,10 +44,40 @@ pub struct Access {
     pub kind: Use,
 }
 
+/// A [`Use`], or one of the kinds that it lacks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Action {
+    Read,
+    Store,
+    /// The value was added to, or its life extended. Unlike a store, that needs the key to be there.
+    Update,
+}
+
+impl From<Use> for Action {
+    fn from(kind: Use) -> Self {
+        match kind {
+            Use::Read => Self::Read,
+            Use::Store => Self::Store,
+        }
+    }
+}
+
+/// How far the host's own clock can be believed against a record.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct HostClock {
+    /// Since then it has followed every use.
+    pub running_since_ms: f64,
+    /// A time up to this may be that of loading the key, and not of a use.
+    pub reset_at_ms: f64,
+}
+
 pub struct History {
+    pub(crate) host_clock: HostClock,
     hasher: KeyHasher,
     table: Table,
     timeline: Timeline,
+    order: Order,
     learner: Learner,
     morris: Morris,
     rng: fastrand::Rng,
@@ -84,9 +99,11 @@ pub struct History {
 impl History {
     pub fn new(seed: u64, morris: Morris) -> Self {
         Self {
+            host_clock: HostClock { running_since_ms: f64::MAX, reset_at_ms: f64::MIN },
             hasher: KeyHasher::new(seed),
             table: Table::new(MIN_PAGES),
             timeline: Timeline::default(),
+            order: Order::new(),
             learner: Learner::new(),
             morris,
             rng: fastrand::Rng::with_seed(seed),
@@ -107,6 +124,16 @@ impl History {
         &self.hasher
     }
 
+    /// From now on [`KeyHasher::hash_key`] gives keys of one name a record in each space.
+    pub fn keep_spaces_apart(&mut self) {
+        self.hasher.spaces.get_or_insert_default();
+    }
+
+    /// For when two spaces have traded their keys. Copies of the hasher go out of date.
+    pub fn swap_spaces(&mut self, first: u32, second: u32) {
+        self.hasher.swap_spaces(first, second);
+    }
+
     /// How many accesses have been recorded, not counting the stores that fill misses.
     pub fn recorded(&self) -> u64 {
         self.recorded
@@ -124,6 +151,7 @@ impl History {
     pub fn set_resident_keys(&mut self, keys: u64) {
         self.learner.set_resident_keys(keys);
         self.tick_length = (keys / u64::from(TICKS_PER_FULL)).clamp(1, 1 << 24) as u32;
+        self.order.set_tick_length(self.tick_length);
         let pages = |bytes_per_key: f64| {
             ((keys as f64 * bytes_per_key / PAGE_BYTES as f64) as usize).min(MAX_PAGES) + MIN_PAGES
         };
@@ -142,6 +170,16 @@ impl History {
 
     /// Records accesses made at about `now_ms`. Batches of a few dozen are the fastest.
     pub fn record(&mut self, accesses: &[Access], now_ms: f64) {
+        self.record_each(accesses, |access| (access.hash, access.kind.into()), now_ms);
+    }
+
+    /// As `record`, for hashes and what was done to their keys.
+    pub fn record_actions(&mut self, actions: &[(u64, Action)], now_ms: f64) {
+        self.record_each(actions, |&action| action, now_ms);
+    }
+
+    #[inline]
+    fn record_each<T>(&mut self, accesses: &[T], read: impl Fn(&T) -> (u64, Action), now_ms: f64) {
         if accesses.is_empty() {
             return;
         }
@@ -154,23 +192,24 @@ impl History {
         }
         for batch in accesses.chunks(32) {
             self.table.migrate(batch.len(), self.tick as u16);
-            batch.iter().for_each(|access| self.table.prefetch(access.hash));
-            for &access in batch {
+            batch.iter().for_each(|access| self.table.prefetch(read(access).0));
+            for access in batch {
                 if self.tick_progress >= self.tick_length {
                     self.end_tick();
                     self.timeline.mark(self.tick, now_ms);
                     self.start_tick(now_ms);
                 }
-                self.record_one(access, now_ms);
+                self.record_one(read(access), now_ms);
             }
             self.survey(batch.len());
         }
     }
 
     #[inline]
-    fn record_one(&mut self, Access { hash, kind }: Access, now_ms: f64) {
-        let (tick, now, read) = (self.tick, self.tick as u16, kind == Use::Read);
+    fn record_one(&mut self, (hash, action): (u64, Action), now_ms: f64) {
+        let (tick, now, read) = (self.tick, self.tick as u16, action == Action::Read);
         let mut progress = 1;
+        self.order.push(hash);
         self.table.update(hash, now, |old| {
             let Some(old) = old else {
                 if read {
@@ -188,12 +227,13 @@ impl History {
                 progress = 0;
                 return Some(Record::new(now, counter, old.class(), false));
             }
-            if read {
+            // A value that is built by several commands in a row has not been reused.
+            let building = !read && age < BURST_TICKS;
+            if !building && action != Action::Store {
                 self.learner.note_reuse(old.class(), age, old.is_ghost());
             }
             let random = self.rng.u64(..);
-            // A value that is built by several commands in a row has not been reused.
-            let class = match !read && age < BURST_TICKS {
+            let class = match building {
                 true => old.class(),
                 false => adaptive::next_class(old.class(), age, (random >> 32) as u32),
             };
@@ -227,6 +267,7 @@ impl History {
         self.evictions_per_access +=
             (rate - self.evictions_per_access) / f64::from(TICKS_PER_FULL / 4);
         self.tick += 1;
+        self.order.begin_tick(self.tick);
         self.tick_progress = 0;
         self.learner.end_tick(self.tick_length);
     }
@@ -253,8 +294,12 @@ impl History {
         self.evictions_per_access.min(1.0) / f64::from(TICKS_PER_FULL)
     }
 
-    pub fn note_evicted(&mut self, hash: u64) {
+    pub(crate) fn count_eviction(&mut self) {
         self.evictions_this_tick = self.evictions_this_tick.saturating_add(1);
+    }
+
+    pub fn note_evicted(&mut self, hash: u64) {
+        self.count_eviction();
         self.table.update(hash, self.tick as u16, |record| record.map(Record::into_ghost));
     }
 
@@ -270,6 +315,10 @@ impl History {
         self.table.get(hash).filter(|record| !record.is_ghost())
     }
 
+    pub(super) fn ghost(&self, hash: u64) -> Option<Record> {
+        self.table.get(hash).filter(|record| record.is_ghost())
+    }
+
     pub(super) fn age(&self, record: Record) -> u16 {
         record.age(self.tick as u16)
     }
@@ -279,6 +328,21 @@ impl History {
         let moment = self.timeline.moment(self.tick.saturating_sub(age.into()), self.tick)?;
         // An age that has been held back says only that the key is at least that old.
         Some(if age < MAX_AGE { moment } else { Moment { earliest_ms: f64::MIN, ..moment } })
+    }
+
+    /// Bounds on when a record's key was last used, in ticks and fractions of one.
+    #[inline]
+    pub(super) fn place(&self, hash: u64, record: Record) -> (f64, f64) {
+        let tick = self.tick.saturating_sub(self.age(record).into());
+        match self.order.place(hash, tick, self.tick) {
+            Some(fraction) => (tick as f64 + fraction, tick as f64 + fraction),
+            None => (tick as f64, (tick as f64 + 1.0).next_down()),
+        }
+    }
+
+    /// `None` for a time before the history began.
+    pub(super) fn tick_of_time(&self, ms: f64) -> Option<u64> {
+        (ms >= self.start_ms()?).then(|| self.timeline.tick_at(ms, self.tick).min(self.tick))
     }
 
     pub(super) fn start_ms(&self) -> Option<f64> {
@@ -302,6 +366,7 @@ impl History {
         size_of::<Self>()
             + self.table.memory_bytes()
             + self.timeline.memory_bytes()
+            + self.order.memory_bytes()
             + self.learner.memory_bytes()
     }
 }

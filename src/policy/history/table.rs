@@ -3,7 +3,7 @@
 //! A bucket owns a contiguous range of hashes. An entry keeps no key and no whole hash, only a tag:
 //! the hash bits that follow those implied by the bucket, ended by a 1 bit. Bucket and tag give
 //! back enough of the hash to move the entry to a table of any other size. Each doubling uses up
-//! one bit of the tag, and the key's next use restores it.
+//! one bit of the tag, and a later use of the key restores it.
 //!
 //! A resize moves buckets in hash order, freeing old pages as it fills new ones, so it needs
 //! neither a pause nor room for two tables.
@@ -18,10 +18,17 @@ const PAGE_BUCKETS: usize = 42;
 pub const PAGE_BYTES: usize = 4096;
 /// A tag with fewer hash bits than five matches too many strangers.
 const MAX_TAG_PADDING: u32 = 10;
-/// Such a record gives up its place before that of a reused, resident key this many times as old.
-const UNREUSED_HANDICAP: u32 = 8;
-const GHOST_HANDICAP: u32 = 128;
-const UNREUSED_GHOST_HANDICAP: u32 = 512;
+/// A tag this little shortened is left so. The match may be a stranger's, and it is safer for two
+/// keys to share a record than for one to lose its own.
+const KEPT_TAG_PADDING: u32 = 1;
+/// In a full bucket, the record with the greatest age times its weight gives way.
+const UNREUSED_GHOST_WEIGHT: u32 = 4096;
+/// A miss that nothing has filled. A flood of them must not displace real keys.
+const UNFILLED_WEIGHT: u32 = 4096;
+const GHOST_WEIGHT: u32 = 1024;
+const UNREUSED_WEIGHT: u32 = 64;
+/// Halved for each level of reuse.
+const REUSED_WEIGHT: u32 = 16;
 
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
@@ -40,25 +47,44 @@ impl Bucket {
             let known_bits = held ^ held.wrapping_neg();
             hits |= u16::from((held != 0) & ((held ^ tag) & known_bits == 0)) << way;
         }
+        // Shortened tags can match together. A ghost must not hide a key that is resident.
+        while hits & hits.wrapping_sub(1) != 0
+            && self.records[hits.trailing_zeros() as usize % WAYS].is_ghost()
+        {
+            hits &= hits - 1;
+        }
         (hits != 0).then(|| hits.trailing_zeros() as usize % WAYS)
     }
 
     fn insert(&mut self, tag: u16, record: Record, now: u16) {
+        let mut way = self.stalest(now, 0);
+        if self.tags[way] != 0 && !self.records[way].is_ghost() {
+            // A key without a record counts as old and can be evicted, so the younger half stay.
+            let mut ages = self.records.map(|held| held.age(now));
+            way = self.stalest(now, *ages.select_nth_unstable(WAYS / 2).1);
+        }
+        (self.tags[way], self.records[way]) = (tag, record);
+    }
+
+    /// The way that gives way, among those that hold no key or one of at least this age.
+    #[inline]
+    fn stalest(&self, now: u16, least_age: u16) -> usize {
         let mut worst = 0;
         for way in 0..WAYS {
-            let held = self.records[way];
+            let (held, age) = (self.records[way], self.records[way].age(now));
             let weight = match (held.is_ghost(), held.class()) {
-                (false, 0) => UNREUSED_HANDICAP,
-                (false, _) => 1,
-                (true, 0) => UNREUSED_GHOST_HANDICAP,
-                (true, _) => GHOST_HANDICAP,
+                (true, 0) => UNREUSED_GHOST_WEIGHT,
+                (true, _) => GHOST_WEIGHT,
+                (false, 0) if held.last_use_was_read() => UNFILLED_WEIGHT,
+                _ if age < least_age => 0,
+                (false, 0) => UNREUSED_WEIGHT,
+                (false, class) => (REUSED_WEIGHT >> (class >> 3)).max(1),
             };
             let staleness =
-                if self.tags[way] == 0 { 1 << 26 } else { (u32::from(held.age(now)) + 1) * weight };
-            worst = worst.max(staleness << 4 | way as u32);
+                if self.tags[way] == 0 { u32::MAX } else { (u32::from(age) + 1) * weight };
+            worst = worst.max(staleness.min(u32::MAX >> 4) << 4 | way as u32);
         }
-        let way = worst as usize % WAYS;
-        (self.tags[way], self.records[way]) = (tag, record);
+        worst as usize % WAYS
     }
 
     pub fn records_mut(&mut self) -> impl Iterator<Item = &mut Record> {
@@ -186,7 +212,13 @@ impl Table {
         let (bucket, tag) = self.locate(hash);
         let way = bucket.find(tag);
         match (way, change(way.map(|way| bucket.records[way]))) {
-            (Some(way), Some(record)) => (bucket.tags[way], bucket.records[way]) = (tag, record),
+            (Some(way), Some(record)) => {
+                let padding = bucket.tags[way].trailing_zeros();
+                if padding > KEPT_TAG_PADDING || bucket.records[way].is_ghost() {
+                    bucket.tags[way] = tag;
+                }
+                bucket.records[way] = record;
+            }
             (None, Some(record)) => bucket.insert(tag, record, now),
             (_, None) => {}
         }
@@ -213,7 +245,13 @@ impl Table {
                     (tag.trailing_zeros() + new.implied_bits).saturating_sub(old.implied_bits);
                 if padding <= MAX_TAG_PADDING {
                     let tag = (new.tag(hash) >> padding | 1) << padding;
-                    new.bucket_mut(new.index(hash)).insert(tag, record, now);
+                    // The hashes that the entry stands for can lie on both sides of a border.
+                    let reach = 1 << (48 + padding - new.implied_bits);
+                    for index in new.index(hash.saturating_sub(reach))
+                        ..=new.index(hash.saturating_add(reach - 1))
+                    {
+                        new.bucket_mut(index).insert(tag, record, now);
+                    }
                 }
             }
             *moved = index + 1;
@@ -245,7 +283,7 @@ mod tests {
             while table.is_resizing() {
                 table.migrate(97, 0);
                 let kept = (0..hashes.len()).filter(|&n| table.get(hashes[n]) == Some(record(n)));
-                assert!(kept.count() >= 1990, "resizing to {pages} pages");
+                assert!(kept.count() >= 1995, "resizing to {pages} pages");
             }
         }
         let strangers = (0..100_000).filter(|_| table.get(rng.u64(..)).is_some()).count();

@@ -1,0 +1,26 @@
+/// A token bucket of CPU time.
+#[derive(Debug)]
+pub(crate) struct Duty {
+    share: f64,
+    burst_us: f64,
+    balance_us: f64,
+    refilled_us: u64,
+}
+
+impl Duty {
+    pub fn new(share: f64, burst_us: f64) -> Self {
+        Self { share, burst_us, balance_us: burst_us, refilled_us: 0 }
+    }
+
+    /// Whether work may go on. Once spent, it stays so until a slice's worth has built up.
+    pub fn allows(&mut self, now_us: u64) -> bool {
+        let earned = now_us.saturating_sub(self.refilled_us) as f64 * self.share;
+        self.balance_us = (self.balance_us + earned).min(self.burst_us);
+        self.refilled_us = now_us;
+        self.balance_us >= 500.0
+    }
+
+    pub fn spend(&mut self, us: u64) {
+        self.balance_us = (self.balance_us - us as f64).max(-self.burst_us);
+    }
+}
