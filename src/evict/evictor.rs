@@ -1,15 +1,19 @@
-use super::host::{Batch, Host, Sample, Stop};
-use super::judge::Judge;
+use super::footprint::Footprint;
+use super::host::{Batch, Host, Sample, Stop, hash_key};
+use super::judge::{Candidate, Judge};
 use super::rate::RateLimit;
-use super::reaper::{Reaper, Tuning};
+use super::reaper::{Reaped, Reaper};
+use super::recent::{Gone, KeepRecent, Sampling};
 use super::stats::Stats;
+use super::tuning::Tuning;
 use crate::Error;
-use crate::policy::{Access, Facts, History, Policy, Ranker, Use};
-use crate::scope::{Key, Scope};
+use crate::policy::{Action, Facts, History, Policy, Ranker, Use};
+use crate::scope::{Key, OwnedKey, Scope};
 use crate::sketch::Morris;
 
 /// Gives up after examining this many keys, or making this many empty scans, with no victim.
 const PATIENCE: u64 = 16_384;
+const SEARCHES: u32 = 2;
 
 #[derive(Debug, Clone)]
 pub struct EvictorConfig {
@@ -47,11 +51,19 @@ pub struct Outcome {
 ///
 /// The cache counts its own bytes, reports reads and stores, and asks for the excess to be freed.
 /// examples/byte_budget is a whole one.
+///
+/// The adaptive policy spares the most recently used tenth of the budget while any other key can
+/// go. Under every policy, expired keys go first, and a key larger than the budget goes alone.
 pub struct Evictor {
     history: Option<History>,
     reaper: Reaper,
     rate: RateLimit,
     batch: Batch,
+    budget: Option<u64>,
+    footprint: Footprint,
+    /// The last key stored, if it outweighs all the others, and their bytes.
+    giant: Option<(OwnedKey, Facts, f64)>,
+    passes_seen: u64,
 }
 
 impl Evictor {
@@ -60,19 +72,44 @@ impl Evictor {
         let ranker = Ranker::new(config.policy, config.seed);
         let judge = Judge { scope: Scope::default(), ranker, min_idle_ms: config.min_idle_ms };
         let tracks = config.policy.reads_history() || config.min_idle_ms > 0;
+        let mut reaper = Reaper::new(judge, config.tuning, config.seed);
+        reaper.retune(config.tuning, KeepRecent::DEFAULT);
         Ok(Self {
             history: tracks.then(|| History::new(config.seed, config.morris)),
-            reaper: Reaper::new(judge, config.tuning, config.seed),
+            reaper,
             rate: RateLimit::new(config.rate_limit),
             batch: Batch::default(),
+            budget: None,
+            footprint: Footprint::default(),
+            giant: None,
+            passes_seen: 0,
         })
+    }
+
+    /// Tells it the cache's budget. Without one it goes by its own estimate of the cache's bytes.
+    pub fn set_budget(&mut self, bytes: Option<u64>) {
+        if bytes.is_none_or(|bytes| self.budget.is_none_or(|old| bytes > old)) {
+            self.reaper.forget_candidates();
+        }
+        self.budget = bytes;
+        self.size_limits(0);
+    }
+
+    pub fn set_keep_recent(&mut self, keep: KeepRecent) {
+        self.reaper.retune(self.reaper.tuning(), keep);
+        self.size_limits(0);
     }
 
     /// Records one use of a key.
     pub fn record(&mut self, name: &[u8], kind: Use, now_ms: f64) {
+        self.record_action(name, kind.into(), now_ms);
+    }
+
+    /// As `record`, which lacks [`Action::Update`].
+    pub fn record_action(&mut self, name: &[u8], action: Action, now_ms: f64) {
         if let Some(history) = &mut self.history {
             let hash = history.hasher().hash(name);
-            history.record(&[Access { hash, kind }], now_ms);
+            history.record_actions(&[(hash, action)], now_ms);
         }
     }
 
@@ -82,14 +119,30 @@ impl Evictor {
     }
 
     /// Call it after each store, having recorded that. It keeps the history in step with the size
-    /// of the cache, and makes the new key a candidate: many are best dropped at once.
+    /// of the cache, and makes the key a candidate for when it is no longer recent.
     pub fn note_stored(&mut self, host: &mut impl Host, key: Key<'_>, facts: Facts) {
-        let Some(history) = &mut self.history else { return };
-        history.set_resident_keys(host.population());
-        if self.reaper.wants_new_keys() && !self.reaper.pool.is_empty() {
-            let mut sample = Sample { key, hash: history.hasher().hash(key.name), facts };
-            // A key that must be spared is simply no candidate.
-            let _ = self.reaper.offer_new(&mut sample, host, Some(history));
+        let population = host.population();
+        self.history.iter_mut().for_each(|history| history.set_resident_keys(population));
+        let mut sample = Sample { key, hash: hash_key(self.history.as_ref(), key), facts };
+        let bytes = sample.bytes(host);
+        self.reaper.note_removed(Gone::Unknown(self.footprint.note_stored(bytes, population)));
+        let others = self.footprint.most_bytes() - bytes as f64;
+        self.giant = (self.budget.is_none() && bytes as f64 > others)
+            .then(|| (key.into(), sample.facts, others));
+        if !self.reaper.pool.is_empty() && !facts.protected {
+            self.reaper.young.set_population(population as f64);
+            self.reaper.note_created(key, bytes, self.history.as_ref());
+        }
+        // A key that must be spared is simply no candidate.
+        let _ = self.reaper.offer_written(&mut sample, false, host, self.history.as_ref());
+    }
+
+    /// An untold budget is what the cache holds, less the `excess` that it asks to be rid of.
+    fn size_limits(&mut self, excess: u64) {
+        let held = self.footprint.most_bytes();
+        match self.budget {
+            Some(budget) => self.reaper.set_limit(budget as f64, budget as f64),
+            None => self.reaper.set_limit((held - excess as f64).max(held / 2.0), f64::INFINITY),
         }
     }
 
@@ -97,28 +150,45 @@ impl Evictor {
     pub fn free(&mut self, host: &mut impl Host, bytes: u64) -> Outcome {
         let mut outcome = Outcome { keys: 0, bytes: 0, stop: Stop::Reached };
         let population = host.population();
+        self.reaper.note_removed(Gone::Unknown(self.footprint.set_population(population)));
+        if bytes > 0 {
+            self.size_limits(bytes);
+        }
+        // If all the other keys would not be enough, the last one stored is larger than the budget.
+        if let Some((key, facts, others)) = self.giant.take().filter(|giant| bytes as f64 > giant.2)
+        {
+            let (key, history) = (key.as_key(), self.history.as_ref());
+            let mut sample = Sample { key, hash: hash_key(history, key), facts };
+            self.reaper.set_limit(others, others);
+            let _ = self.reaper.offer_written(&mut sample, false, host, history);
+        }
         // Random draws need several times the population to meet every key.
         let patience = population.saturating_mul(8).min(PATIENCE) + self.reaper.samples_to_start();
-        let (mut fruitless, mut drained) = (0, false);
+        let (mut fruitless, mut searches_left) = (0, SEARCHES);
         while outcome.bytes < bytes {
             if !self.rate.allows(host.now_ms()) {
                 return Outcome { stop: Stop::Time, ..outcome };
             }
             if self.reaper.is_ready() {
-                if let Some((_, victim)) = self.reaper.reap(host, self.history.as_mut()) {
-                    self.rate.spend();
-                    outcome.keys += 1;
-                    outcome.bytes = outcome.bytes.saturating_add(victim.bytes);
-                    // A host that frees nothing, for ever, must not keep the loop alive.
-                    if victim.bytes > 0 {
-                        (fruitless, drained) = (0, false);
-                    }
+                let Some(freed) = self.reap(host) else { continue };
+                outcome.keys += 1;
+                outcome.bytes = outcome.bytes.saturating_add(freed);
+                // A host that frees nothing, for ever, must not keep the loop alive.
+                if freed > 0 {
+                    (fruitless, searches_left) = (0, SEARCHES);
                 }
-            } else if fruitless < patience {
-                fruitless += self.sample(host).max(1);
-            } else if !drained {
+                continue;
+            }
+            if fruitless < patience {
+                fruitless += self.sample(host, bytes - outcome.bytes).max(1);
+            } else if searches_left > 0 {
+                self.reaper.release_recent(0.0);
                 self.reaper.drain(1.0);
-                drained = true;
+                searches_left -= 1;
+                // Stale candidates may have kept live ones out of the pool.
+                if searches_left > 0 && !self.reaper.pool.is_empty() {
+                    fruitless = 0;
+                }
             } else {
                 return Outcome { stop: Stop::Exhausted, ..outcome };
             }
@@ -126,12 +196,39 @@ impl Evictor {
         outcome
     }
 
-    fn sample(&mut self, host: &mut impl Host) -> u64 {
+    fn reap(&mut self, host: &mut impl Host) -> Option<u64> {
+        let candidate = self.reaper.next_victim(host, self.history.as_ref());
+        let evict =
+            |next: Candidate| self.reaper.evict(&mut next.sample(), host, self.history.as_mut());
+        let bytes = match candidate.and_then(evict) {
+            Some(Reaped::Evicted(victim)) => victim.bytes,
+            Some(Reaped::Expired { bytes }) => {
+                self.reaper.stats.note_victim(bytes, None);
+                bytes
+            }
+            None => {
+                self.reaper.stats.skipped_candidates += 1;
+                return None;
+            }
+        };
+        self.rate.spend();
+        self.footprint.note_evicted(bytes);
+        Some(bytes)
+    }
+
+    fn sample(&mut self, host: &mut impl Host, excess: u64) -> u64 {
         let history = self.history.as_ref();
-        self.batch.refill(history, |batch| host.scan(&|_| true, batch));
+        let scanned = self.batch.refill(history, |batch| host.scan(&|_| true, batch));
+        self.passes_seen += u64::from(scanned.wrapped);
         for mut sample in self.batch.samples() {
             let _ = self.reaper.offer_scanned(&mut sample, 0, host, history);
+            sample.facts.bytes.into_iter().for_each(|bytes| self.footprint.note_sampled(bytes));
         }
+        let sampling =
+            if self.passes_seen > 0 { Sampling::of_passes(host) } else { Sampling::Draws };
+        let visited = scanned.visited.max(self.batch.len() as u64);
+        self.size_limits(excess);
+        self.reaper.end_batch(visited, host.population(), sampling);
         self.batch.len() as u64
     }
 
@@ -142,7 +239,6 @@ impl Evictor {
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>()
             + self.history.as_ref().map_or(0, History::memory_bytes)
-            + self.reaper.pool.memory_bytes()
-            + self.reaper.stats.victim_ages.memory_bytes()
+            + self.reaper.memory_bytes()
     }
 }

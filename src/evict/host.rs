@@ -46,6 +46,20 @@ pub trait Host {
 
     /// Deletes a key of the given size, and returns the bytes freed; `None` if it was not deleted.
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64>;
+
+    /// As `delete`, for a key that `sampled` showed to have expired, if it still has.
+    fn reclaim(&mut self, key: Key<'_>, sampled: &Facts) -> Option<u64> {
+        let facts = self.lookup(key, Some(sampled))?;
+        (facts.has_expired(self.now_ms()) && !facts.protected).then_some(())?;
+        let bytes = facts.bytes.unwrap_or_else(|| self.measure(key, &facts));
+        self.delete(key, bytes)
+    }
+
+    /// A running total of the memory that `delete` and `reclaim` have given back, from a host
+    /// that measures it apart from the keys' sizes.
+    fn freed_bytes(&self) -> Option<u64> {
+        None
+    }
 }
 
 /// What one call of [`Host::scan`] did.
@@ -116,10 +130,11 @@ impl Sample<'_> {
     }
 }
 
-/// The hash that stands for a key's name: the history's own, where there is one.
+/// The hash that stands for a key: the history's own, where there is one.
 #[inline]
-pub(crate) fn hash_name(history: Option<&History>, name: &[u8]) -> u64 {
-    history.map_or(&KeyHasher::new(0), History::hasher).hash(name)
+pub(crate) fn hash_key(history: Option<&History>, key: Key<'_>) -> u64 {
+    const PLAIN: &KeyHasher = &KeyHasher::new(0);
+    history.map_or(PLAIN, History::hasher).hash_key(key)
 }
 
 impl Batch {
@@ -149,7 +164,8 @@ impl Batch {
         self.items.clear();
         let filled = fill(self);
         for item in &mut self.items {
-            item.hash = hash_name(history, &self.names[item.name.clone()]);
+            let name = &self.names[item.name.clone()];
+            item.hash = hash_key(history, Key { space: item.space, name });
             history.inspect(|history| history.prefetch(item.hash));
         }
         filled

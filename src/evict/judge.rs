@@ -1,8 +1,8 @@
 //! The one place that decides whether a key may go, and the one place that deletes.
 
-use super::host::{Host, Sample, hash_name};
+use super::host::{Host, Sample, hash_key};
 use super::pool::Pool;
-use crate::policy::{Assessment, Facts, History, LastUse, Rank, Ranker};
+use crate::policy::{Assessment, Facts, History, Rank, Ranker, Usage};
 use crate::scope::{OwnedKey, Scope};
 
 /// Ranks that all rise together must not keep the pool turning over for ever.
@@ -12,6 +12,8 @@ const MAX_DEFERRALS: u8 = 3;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Spared {
     Protected,
+    /// Another budget holds it, and is down to its reserve.
+    Reserved,
     Young {
         until_ms: f64,
     },
@@ -22,11 +24,19 @@ pub(super) enum Spared {
 #[derive(Debug, Clone)]
 pub(super) struct Candidate {
     pub key: OwnedKey,
+    hash: u64,
     pub facts: Facts,
-    mark: u64,
+    /// `None` if the host has not been asked for its facts.
+    mark: Option<u64>,
     /// The pass of the scan that met it; 0 if none did.
     pub pass: u32,
     deferrals: u8,
+}
+
+impl Candidate {
+    pub fn sample(&self) -> Sample<'_> {
+        Sample { key: self.key.as_key(), hash: self.hash, facts: self.facts }
+    }
 }
 
 pub(super) struct Victim {
@@ -48,7 +58,7 @@ impl Judge {
         &self,
         sample: &mut Sample<'_>,
         host: &mut impl Host,
-        history: Option<&History>,
+        usage: &Usage<'_>,
     ) -> Result<Assessment, Spared> {
         if self.scope.volatile && !sample.expires() {
             return Err(Spared::Unsuited);
@@ -58,7 +68,7 @@ impl Judge {
         }
         let now_ms = host.now_ms();
         if self.min_idle_ms > 0 {
-            let used = LastUse::of(sample.hash, &sample.facts, history);
+            let used = usage.last_use();
             let until_ms = used.map_or(now_ms, |used| used.latest_ms) + self.min_idle_ms as f64;
             if until_ms > now_ms {
                 return Err(Spared::Young { until_ms });
@@ -66,66 +76,60 @@ impl Judge {
         }
         let bytes = if self.ranker.needs_bytes() { sample.bytes(host) } else { 0 };
         self.ranker
-            .assess(sample.hash, &sample.facts, bytes, history, now_ms)
+            .assess_usage(sample.hash, &sample.facts, bytes, usage, now_ms)
             .ok_or(Spared::Unsuited)
     }
+}
 
-    /// As `assess`, for a key that a fair scan met.
-    #[inline]
-    pub fn assess_scanned(
-        &mut self,
-        sample: &mut Sample<'_>,
-        host: &mut impl Host,
-        history: Option<&History>,
-    ) -> Result<Assessment, Spared> {
-        let assessment = self.assess(sample, host, history)?;
-        self.ranker.observe(sample.hash, sample.facts.bytes.unwrap_or(0), history);
-        Ok(assessment)
+/// Looks at a candidate again, just before its deletion. `None` if it has gone, been used, or
+/// left the scope. One whose rank has risen past the next candidate's goes back in the pool.
+pub(super) fn confirm<H: Host>(
+    (rank, candidate): (Rank, Candidate),
+    pool: &mut Pool<Candidate>,
+    host: &mut H,
+    history: Option<&History>,
+    assess: impl FnOnce(&mut Sample<'_>, &mut H) -> Option<Assessment>,
+) -> Option<Candidate> {
+    let key = candidate.key.as_key();
+    let facts = host.lookup(key, Some(&candidate.facts))?;
+    let mut sample = Sample { key, hash: hash_key(history, key), facts };
+    let now = assess(&mut sample, host)
+        .filter(|now| candidate.mark.is_none_or(|mark| mark == now.mark))?;
+    let (id, facts, hash) = (sample.id(), sample.facts, sample.hash);
+    let overtaken = pool.iter().next().is_some_and(|(next, _)| now.rank.order(&next).is_gt());
+    if overtaken && now.rank.order(&rank).is_gt() && candidate.deferrals < MAX_DEFERRALS {
+        pool.offer(
+            id,
+            now.rank,
+            Candidate {
+                facts,
+                mark: Some(now.mark),
+                deferrals: candidate.deferrals + 1,
+                ..candidate
+            },
+        );
+        return None;
     }
-
-    /// Looks at a candidate again, just before its deletion. `None` if it has gone, been used, or
-    /// left the scope. One whose rank has risen past the next candidate's goes back in the pool.
-    pub fn confirm<'a>(
-        &self,
-        (rank, candidate): &'a (Rank, Candidate),
-        pool: &mut Pool<Candidate>,
-        host: &mut impl Host,
-        history: Option<&History>,
-    ) -> Option<Sample<'a>> {
-        let key = candidate.key.as_key();
-        let facts = host.lookup(key, Some(&candidate.facts))?;
-        let mut sample = Sample { key, hash: hash_name(history, key.name), facts };
-        let now = self.assess(&mut sample, host, history).ok()?;
-        if now.mark != candidate.mark {
-            return None;
-        }
-        let overtaken = pool.iter().next().is_some_and(|(next, _)| now.rank.order(&next).is_gt());
-        if overtaken && now.rank.order(rank).is_gt() && candidate.deferrals < MAX_DEFERRALS {
-            let deferred =
-                Candidate { facts, deferrals: candidate.deferrals + 1, ..candidate.clone() };
-            pool.offer(sample.id(), now.rank, deferred);
-            return None;
-        }
-        Some(sample)
-    }
+    Some(Candidate { facts, hash, ..candidate })
 }
 
 #[inline]
 pub(super) fn nominate(
     pool: &mut Pool<Candidate>,
     sample: &Sample<'_>,
-    found: Assessment,
+    (rank, mark): (Rank, Option<u64>),
     pass: u32,
 ) {
-    if pool.admits(found.rank) {
+    if pool.admits(rank) {
         let candidate = Candidate {
             key: sample.key.into(),
+            hash: sample.hash,
             facts: sample.facts,
-            mark: found.mark,
+            mark,
             pass,
             deferrals: 0,
         };
-        pool.offer(sample.id(), found.rank, candidate);
+        pool.offer(sample.id(), rank, candidate);
     }
 }
 
@@ -135,11 +139,15 @@ pub(super) fn execute(
     host: &mut impl Host,
     history: Option<&mut History>,
 ) -> Option<Victim> {
-    let used = LastUse::of(sample.hash, &sample.facts, history.as_deref());
+    let usage = Usage::of(sample.hash, &sample.facts, history.as_deref());
+    let (used, recorded) = (usage.last_use(), usage.is_recorded());
     let measured = sample.bytes(host);
     let bytes = host.delete(sample.key, measured)?;
-    if let Some(history) = history {
-        history.note_evicted(sample.hash);
+    match history {
+        Some(history) if recorded => history.note_evicted(sample.hash),
+        // Any record under this hash is another key's.
+        Some(history) => history.count_eviction(),
+        None => {}
     }
     Some(Victim { bytes, idle_ms: used.map(|used| used.idle_ms(host.now_ms())) })
 }

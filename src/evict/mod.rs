@@ -6,22 +6,30 @@
 
 mod budget;
 mod cutoff;
+mod duty;
 mod evictor;
+mod footprint;
 mod host;
 mod job;
 mod judge;
 mod pool;
 mod rate;
 mod reaper;
+mod recent;
 mod regret;
 mod stats;
+mod tuning;
+mod young;
 
+pub(crate) use budget::LEVEL_SHARE;
 pub use budget::{BudgetSpec, BudgetStatus, Budgets, Pressure, Slice, Stuck, Wake};
 pub use cutoff::{Cutoff, CutoffMode, Threshold};
+pub(crate) use duty::Duty;
 pub use evictor::{Evictor, EvictorConfig, Outcome};
 pub use host::{Batch, Host, Scanned, Stop};
 pub use job::{AgeJob, EvictJob, EvictReport, EvictRequest, Goal, Group, Method, SizeJob};
 pub use pool::Pool;
 pub use rate::RateLimit;
-pub use reaper::Tuning;
+pub use recent::KeepRecent;
 pub use stats::Stats;
+pub use tuning::Tuning;

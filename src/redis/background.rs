@@ -207,5 +207,8 @@ pub fn stuck_code_and_text(stuck: Stuck) -> (&'static str, &'static str) {
             ("only_young_keys", "every key that is not protected is younger than MINIDLE")
         }
         Stuck::NoCandidates => ("no_candidates", "no key is left that it may delete"),
+        Stuck::Reserved => {
+            ("only_reserved_keys", "the keys that are left are protected or reserved")
+        }
     }
 }

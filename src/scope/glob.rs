@@ -66,6 +66,13 @@ impl Glob {
         &self.prefix
     }
 
+    /// By their prefixes alone. `None` stands for every name.
+    pub(super) fn covers(&self, other: Option<&Self>) -> bool {
+        other == Some(self)
+            || self.rest == [Token::Star]
+                && other.map_or(&[][..], Self::prefix).starts_with(&self.prefix)
+    }
+
     pub fn matches(&self, name: &[u8]) -> bool {
         if name.is_empty() {
             // The server lets only these two patterns match the empty name; `**` does not.

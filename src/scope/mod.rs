@@ -55,6 +55,13 @@ impl Scope {
             && self.pattern.as_ref().is_none_or(|glob| glob.matches(key.name))
     }
 
+    /// Whether it certainly holds every key of `other`. A false answer can be wrong.
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        (other.volatile || !self.volatile)
+            && (self.space.is_none() || self.space == other.space)
+            && self.pattern.as_ref().is_none_or(|glob| glob.covers(other.pattern.as_ref()))
+    }
+
     pub fn contains(&self, key: Key<'_>, expires: bool) -> bool {
         (expires || !self.volatile) && self.names(key)
     }

@@ -1,50 +1,71 @@
 //! The size of one budget's scope.
 //!
-//! Between laps of the scan it follows the keys that come and go. Each lap counts the scope
-//! afresh and pulls the figure back to within that count's own error, so it cannot drift.
+//! The host reports which keys come, change and go, but only a key that is still there can be
+//! measured. So the figure drifts, and only a pass over all the keys can correct it.
+//!
+//! The rule: a budget evicts by a figure that was measured, or by an estimate of a scope that its
+//! last count found full. Any other figure is counted first. Each count pulls the figure back to
+//! within that count's own error.
 
-/// A scope counted at this share of its level is evicted from without another count.
+/// A scope counted at this share of its level is full.
 const FULL_SHARE: f64 = 0.95;
-/// A key this large a share of the level is a giant: one deletion can void the figure.
-const GIANT_SHARE: f64 = 0.05;
-
-/// The lap's progress is only roughly known, so its count can be off by this share of the turnover.
-/// The second figure is for a ledger that nothing has put in doubt, which yields less readily.
-const TURNOVER_BIAS: [f64; 2] = [0.15, 0.3];
+/// A key this large a share of the level is an outlier: one deletion can void an estimate.
+const OUTLIER_SHARE: f64 = 0.05;
+/// Keys can grow without a word, so a scope is counted again once the host has grown by this
+/// share of its level.
+const RECOUNT_SHARE: f64 = 0.01;
+/// A pass's progress is only roughly known, so its count can be off by this share of the turnover.
+/// A measured figure yields to it less readily.
+const TURNOVER_BIAS: f64 = 0.15;
+const MEASURED_TURNOVER_BIAS: f64 = 0.3;
 
 /// Where a key lies, seen from the scan's cursor.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Place {
     Behind,
     LikelyAhead,
-    /// Behind with a chance of `progress` over what that comes to at the end of the lap.
+    /// Behind with a chance of `progress` over what that comes to at the end of the pass.
     Unknown {
         progress: f64,
     },
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+enum Basis {
+    /// Every change that it has heard of was measured. Before the first count the figure holds
+    /// only the keys written since, so it is too low, which is safe.
+    #[default]
+    Measured,
+    /// Some changes were of unknown size, but the scope is full and has no outliers.
+    Estimated,
+    /// Not good enough to evict by.
+    Doubtful,
+}
+
+/// What has happened since a count began, that the count may have missed.
+#[derive(Debug, Clone, Copy, Default)]
+struct Drift {
+    unmeasured_changes: u64,
+    /// The most that those changes can have added.
+    unmeasured_growth: f64,
+    host_growth: f64,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Ledger {
     pub bytes: f64,
     pub keys: f64,
-    /// A whole lap has been counted since the keyspace was last replaced. Until then the figure
-    /// has only the keys written since, so it is too low, which is safe.
-    pub counted: bool,
-    /// `None` while the current lap began without this ledger.
-    lap: Option<Lap>,
-    /// Changes of unknown size have happened, which no whole lap has followed.
-    doubtful: bool,
-    /// The most that those changes can have added.
-    pub unsure_growth: f64,
-    /// The figure is good enough to evict by, in spite of doubt.
-    pub trusted: bool,
-    /// Keys have gone since the last lap that nothing disturbed.
-    unchecked: bool,
+    basis: Basis,
+    /// The figure after the last count. `None` since the keyspace was last replaced.
+    last_count: Option<f64>,
+    drift: Drift,
     largest: f64,
+    /// `None` while the current pass began without this ledger.
+    count: Option<Count>,
 }
 
 #[derive(Debug, Default)]
-struct Lap {
+struct Count {
     bytes: f64,
     keys: f64,
     largest: f64,
@@ -53,33 +74,47 @@ struct Lap {
     keys_by_progress: f64,
     variance: f64,
     turnover: f64,
-    doubtful: bool,
-    unsure_growth: f64,
+    drift: Drift,
 }
 
 impl Ledger {
+    /// For a scope that the host measures itself.
+    pub fn set_measured(&mut self, bytes: f64) {
+        (self.bytes, self.last_count) = (bytes, Some(bytes));
+    }
+
     pub fn mean_bytes(&self) -> f64 {
         self.bytes / self.keys.max(1.0)
     }
 
+    pub fn is_counted(&self) -> bool {
+        self.last_count.is_some()
+    }
+
     pub fn is_reliable(&self) -> bool {
-        self.trusted || !self.doubtful
+        self.basis != Basis::Doubtful
     }
 
-    pub fn wants_count(&self) -> bool {
-        !self.counted || self.doubtful || self.unchecked
+    pub fn unmeasured_growth(&self) -> f64 {
+        self.drift.unmeasured_growth
     }
 
-    pub fn begin_lap(&mut self) {
-        self.lap = Some(Lap::default());
+    pub fn wants_count(&self, level: f64) -> bool {
+        !self.is_counted()
+            || self.basis != Basis::Measured
+            || self.drift.host_growth > level * RECOUNT_SHARE
+    }
+
+    pub fn begin_count(&mut self) {
+        self.count = Some(Count::default());
     }
 
     #[inline]
     pub fn count(&mut self, bytes: u64) {
-        if let Some(lap) = &mut self.lap {
-            lap.bytes += bytes as f64;
-            lap.keys += 1.0;
-            lap.largest = lap.largest.max(bytes as f64);
+        if let Some(count) = &mut self.count {
+            count.bytes += bytes as f64;
+            count.keys += 1.0;
+            count.largest = count.largest.max(bytes as f64);
         }
     }
 
@@ -89,52 +124,73 @@ impl Ledger {
         self.bytes = (self.bytes + sign * bytes).max(0.0);
         self.keys = (self.keys + sign).max(0.0);
         self.largest = self.largest.max(bytes);
-        self.unchecked |= sign < 0.0;
-        let Some(lap) = &mut self.lap else { return };
+        let Some(count) = &mut self.count else { return };
         match place {
-            Place::Behind => (lap.bytes, lap.keys) = (lap.bytes + sign * bytes, lap.keys + sign),
-            Place::LikelyAhead => lap.turnover += bytes,
+            Place::Behind => {
+                (count.bytes, count.keys) = (count.bytes + sign * bytes, count.keys + sign);
+            }
+            Place::LikelyAhead => count.turnover += bytes,
             Place::Unknown { progress } => {
-                lap.bytes_by_progress += sign * bytes * progress;
-                lap.keys_by_progress += sign * progress;
-                lap.variance += bytes * bytes / 4.0;
-                lap.turnover += bytes;
+                count.bytes_by_progress += sign * bytes * progress;
+                count.keys_by_progress += sign * progress;
+                count.variance += bytes * bytes / 4.0;
+                count.turnover += bytes;
             }
         }
     }
 
+    fn drifts(&mut self) -> impl Iterator<Item = &mut Drift> {
+        [&mut self.drift].into_iter().chain(self.count.as_mut().map(|count| &mut count.drift))
+    }
+
+    pub fn note_host_growth(&mut self, bytes: f64) {
+        self.drifts().for_each(|drift| drift.host_growth += bytes);
+    }
+
     /// Something changed by an unknown amount, adding `at_most` bytes.
     pub fn doubt(&mut self, at_most: f64, level: f64) {
-        self.doubtful = true;
-        self.unsure_growth += at_most;
-        // Never in mid-eviction, or steady changes would hold it up for good.
-        self.trusted &= self.largest < level * GIANT_SHARE || self.bytes > level;
-        if let Some(lap) = &mut self.lap {
-            lap.doubtful = true;
-            lap.unsure_growth += at_most;
+        for drift in self.drifts() {
+            drift.unmeasured_changes += 1;
+            drift.unmeasured_growth += at_most;
         }
+        // Outliers stop no eviction that is under way, or steady changes would hold it up for good.
+        let steady = self.largest < level * OUTLIER_SHARE || self.bytes > level;
+        let estimable = self.is_reliable() && self.was_full(level) && steady;
+        self.basis = if estimable { Basis::Estimated } else { Basis::Doubtful };
+    }
+
+    /// For when keys may have gone unreported: a count under way may have met them, too.
+    pub fn distrust(&mut self) {
+        (self.basis, self.count) = (Basis::Doubtful, None);
+    }
+
+    fn was_full(&self, level: f64) -> bool {
+        self.last_count.is_some_and(|bytes| bytes >= level * FULL_SHARE)
     }
 
     /// `uniform` says whether a key's place in the scan is independent of the other keys'.
-    pub fn end_lap(&mut self, level: f64, progress: f64, uniform: bool) {
-        let Some(lap) = self.lap.take() else { return };
+    pub fn end_count(&mut self, level: f64, progress: f64, uniform: bool) {
+        let Some(count) = self.count.take() else { return };
         let total =
             |seen: f64, by_progress: f64| (seen + by_progress / progress.max(1e-9)).max(0.0);
-        let counted = total(lap.bytes, lap.bytes_by_progress);
-        let settled = self.counted && !self.doubtful;
-        let bias = if uniform { TURNOVER_BIAS[usize::from(settled)] } else { 1.0 };
-        let error = (3.0 * lap.variance.sqrt() + lap.turnover * bias).min(lap.turnover);
-        let bytes = self.bytes.clamp(counted - error, counted + error);
-        *self = Self {
-            bytes,
-            keys: total(lap.keys, lap.keys_by_progress) * bytes / counted.max(1.0),
-            counted: true,
-            lap: None,
-            doubtful: lap.doubtful || (!settled && error > 0.0),
-            unsure_growth: lap.unsure_growth + if self.counted { 0.0 } else { error },
-            trusted: bytes >= level * FULL_SHARE,
-            unchecked: self.unchecked && lap.turnover > 0.0,
-            largest: lap.largest.max(if lap.turnover > 0.0 { self.largest } else { 0.0 }),
+        let counted = total(count.bytes, count.bytes_by_progress);
+        let measured = self.is_counted() && self.basis == Basis::Measured;
+        let bias = match (uniform, measured) {
+            (false, _) => 1.0,
+            (true, false) => TURNOVER_BIAS,
+            (true, true) => MEASURED_TURNOVER_BIAS,
+        };
+        let error = (3.0 * count.variance.sqrt() + count.turnover * bias).min(count.turnover);
+        self.drift = count.drift;
+        self.drift.unmeasured_growth += if self.is_counted() { 0.0 } else { error };
+        self.bytes = self.bytes.clamp(counted - error, counted + error);
+        self.keys = total(count.keys, count.keys_by_progress) * self.bytes / counted.max(1.0);
+        self.largest = count.largest.max(if count.turnover > 0.0 { self.largest } else { 0.0 });
+        self.last_count = Some(self.bytes);
+        self.basis = match count.drift.unmeasured_changes == 0 && (measured || error == 0.0) {
+            true => Basis::Measured,
+            false if self.was_full(level) => Basis::Estimated,
+            false => Basis::Doubtful,
         };
     }
 }

@@ -3,19 +3,19 @@
 //! The scan runs only while a budget wants victims or its size is in doubt. Each key that it
 //! meets is counted in, and offered to, every budget whose scope holds it.
 
-mod duty;
 mod ledger;
 mod quota;
+mod reserves;
 mod work;
 mod writes;
 
+pub(crate) use quota::LEVEL_SHARE;
 pub use quota::{BudgetSpec, BudgetStatus, Stuck};
 pub use work::{Pressure, Slice, Wake};
 
-use super::{Batch, RateLimit, Stats, Tuning};
+use super::{Batch, Duty, KeepRecent, RateLimit, Tuning};
 use crate::error::{Error, require};
 use crate::scope::{Glob, GlobSet, Key};
-use duty::Duty;
 use ledger::Place;
 use quota::Quota;
 
@@ -25,38 +25,39 @@ const URGENT_DUTY: (f64, f64) = (0.3, 2e6);
 const CALM_DUTY: (f64, f64) = (0.02, 50e3);
 /// The same for sampling on a busy host, beyond which it turns thrifty.
 const SAMPLING_DUTY: (f64, f64) = (0.03, 10e3);
+
 pub struct Budgets {
     /// The named budgets, then the overall one if there is one.
     quotas: Vec<Quota>,
     named: usize,
+    /// How many of them have a reserve.
+    reserving: usize,
     index: GlobSet,
-    tuning: Tuning,
+    keep_recent: KeepRecent,
     seed: u64,
     rate: RateLimit,
     batch: Batch,
-    lap: Lap,
+    /// `None` between two passes of the scan.
+    pass: Option<Pass>,
+    passes_begun: u32,
     /// Turns go round, so that a deadline does not always cut off the same budgets.
     next_turn: usize,
     urgent: Duty,
     calm: Duty,
     sampling: Duty,
+    /// The host's memory at the last slice, and the least since the last whole pass began.
+    last_used: u64,
     least_used: u64,
 }
 
 #[derive(Default)]
-struct Lap {
+struct Pass {
+    /// Never 0.
     number: u32,
-    begun: bool,
     progress: f64,
     visited: u64,
     cpu_us: u64,
     least_used: u64,
-}
-
-impl Lap {
-    fn anywhere(&self) -> Place {
-        Place::Unknown { progress: self.progress }
-    }
 }
 
 impl Budgets {
@@ -67,15 +68,18 @@ impl Budgets {
             quotas: Vec::new(),
             named: 0,
             index: GlobSet::default(),
-            tuning: Tuning::DEFAULT,
+            reserving: 0,
+            keep_recent: KeepRecent::DEFAULT,
             seed,
             rate: RateLimit::new(0),
             batch: Batch::default(),
-            lap: Lap::default(),
+            pass: None,
+            passes_begun: 0,
             next_turn: 0,
             urgent: Duty::new(URGENT_DUTY.0, URGENT_DUTY.1),
             calm: Duty::new(CALM_DUTY.0, CALM_DUTY.1),
             sampling: Duty::new(SAMPLING_DUTY.0, SAMPLING_DUTY.1),
+            last_used: 0,
             least_used: 0,
         }
     }
@@ -105,7 +109,8 @@ impl Budgets {
         }
         let patterns = named.iter().map(|spec| spec.scope.pattern.as_ref().unwrap_or(&everything));
         self.index = GlobSet::new(patterns.cloned());
-        (self.named, self.tuning) = (named.len(), tuning);
+        self.named = named.len();
+        self.reserving = self.quotas.iter().filter(|quota| quota.reserve > 0).count();
         if rate_limit != self.rate.per_second() {
             self.rate = RateLimit::new(rate_limit);
         }
@@ -113,27 +118,30 @@ impl Budgets {
     }
 
     fn adopt(&mut self, spec: &BudgetSpec, old: Option<Quota>, tuning: Tuning) {
-        let mut quota = match old {
-            Some(old) if old.spec == *spec => old,
-            old => {
-                let mut quota = Quota::new(spec.clone(), tuning, self.seed);
-                match old {
-                    Some(old) if old.spec.scope == spec.scope => {
-                        (quota.reaper.stats, quota.ledger) = (old.reaper.stats, old.ledger);
-                    }
-                    old => {
-                        quota.reaper.stats =
-                            old.map_or_else(Stats::default, |old| old.reaper.stats);
-                        self.lap.begun = false;
-                    }
+        if old.as_ref().is_none_or(|old| old.spec.scope != spec.scope) {
+            self.pass = None;
+        }
+        let mut quota = Quota::new(spec.clone(), tuning, self.seed);
+        match old {
+            Some(old) if old.spec == *spec => quota = old,
+            Some(old) => {
+                (quota.reaper.stats, quota.reserve) =
+                    (old.reaper.stats, old.reserve.min(spec.limit));
+                if old.spec.scope == spec.scope {
+                    quota.ledger = old.ledger;
                 }
-                quota
             }
-        };
-        quota.reaper.retune(tuning);
-        // What is protected may have changed as well.
-        quota.forget_shortage();
+            None => {}
+        }
+        // What is protected may have changed as well, and the history.
+        quota.retune(tuning, self.keep_recent);
         self.quotas.push(quota);
+    }
+
+    /// The share that each adaptive budget spares.
+    pub fn set_keep_recent(&mut self, keep: KeepRecent) {
+        self.keep_recent = keep;
+        self.quotas.iter_mut().for_each(|quota| quota.retune(quota.reaper.tuning(), keep));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -157,24 +165,20 @@ impl Budgets {
         Some(spaces)
     }
 
-    /// Calls `visit` with each named budget that holds the key's name and space.
+    /// The named budgets that hold the key's name and space.
     #[inline]
-    fn for_named(
-        index: &GlobSet,
-        quotas: &mut [Quota],
-        key: Key<'_>,
-        mut visit: impl FnMut(&mut Quota),
-    ) {
-        for at in index.matching(key.name) {
-            if quotas[at].spec.scope.space.is_none_or(|space| space == key.space) {
-                visit(&mut quotas[at]);
-            }
-        }
+    fn holders(&self, key: Key<'_>) -> smallvec::SmallVec<[usize; 4]> {
+        let in_space =
+            |at: &usize| self.quotas[*at].spec.scope.space.is_none_or(|own| own == key.space);
+        self.index.matching(key.name).filter(in_space).collect()
+    }
+
+    /// The place of a key that the scan did not bring up.
+    fn anywhere(&self) -> Place {
+        Place::Unknown { progress: self.pass.as_ref().map_or(0.0, |pass| pass.progress) }
     }
 
     pub fn memory_bytes(&self) -> usize {
-        let own =
-            |q: &Quota| q.reaper.pool.memory_bytes() + q.reaper.stats.victim_ages.memory_bytes();
-        self.quotas.iter().map(|quota| size_of::<Quota>() + own(quota)).sum()
+        self.quotas.iter().map(|quota| size_of::<Quota>() + quota.reaper.memory_bytes()).sum()
     }
 }

@@ -1,26 +1,32 @@
-//! One budget: its pool, its size, and what it does when it finds nothing to evict.
+//! One budget: its pool, its size, and what it does when victims are hard to find.
+//!
+//! A budget that is over its level keeps the scan going, which is wasted if nothing in its scope
+//! may go. The rule: only a whole pass proves a shortage. One that finds only recent keys lets the
+//! oldest of them go; one that finds nothing makes the budget rest, and say why.
 
 use super::ledger::Ledger;
 use crate::evict::host::{Host, Sample};
 use crate::evict::judge::{Judge, Spared};
-use crate::evict::reaper::{Reaper, Tuning};
+use crate::evict::reaper::{Reaper, Standing};
+use crate::evict::recent::KeepRecent;
 use crate::evict::stats::Stats;
+use crate::evict::tuning::Tuning;
 use crate::policy::{History, Policy, Ranker};
 use crate::scope::Scope;
 
 /// Eviction starts this far ahead of a scope's limit.
-const LEVEL_SHARE: f64 = 0.99;
+pub const LEVEL_SHARE: f64 = 0.99;
 /// From this share of its level a budget keeps its pool stocked from other budgets' scanning.
 const NEAR_SHARE: f64 = 0.9;
 /// In a sparse scope, fewer samples are taken rather than visit more keys than this for a victim.
 const MAX_VISITS_PER_VICTIM: f64 = 256.0;
-/// So that chance does not leave a little for a second lap.
+/// So that chance does not leave a little for a second pass.
 const URGENCY_MARGIN: f64 = 1.1;
-/// A stuck budget waits this many times the CPU time of a lap, and at least the time below.
-const REST_PER_LAP: f64 = 200.0;
+/// A stuck budget waits this many times the CPU time of a pass, and at least the time below.
+const REST_PER_PASS: f64 = 200.0;
 const MIN_REST_MS: f64 = 500.0;
-/// The same, when it is only waiting for keys to come of age.
-const YOUNG_REST_PER_LAP: f64 = 10.0;
+/// The same, once it knows that a key has become a candidate.
+const SHORT_REST_PER_PASS: f64 = 10.0;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct BudgetSpec {
@@ -39,6 +45,8 @@ pub enum Stuck {
     Young,
     /// No key is in the scope, or none that the policy takes.
     NoCandidates,
+    /// The keys left belong to budgets that are down to their reserves.
+    Reserved,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -53,34 +61,48 @@ pub struct BudgetStatus<'a> {
     pub stuck: Option<Stuck>,
     pub stats: &'a Stats,
     pub ranker: &'a Ranker,
+    pub reserve: u64,
 }
 
-/// What one lap met in the scope.
+/// How easily victims are found.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Supply {
+    Ample,
+    /// A whole pass met candidates and evicted none.
+    Failing,
+    /// Every key that can go is in the pool, and new ones join it as they are written.
+    Exhausted {
+        why: Stuck,
+        retry_at_ms: f64,
+        soonest_ms: f64,
+    },
+}
+
+/// What one pass met in the scope, while the budget was over its level all along.
 #[derive(Debug, Default)]
 struct Findings {
-    /// The budget has wanted victims since the lap began.
-    hungry_throughout: bool,
-    eligible: u64,
+    ordinary: u64,
+    recent: u64,
     protected: u64,
+    reserved: u64,
     unsuited: u64,
     young: u64,
     first_of_age_ms: Option<f64>,
-    evicted_before: u64,
+    /// The count of evictions as the pass began; `None` if the budget has since met its level.
+    evicted_before: Option<u64>,
 }
 
 pub(super) struct Quota {
     pub spec: BudgetSpec,
+    pub reserve: u64,
     pub reaper: Reaper,
     pub ledger: Ledger,
     pub level: f64,
     findings: Findings,
-    /// From the last lap: the share of the scope's keys that could go, and of all keys.
+    /// From the last pass: the share of the scope's keys that could go, and of all keys.
     eligible_share: f64,
     density: f64,
-    /// Everything that can go must go, so new keys need no comparing.
-    starved: bool,
-    stuck: Option<Stuck>,
-    retry_at_ms: f64,
+    supply: Supply,
 }
 
 impl Quota {
@@ -90,15 +112,25 @@ impl Quota {
         Self {
             level: spec.limit as f64 * LEVEL_SHARE,
             spec,
+            reserve: 0,
             reaper: Reaper::new(judge, tuning, seed),
             ledger: Ledger::default(),
             findings: Findings::default(),
             eligible_share: 1.0,
             density: 1.0,
-            starved: false,
-            stuck: None,
-            retry_at_ms: 0.0,
+            supply: Supply::Ample,
         }
+    }
+
+    pub fn retune(&mut self, tuning: Tuning, keep: KeepRecent) {
+        self.reaper.retune(tuning, keep);
+        self.set_level(self.level);
+        self.end_shortage();
+    }
+
+    pub fn set_level(&mut self, level: f64) {
+        self.level = level;
+        self.reaper.set_limit(level / LEVEL_SHARE, level);
     }
 
     pub fn status(&self) -> BudgetStatus<'_> {
@@ -106,11 +138,15 @@ impl Quota {
             spec: &self.spec,
             bytes: self.ledger.bytes.round() as u64,
             keys: self.ledger.keys.round() as u64,
-            counted: self.ledger.counted,
+            counted: self.ledger.is_counted(),
             evicting: self.is_over(),
-            stuck: self.stuck.filter(|_| self.is_over()),
+            stuck: match self.supply {
+                Supply::Exhausted { why, .. } if self.is_over() => Some(why),
+                _ => None,
+            },
             stats: &self.reaper.stats,
-            ranker: &self.reaper.judge.ranker,
+            ranker: &self.reaper.appraiser.judge.ranker,
+            reserve: self.reserve,
         }
     }
 
@@ -125,35 +161,51 @@ impl Quota {
     }
 
     #[inline]
-    pub fn takes_any_key(&self) -> bool {
-        self.starved && self.is_over()
+    pub fn is_exhausted(&self) -> bool {
+        matches!(self.supply, Supply::Exhausted { .. })
+    }
+
+    /// Whether a key counts toward it, given that its name and space do.
+    #[inline]
+    pub fn counts(&self, sample: &Sample<'_>) -> bool {
+        sample.expires() || !self.spec.scope.volatile
+    }
+
+    /// The share of the scope's candidates that must go.
+    fn needed_share(&self) -> f64 {
+        (1.0 - self.level / self.ledger.bytes) / self.eligible_share
     }
 
     /// Whether it needs the scan to go on. If so, it sets the pace at which samples become
-    /// victims: the share of the scope that must go, so that one lap is enough.
+    /// victims: the share of the scope that must go, so that one pass is enough.
     pub fn wants_samples(&mut self, now_ms: f64, least_urgency: f64) -> bool {
         if !self.is_over() {
-            (self.findings.hungry_throughout, self.reaper.urgency) = (false, 0.0);
-            // Hovering at its level proves nothing: only room to spare ends a shortage.
+            (self.findings.evicted_before, self.reaper.urgency) = (None, 0.0);
+            // Protected keys can hold a scope just under its level, where each write takes it
+            // over again. So only room to spare ends a shortage.
             if !self.is_near() {
-                self.forget_shortage();
+                self.end_shortage();
             }
             return false;
         }
-        let needed = (1.0 - self.level / self.ledger.bytes) / self.eligible_share;
         let sparse = (1.0 / (self.density * MAX_VISITS_PER_VICTIM)).min(0.5);
-        self.reaper.urgency = self
-            .reaper
-            .urgency
-            .max(needed * URGENCY_MARGIN)
-            .max(sparse)
-            .max(least_urgency)
-            .min(1.0);
-        self.stuck.is_none() || now_ms >= self.retry_at_ms
+        let wanted = (self.needed_share() * URGENCY_MARGIN).max(sparse).max(least_urgency);
+        self.reaper.urgency = self.reaper.urgency.max(wanted).min(1.0);
+        !matches!(self.supply, Supply::Exhausted { retry_at_ms, .. } if now_ms < retry_at_ms)
     }
 
-    pub fn forget_shortage(&mut self) {
-        (self.starved, self.stuck) = (false, None);
+    pub fn end_shortage(&mut self) {
+        self.supply = Supply::Ample;
+        if self.reaper.has_released_all() {
+            self.reaper.withhold_recent();
+        }
+    }
+
+    /// A key that the scan had to pass over can go from `at_ms` on.
+    pub fn expect_candidate(&mut self, at_ms: f64) {
+        if let Supply::Exhausted { retry_at_ms, soonest_ms, .. } = &mut self.supply {
+            *retry_at_ms = retry_at_ms.min(at_ms.max(*soonest_ms));
+        }
     }
 
     /// The caller has checked the sample against the scope.
@@ -165,14 +217,23 @@ impl Quota {
         host: &mut impl Host,
         history: Option<&History>,
     ) {
-        match self.reaper.offer_scanned(sample, pass, host, history) {
-            Ok(()) => self.findings.eligible += 1,
-            Err(Spared::Protected) => self.findings.protected += 1,
-            Err(Spared::Unsuited) => self.findings.unsuited += 1,
+        let offered = self.reaper.offer_scanned(sample, pass, host, history);
+        self.note_finding(offered);
+    }
+
+    #[inline]
+    pub fn note_finding(&mut self, finding: Result<Standing, Spared>) {
+        let found = &mut self.findings;
+        match finding {
+            Ok(Standing::Recent) => found.recent += 1,
+            Ok(_) => found.ordinary += 1,
+            Err(Spared::Protected) => found.protected += 1,
+            Err(Spared::Reserved) => found.reserved += 1,
+            Err(Spared::Unsuited) => found.unsuited += 1,
             Err(Spared::Young { until_ms }) => {
-                self.findings.young += 1;
-                let first = self.findings.first_of_age_ms.get_or_insert(until_ms);
-                *first = first.min(until_ms);
+                found.young += 1;
+                found.first_of_age_ms =
+                    Some(found.first_of_age_ms.map_or(until_ms, |ms| ms.min(until_ms)));
             }
         }
     }
@@ -184,58 +245,69 @@ impl Quota {
         host: &mut impl Host,
         history: Option<&History>,
     ) {
-        match self.reaper.offer_new(sample, host, history) {
+        let exhausted = self.is_exhausted();
+        match self.reaper.offer_written(sample, exhausted, host, history) {
             // The pool cannot hold them all, so the scan must find the rest.
-            Ok(()) if self.starved && self.reaper.pool.len() == self.reaper.pool.capacity() => {
-                self.stuck = None;
+            Ok(()) if exhausted && self.reaper.pool.len() == self.reaper.pool.capacity() => {
+                self.supply = Supply::Ample;
             }
-            Ok(()) if self.starved => self.reaper.drain(1.0),
-            Err(Spared::Young { until_ms }) => self.retry_at_ms = self.retry_at_ms.min(until_ms),
+            Ok(()) if exhausted => self.reaper.drain(1.0),
+            Err(Spared::Young { until_ms }) => self.expect_candidate(until_ms),
             _ => {}
         }
     }
 
-    pub fn begin_lap(&mut self) {
-        self.findings = Findings {
-            hungry_throughout: self.is_over(),
-            evicted_before: self.reaper.stats.evicted_keys,
-            ..Findings::default()
-        };
+    pub fn begin_pass(&mut self) {
+        let evicted_before = self.is_over().then_some(self.reaper.stats.evicted_keys);
+        self.findings = Findings { evicted_before, ..Findings::default() };
     }
 
-    pub fn end_lap(&mut self, visited: u64, lap_ms: f64, now_ms: f64) {
+    pub fn end_pass(&mut self, visited: u64, pass_ms: f64, now_ms: f64) {
         let found = std::mem::take(&mut self.findings);
-        let met = found.eligible + found.protected + found.unsuited + found.young;
-        if found.eligible > 0 {
-            self.eligible_share = found.eligible as f64 / met as f64;
-            self.density = found.eligible as f64 / visited.max(1) as f64;
+        let eligible = found.ordinary + found.recent;
+        let met = eligible + found.protected + found.reserved + found.unsuited + found.young;
+        if eligible > 0 {
+            self.eligible_share = eligible as f64 / met as f64;
+            self.density = eligible as f64 / visited.max(1) as f64;
         }
         if !self.is_over() {
-            // It met its level during this lap, so candidates are not short.
-            if found.eligible > 0 {
-                self.forget_shortage();
+            // It met its level during this pass, so candidates are not short.
+            if eligible > 0 {
+                self.end_shortage();
             }
             return;
         }
-        let needed = (1.0 - self.level / self.ledger.bytes) / self.eligible_share;
+        let needed = self.needed_share();
+        if found.evicted_before.is_some() && found.ordinary == 0 {
+            // A pass for each poolful keeps the order exact, as long as passes are short.
+            let short =
+                visited as f64 <= self.reaper.pool.capacity() as f64 * MAX_VISITS_PER_VICTIM;
+            let share = if eligible == 0 { 1.0 } else { needed };
+            self.reaper.release_recent(if short && share < 1.0 { 0.0 } else { share });
+        }
         if !self.reaper.is_ready() {
             self.reaper.drain(needed.clamp(0.25, 1.0));
         }
-        if !found.hungry_throughout {
-            return;
-        }
-        let evicted = self.reaper.stats.evicted_keys > found.evicted_before;
-        // Candidates that a whole lap could not delete are as good as none.
-        let barren = found.eligible == 0 || (!evicted && self.starved);
-        self.starved = barren || needed >= 1.0 || !evicted;
-        self.stuck = barren.then_some(match found {
-            Findings { young: 1.., .. } => Stuck::Young,
-            Findings { protected: 1.., .. } => Stuck::Protected,
-            _ => Stuck::NoCandidates,
-        });
-        let rested_ms = now_ms + (lap_ms * REST_PER_LAP).max(MIN_REST_MS);
-        let of_age_ms =
-            found.first_of_age_ms.map(|ms| ms.max(now_ms + lap_ms * YOUNG_REST_PER_LAP));
-        self.retry_at_ms = of_age_ms.map_or(rested_ms, |ms| ms.min(rested_ms));
+        let Some(evicted_before) = found.evicted_before else { return };
+        let evicted = self.reaper.stats.evicted_keys > evicted_before;
+        self.supply = match self.supply {
+            _ if eligible > 0 && evicted => Supply::Ample,
+            Supply::Ample if eligible > 0 => Supply::Failing,
+            Supply::Exhausted { why, .. } if eligible > 0 && why != Stuck::NoCandidates => {
+                Supply::Failing
+            }
+            // Candidates that two passes could not delete are as good as none.
+            _ => Supply::Exhausted {
+                why: match found {
+                    Findings { young: 1.., .. } => Stuck::Young,
+                    Findings { reserved: 1.., .. } => Stuck::Reserved,
+                    Findings { protected: 1.., .. } => Stuck::Protected,
+                    _ => Stuck::NoCandidates,
+                },
+                retry_at_ms: now_ms + (pass_ms * REST_PER_PASS).max(MIN_REST_MS),
+                soonest_ms: now_ms + pass_ms * SHORT_REST_PER_PASS,
+            },
+        };
+        found.first_of_age_ms.into_iter().for_each(|ms| self.expect_candidate(ms));
     }
 }

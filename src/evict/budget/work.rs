@@ -2,7 +2,10 @@
 
 use super::ledger::Place;
 use super::quota::Quota;
-use super::{Budgets, Lap};
+use super::{Budgets, Pass};
+use crate::evict::judge::Spared;
+use crate::evict::reaper::Reaped;
+use crate::evict::recent::{Gone, Sampling};
 use crate::evict::{Host, Stats};
 use crate::policy::History;
 use crate::scope::Key;
@@ -66,44 +69,48 @@ impl Budgets {
             let least_urgency = if overtime { 1.0 / OVERTIME_SAMPLES } else { 0.0 };
             let now_ms = host.now_ms();
             let quotas = self.quotas.iter_mut();
-            let hungry =
+            let evicting =
                 quotas.fold(false, |any, quota| quota.wants_samples(now_ms, least_urgency) | any);
             let urgent =
-                !hungry && self.count_is_urgent(pressure.used) && self.urgent.allows(now_us);
-            if !(hungry || urgent || self.count_is_due() && self.calm.allows(now_us)) {
+                !evicting && self.count_is_urgent(pressure.used) && self.urgent.allows(now_us);
+            if !(evicting || urgent || self.count_is_due() && self.calm.allows(now_us)) {
                 return Wake::Later;
             }
-            if now_us >= if hungry { slice.overtime_ends_us } else { slice.ends_us } {
+            if now_us >= if evicting { slice.overtime_ends_us } else { slice.ends_us } {
                 return Wake::Soon;
             }
             let started_us = host.elapsed_us();
             let wrapped = self.scan(host, history.as_deref(), totals);
             now_us = host.elapsed_us();
             let spent_us = now_us - started_us;
-            self.lap.cpu_us += spent_us;
-            match (hungry, urgent) {
+            self.pass.iter_mut().for_each(|pass| pass.cpu_us += spent_us);
+            match (evicting, urgent) {
                 (true, _) if slice.busy => self.sampling.spend(spent_us),
                 (true, _) => {}
                 (_, true) => self.urgent.spend(spent_us),
                 _ => self.calm.spend(spent_us),
             }
             if wrapped {
-                self.end_lap(host, pressure.used);
+                self.end_pass(host, pressure.used);
             }
         }
     }
 
     fn take_reading(&mut self, pressure: Pressure) {
+        let growth =
+            pressure.used.saturating_sub(std::mem::replace(&mut self.last_used, pressure.used));
         self.least_used = self.least_used.min(pressure.used);
-        self.lap.least_used = self.lap.least_used.min(pressure.used);
-        if let Some(overall) = self.quotas.get_mut(self.named) {
-            overall.ledger.counted = true;
-            (overall.level, overall.ledger.bytes) = (pressure.level as f64, pressure.data as f64);
+        self.pass.iter_mut().for_each(|pass| pass.least_used = pass.least_used.min(pressure.used));
+        let (named, overall) = self.quotas.split_at_mut(self.named);
+        named.iter_mut().for_each(|quota| quota.ledger.note_host_growth(growth as f64));
+        for quota in overall {
+            quota.ledger.set_measured(pressure.data as f64);
+            quota.set_level(pressure.level as f64);
         }
     }
 
     fn count_is_due(&self) -> bool {
-        self.quotas[..self.named].iter().any(|q| q.ledger.wants_count())
+        self.quotas[..self.named].iter().any(|quota| quota.ledger.wants_count(quota.level))
     }
 
     /// A scope cannot have grown by more than the host has, unless another has shrunk. That case
@@ -111,8 +118,8 @@ impl Budgets {
     fn count_is_urgent(&self, used: u64) -> bool {
         let host_growth = used.saturating_sub(self.least_used) as f64;
         self.quotas[..self.named].iter().any(|Quota { ledger, level, spec, .. }| {
-            let at_most = ledger.bytes + ledger.unsure_growth.min(host_growth);
-            !ledger.counted
+            let at_most = ledger.bytes + ledger.unmeasured_growth().min(host_growth);
+            !ledger.is_counted()
                 || (ledger.bytes > *level && !ledger.is_reliable())
                 || (ledger.bytes <= *level && at_most > spec.limit as f64 * URGENT_OVERSHOOT)
         })
@@ -126,10 +133,9 @@ impl Budgets {
         totals: &mut Stats,
         deadline_us: u64,
     ) -> Option<Wake> {
-        let mut tries = 0;
+        let (mut tries, named, first) = (0, self.named, self.next_turn);
         // The overall budget comes last: what the others free counts for it too.
-        let turns = (0..self.named).map(|turn| (turn + self.next_turn) % self.named);
-        for at in turns.chain(self.named..self.quotas.len()) {
+        for at in (0..named).map(|turn| (turn + first) % named).chain(named..self.quotas.len()) {
             while self.quotas[at].is_over() && self.quotas[at].reaper.is_ready() {
                 let throttled = !self.rate.allows(host.now_ms());
                 tries += 1;
@@ -137,83 +143,114 @@ impl Budgets {
                     self.next_turn = at + 1;
                     return Some(if throttled { Wake::Later } else { Wake::Soon });
                 }
-                let Some((candidate, victim)) =
-                    self.quotas[at].reaper.reap(host, history.as_deref_mut())
-                else {
+                if self.reap_one(at, host, history.as_deref_mut(), totals).is_none() {
+                    self.quotas[at].reaper.stats.skipped_candidates += 1;
                     totals.skipped_candidates += 1;
-                    continue;
-                };
-                self.rate.spend();
-                totals.note_victim(victim.bytes, victim.idle_ms);
-                let place = match candidate.pass {
-                    0 => self.lap.anywhere(),
-                    pass if pass == self.lap.number => Place::Behind,
-                    _ => Place::LikelyAhead,
-                };
-                let (key, bytes) = (candidate.key.as_key(), victim.bytes as f64);
-                Self::for_named(&self.index, &mut self.quotas, key, |quota| {
-                    if candidate.facts.expires_at_ms.is_some() || !quota.spec.scope.volatile {
-                        quota.ledger.adjust(-1.0, bytes, place);
-                    }
-                });
-                if let Some(overall) = self.quotas.get_mut(self.named) {
-                    overall.ledger.bytes -= bytes;
                 }
             }
         }
         None
     }
 
-    /// Takes one batch, and returns whether it ended the lap.
+    /// Tries one budget's next candidate, and takes it off the books of all that held it.
+    fn reap_one(
+        &mut self,
+        at: usize,
+        host: &mut impl Host,
+        history: Option<&mut History>,
+        totals: &mut Stats,
+    ) -> Option<()> {
+        let freed_before = host.freed_bytes();
+        let candidate = self.quotas[at].reaper.next_victim(host, history.as_deref())?;
+        let mut sample = candidate.sample();
+        if self.keepers(&mut sample, host).iter().any(|&keeper| keeper != at) {
+            return None;
+        }
+        let bytes = match self.quotas[at].reaper.evict(&mut sample, host, history)? {
+            Reaped::Evicted(victim) => {
+                self.rate.spend();
+                totals.note_victim(victim.bytes, victim.idle_ms);
+                victim.bytes
+            }
+            Reaped::Expired { bytes } => bytes,
+        };
+        let place = match (candidate.pass, &self.pass) {
+            (0, _) => self.anywhere(),
+            (met_in, Some(pass)) if met_in == pass.number => Place::Behind,
+            _ => Place::LikelyAhead,
+        };
+        let freed =
+            host.freed_bytes().zip(freed_before).map_or(bytes, |(now, before)| now - before);
+        for holder in self.holders(sample.key).into_iter().chain(self.named..self.quotas.len()) {
+            let quota = &mut self.quotas[holder];
+            if holder != at {
+                quota.reaper.note_removed(Gone::Key { id: sample.id() });
+            }
+            if holder == self.named {
+                quota.ledger.bytes -= freed as f64;
+            } else if quota.counts(&sample) {
+                quota.ledger.adjust(-1.0, bytes as f64, place);
+            }
+        }
+        Some(())
+    }
+
+    /// Takes one batch, and returns whether it ended the pass.
     fn scan(
         &mut self,
         host: &mut impl Host,
         history: Option<&History>,
         totals: &mut Stats,
     ) -> bool {
-        if !self.lap.begun {
-            self.begin_lap(host);
-        }
-        let (named, overall) = self.quotas.split_at_mut(self.named);
-        let mut overall = overall.first_mut().filter(|overall| overall.is_near());
-        let (index, takes_all) = (&self.index, overall.is_some());
-        let wanted = |key: Key<'_>| takes_all || index.matches(key.name);
-        let scanned = self.batch.refill(history, |batch| host.scan(&wanted, batch));
-        totals.sampled_keys += self.batch.len() as u64;
-        for mut sample in self.batch.samples() {
-            Self::for_named(index, named, sample.key, |quota| {
-                if sample.expires() || !quota.spec.scope.volatile {
+        let mut pass = self.pass.take().unwrap_or_else(|| self.begin_pass(host));
+        let overall = (self.named..self.quotas.len()).find(|&at| self.quotas[at].is_near());
+        let wanted = |key: Key<'_>| overall.is_some() || self.index.matches(key.name);
+        let mut batch = std::mem::take(&mut self.batch);
+        let scanned = batch.refill(history, |batch| host.scan(&wanted, batch));
+        totals.sampled_keys += batch.len() as u64;
+        for mut sample in batch.samples() {
+            let keepers = self.keepers(&mut sample, host);
+            for at in self.holders(sample.key).into_iter().chain(overall) {
+                let quota = &mut self.quotas[at];
+                if at < self.named && quota.counts(&sample) {
                     quota.ledger.count(sample.bytes(host));
-                    if quota.is_near() {
-                        quota.offer_scanned(&mut sample, self.lap.number, host, history);
-                    }
                 }
-            });
-            if let Some(overall) = &mut overall {
-                overall.offer_scanned(&mut sample, self.lap.number, host, history);
+                match quota.is_near() && quota.counts(&sample) {
+                    true if keepers.iter().any(|&keeper| keeper != at) => {
+                        quota.note_finding(Err(Spared::Reserved));
+                    }
+                    true => quota.offer_scanned(&mut sample, pass.number, host, history),
+                    false if at == self.named => quota.note_finding(Err(Spared::Unsuited)),
+                    false => {}
+                }
             }
         }
-        self.lap.visited += scanned.visited;
-        if self.named > 0 {
-            self.lap.progress += scanned.visited as f64 / host.population().max(1) as f64;
+        let (population, sampling) = (host.population(), Sampling::of_passes(host));
+        for (at, quota) in self.quotas.iter_mut().enumerate().filter(|(_, quota)| quota.is_near()) {
+            let keys = if at < self.named { quota.ledger.keys } else { population as f64 };
+            quota.reaper.young.set_population(keys);
+            quota.reaper.end_batch(scanned.visited, population, sampling);
         }
+        pass.visited += scanned.visited;
+        pass.progress += scanned.visited as f64 / population.max(1) as f64;
+        (self.batch, self.pass) = (batch, Some(pass));
         scanned.wrapped
     }
 
-    fn begin_lap(&mut self, host: &mut impl Host) {
+    fn begin_pass(&mut self, host: &mut impl Host) -> Pass {
         host.rewind();
-        let number = self.lap.number.wrapping_add(1).max(1);
-        self.lap = Lap { number, begun: true, least_used: u64::MAX, ..Lap::default() };
-        self.quotas.iter_mut().for_each(Quota::begin_lap);
-        self.quotas[..self.named].iter_mut().for_each(|quota| quota.ledger.begin_lap());
+        self.passes_begun = self.passes_begun.wrapping_add(1).max(1);
+        self.quotas.iter_mut().for_each(Quota::begin_pass);
+        self.quotas[..self.named].iter_mut().for_each(|quota| quota.ledger.begin_count());
+        Pass { number: self.passes_begun, least_used: u64::MAX, ..Pass::default() }
     }
 
-    fn end_lap(&mut self, host: &impl Host, used: u64) {
+    fn end_pass(&mut self, host: &impl Host, used: u64) {
+        let Some(pass) = self.pass.take() else { return };
         for quota in &mut self.quotas {
-            quota.ledger.end_lap(quota.level, self.lap.progress, host.scan_is_uniform());
-            quota.end_lap(self.lap.visited, self.lap.cpu_us as f64 / 1000.0, host.now_ms());
+            quota.ledger.end_count(quota.level, pass.progress, host.scan_is_uniform());
+            quota.end_pass(pass.visited, pass.cpu_us as f64 / 1000.0, host.now_ms());
         }
-        self.least_used = self.lap.least_used.min(used);
-        (self.lap.begun, self.lap.progress) = (false, 0.0);
+        self.least_used = pass.least_used.min(used);
     }
 }

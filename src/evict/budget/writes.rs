@@ -1,8 +1,11 @@
 //! Keeping the budgets' sizes in step with what others do to the keys.
+//!
+//! The rule: a new key is measured, and so is a write that may be large. Any other change only
+//! puts the size in doubt, since measuring a collection at each write would cost too much.
 
 use super::Budgets;
-use super::quota::Quota;
-use crate::evict::host::{Host, Sample, hash_name};
+use crate::evict::host::{Host, Sample, hash_key};
+use crate::evict::recent::Gone;
 use crate::policy::History;
 use crate::scope::Key;
 
@@ -13,8 +16,8 @@ impl Budgets {
             if space.zip(quota.spec.scope.space).is_none_or(|(changed, own)| changed == own) {
                 quota.ledger = Default::default();
                 quota.reaper.forget_candidates();
-                quota.forget_shortage();
-                self.lap.begun = false;
+                quota.end_shortage();
+                self.pass = None;
             }
         }
     }
@@ -22,19 +25,42 @@ impl Budgets {
     /// For when writes were missed: every size is counted again soon.
     /// If some may have shrunk a scope, nothing is evicted from it until then.
     pub fn doubt_all(&mut self, may_have_shrunk: bool) {
+        if may_have_shrunk {
+            self.quotas
+                .iter_mut()
+                .for_each(|quota| quota.reaper.note_removed(Gone::Unknown(u64::MAX)));
+        }
         for quota in &mut self.quotas[..self.named] {
-            quota.ledger.trusted &= !may_have_shrunk;
             quota.ledger.doubt(quota.spec.limit as f64 + 1.0, quota.level);
+            if may_have_shrunk {
+                quota.ledger.distrust();
+            }
         }
     }
 
     /// A key has gone by other hands than these budgets'.
     pub fn note_removed(&mut self, key: Key<'_>) {
-        Self::for_named(&self.index, &mut self.quotas, key, |quota| {
-            let mean = quota.ledger.mean_bytes();
-            quota.ledger.doubt(mean, quota.level);
-            quota.ledger.adjust(-1.0, mean, self.lap.anywhere());
-        });
+        self.note_removed_with(key, None);
+    }
+
+    /// As `note_removed`. With the history, an old key's going does not widen the recent share.
+    pub fn note_removed_with(&mut self, key: Key<'_>, history: Option<&History>) {
+        let place = self.anywhere();
+        for at in self.holders(key).into_iter().chain(self.named..self.quotas.len()) {
+            let quota = &mut self.quotas[at];
+            quota.reaper.note_key_removed(key, history);
+            if at < self.named {
+                let mean = quota.ledger.mean_bytes();
+                quota.ledger.doubt(mean, quota.level);
+                quota.ledger.adjust(-1.0, mean, place);
+            }
+        }
+    }
+
+    /// A change to an existing key that added no more than this need not be reported.
+    pub fn negligible_change_bytes(&self) -> Option<u64> {
+        let overall = self.quotas.first().filter(|_| self.named == 0)?;
+        (!overall.is_exhausted()).then(|| overall.reaper.large_bytes())
     }
 
     /// A key has been created, or else changed.
@@ -45,46 +71,68 @@ impl Budgets {
         host: &mut impl Host,
         history: Option<&History>,
     ) {
-        let mut looked_up = None;
-        let place = self.lap.anywhere();
-        let mut visit = |quota: &mut Quota, counts: bool| {
-            let candidate = quota.takes_any_key()
-                || (created && quota.reaper.wants_new_keys() && quota.is_near());
-            let measures =
-                counts && (created || quota.ledger.unsure_growth <= quota.spec.limit as f64);
-            if !candidate && !measures {
-                if counts {
-                    quota.ledger.doubt(0.0, quota.level);
+        self.note_written_within(key, created, u64::MAX, host, history);
+    }
+
+    /// As `note_written`, but cheaper, for a write that added `at_most` bytes.
+    pub fn note_written_within(
+        &mut self,
+        key: Key<'_>,
+        created: bool,
+        at_most: u64,
+        host: &mut impl Host,
+        history: Option<&History>,
+    ) {
+        let (mut looked_up, place, holders) = (None, self.anywhere(), self.holders(key));
+        let reserving = |at: &usize| self.quotas[*at].reserve > 0;
+        let reserving: super::reserves::Keepers =
+            holders.iter().copied().filter(reserving).collect();
+        for at in holders.into_iter().chain(self.named..self.quotas.len()) {
+            let (quota, named) = (&mut self.quotas[at], at < self.named);
+            let remembers = created && quota.is_near();
+            // A new expiry brings a whole key into a volatile scope.
+            let enters = match quota.spec.scope.volatile {
+                true if named => {
+                    created || quota.ledger.unmeasured_growth() <= quota.spec.limit as f64
                 }
-                return;
+                true => remembers,
+                false => named && created,
+            };
+            if !(enters || quota.is_exhausted() || at_most > quota.reaper.large_bytes()) {
+                if named {
+                    quota.ledger.doubt(at_most as f64, quota.level);
+                } else if remembers {
+                    quota.reaper.note_created(key, at_most, history);
+                }
+                continue;
             }
             let found = looked_up.get_or_insert_with(|| {
                 let facts = host.lookup(key, None)?;
-                Some(Sample { key, hash: hash_name(history, key.name), facts })
+                Some(Sample { key, hash: hash_key(history, key), facts })
             });
-            let sample =
-                found.as_mut().filter(|sample| sample.expires() || !quota.spec.scope.volatile);
-            let Some(sample) = sample else {
-                if counts && !created {
-                    quota.ledger.doubt(0.0, quota.level);
-                } else if counts && found.is_none() {
-                    // Already gone: this cancels the `note_removed` that follows.
-                    quota.ledger.adjust(1.0, quota.ledger.mean_bytes(), place);
+            let gone = found.is_none();
+            let mut sample = found.as_mut().filter(|sample| quota.counts(sample));
+            match (sample.as_mut().filter(|_| named).map(|sample| sample.bytes(host)), created) {
+                _ if !named => {}
+                (Some(bytes), true) => quota.ledger.adjust(1.0, bytes as f64, place),
+                (bytes, false) => quota.ledger.doubt(bytes.unwrap_or(0) as f64, quota.level),
+                // This cancels the `note_removed` that follows.
+                (None, true) if gone => quota.ledger.adjust(1.0, quota.ledger.mean_bytes(), place),
+                (None, true) => {}
+            }
+            match sample {
+                // The write may have lifted a scope off its reserve, and its older keys go first.
+                Some(_) if quota.is_exhausted() && reserving.iter().any(|&other| other != at) => {
+                    quota.expect_candidate(host.now_ms());
                 }
-                return;
-            };
-            if counts && created {
-                quota.ledger.adjust(1.0, sample.bytes(host) as f64, place);
-            } else if counts {
-                quota.ledger.doubt(sample.bytes(host) as f64, quota.level);
+                Some(sample) => {
+                    if remembers {
+                        quota.reaper.note_created(key, sample.bytes(host), history);
+                    }
+                    quota.offer_written(sample, host, history);
+                }
+                None => {}
             }
-            if candidate {
-                quota.offer_written(sample, host, history);
-            }
-        };
-        Self::for_named(&self.index, &mut self.quotas, key, |quota| visit(quota, true));
-        if let Some(overall) = self.quotas.get_mut(self.named) {
-            visit(overall, false);
         }
     }
 }

@@ -7,9 +7,9 @@ use super::request::{EvictReport, EvictRequest, Goal, Method};
 use super::survey::{Line, Survey};
 use super::walk::Walk;
 use crate::evict::host::{Host, Sample, Stop};
-use crate::evict::judge::{Candidate, Judge, execute, nominate};
+use crate::evict::judge::{Candidate, Judge, confirm, execute, nominate};
 use crate::evict::{Pool, RateLimit, Stats};
-use crate::policy::{Assessment, History, LastUse, Policy, Ranker};
+use crate::policy::{Assessment, History, Policy, Ranker, Usage};
 use crate::sketch::SizeEstimator;
 
 const POOL_SIZE: usize = 1024;
@@ -209,14 +209,15 @@ impl EvictJob {
         history: Option<&History>,
     ) -> Option<(Assessment, f64)> {
         let started_ms = self.started_ms?;
-        let used = LastUse::of(sample.hash, &sample.facts, history);
+        let usage = Usage::of(sample.hash, &sample.facts, history);
+        let used = usage.last_use();
         let idle_ms = used.map_or(0, |used| used.idle_ms(started_ms));
         if used.is_some_and(|used| used.at_ms > started_ms + 1.0)
             || matches!(self.request.goal, Goal::Idle(ms) if idle_ms < ms)
         {
             return None;
         }
-        let found = self.judge.assess(sample, host, history).ok()?;
+        let found = self.judge.assess(sample, host, &usage).ok()?;
         Some((found, self.judge.ranker.staleness(found.rank, started_ms).max(0.0)))
     }
 
@@ -246,7 +247,7 @@ impl EvictJob {
             let weight = self.weigh(&mut sample, host);
             self.survey.add(found.rank.tier, staleness, weight);
             if self.request.method != Method::Cutoff || self.hurry_at_us != u64::MAX {
-                nominate(&mut self.pool, &sample, found, 0);
+                nominate(&mut self.pool, &sample, (found.rank, Some(found.mark)), 0);
             }
         }
         self.review_survey(host)
@@ -336,9 +337,13 @@ impl EvictJob {
             let hurried = host.elapsed_us() >= self.hurry_at_us;
             return self.end_round(hurried.then_some(Stop::Time));
         };
-        match self.judge.confirm(&next, &mut self.pool, host, history.as_deref()) {
-            Some(mut sample) => {
-                self.take(&mut sample, host, history, stats);
+        let known = history.as_deref();
+        let confirmed = confirm(next, &mut self.pool, host, known, |sample, host| {
+            self.judge.assess(sample, host, &Usage::of(sample.hash, &sample.facts, known)).ok()
+        });
+        match confirmed {
+            Some(candidate) => {
+                self.take(&mut candidate.sample(), host, history, stats);
                 self.phase = Phase::Reap { quota: quota - 1 };
             }
             None => stats.skipped_candidates += 1,
