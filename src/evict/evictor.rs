@@ -118,6 +118,16 @@ impl Evictor {
         self.history.as_mut()
     }
 
+    /// Takes over a history, such as one from [`History::load`], if the policy keeps one.
+    pub fn restore_history(&mut self, saved: History) {
+        if let Some(history) = &mut self.history {
+            let morris = history.morris();
+            *history = saved;
+            history.set_morris(morris);
+            self.reaper.forget_candidates();
+        }
+    }
+
     /// Call it after each store, having recorded that. It keeps the history in step with the size
     /// of the cache, and makes the key a candidate for when it is no longer recent.
     pub fn note_stored(&mut self, host: &mut impl Host, key: Key<'_>, facts: Facts) {

@@ -47,10 +47,15 @@ pub trait Host {
     /// Deletes a key of the given size, and returns the bytes freed; `None` if it was not deleted.
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64>;
 
+    /// Whether expiries are on the clock of `now_ms`, so that expired keys can be told.
+    fn knows_expiry(&self) -> bool {
+        true
+    }
+
     /// As `delete`, for a key that `sampled` showed to have expired, if it still has.
     fn reclaim(&mut self, key: Key<'_>, sampled: &Facts) -> Option<u64> {
         let facts = self.lookup(key, Some(sampled))?;
-        (facts.has_expired(self.now_ms()) && !facts.protected).then_some(())?;
+        (has_expired(&facts, self) && !facts.protected).then_some(())?;
         let bytes = facts.bytes.unwrap_or_else(|| self.measure(key, &facts));
         self.delete(key, bytes)
     }
@@ -60,6 +65,11 @@ pub trait Host {
     fn freed_bytes(&self) -> Option<u64> {
         None
     }
+}
+
+#[inline]
+pub(super) fn has_expired(facts: &Facts, host: &(impl Host + ?Sized)) -> bool {
+    facts.expires_at_ms.is_some_and(|ms| ms < host.now_ms() && host.knows_expiry())
 }
 
 /// What one call of [`Host::scan`] did.

@@ -4,7 +4,7 @@
 //! however the scan is shared or sliced. Waste goes first and needs no comparing; then keys go by
 //! their policy's rank; recent keys go last, oldest first, and only once nothing else was found.
 
-use super::host::{Host, Sample, hash_key};
+use super::host::{Host, Sample, has_expired, hash_key};
 use super::judge::{Candidate, Judge, Spared, Victim, confirm, execute, nominate};
 use super::pool::Pool;
 use super::recent::{Gone, KeepRecent, Recent, Sampling};
@@ -68,7 +68,7 @@ impl Appraiser {
         host: &mut impl Host,
         history: Option<&History>,
     ) -> Result<(Assessment, Standing, Option<Recency>), Spared> {
-        if sample.facts.has_expired(host.now_ms()) && !sample.facts.protected {
+        if has_expired(&sample.facts, host) && !sample.facts.protected {
             return Ok((Assessment { rank: WASTE, mark: 0 }, Standing::Waste, None));
         }
         let usage = Usage::of(sample.hash, &sample.facts, history);
@@ -369,7 +369,7 @@ impl Reaper {
         if self.pool.is_empty() {
             self.pace = Pace::Gathering;
         }
-        if candidate.facts.has_expired(host.now_ms()) {
+        if has_expired(&candidate.facts, host) {
             return Some(candidate);
         }
         confirm((rank, candidate), &mut self.pool, host, history, |sample, host| {
@@ -390,7 +390,7 @@ impl Reaper {
         history: Option<&mut History>,
     ) -> Option<Reaped> {
         self.note_key_removed(sample.key, history.as_deref());
-        let reaped = if sample.facts.has_expired(host.now_ms()) {
+        let reaped = if has_expired(&sample.facts, host) {
             Reaped::Expired { bytes: host.reclaim(sample.key, &sample.facts)? }
         } else {
             let victim = execute(sample, host, history)?;

@@ -92,11 +92,15 @@ struct Round {
     /// Keys smaller than this are merged into samples of this size, to bound a long round.
     least_charge: f32,
     unmerged_charge: f32,
+    largest_charge: f32,
+    /// Keys that have gone since it began, and that its samples may stand for.
+    removed: u64,
 }
 
 impl Round {
     #[inline]
     fn add(&mut self, seen: Seen) {
+        self.largest_charge = self.largest_charge.max(seen.charge);
         if seen.charge >= self.least_charge {
             return self.seen.push(seen);
         }
@@ -115,7 +119,7 @@ impl Round {
 
     fn restart(&mut self) {
         self.seen.clear();
-        (self.visited, self.least_charge, self.unmerged_charge) = (0, 0.0, 0.0);
+        *self = Self { seen: std::mem::take(&mut self.seen), ..Self::default() };
     }
 }
 
@@ -259,6 +263,7 @@ impl Recent {
             Gone::Unknown(0) => {}
             Gone::Unknown(keys) => {
                 self.created.remove(keys);
+                self.round.removed = self.round.removed.saturating_add(keys);
                 for _ in 0..keys.min(self.large.len() as u64) {
                     let sizes = self.large.iter().map(|write| write.bytes).enumerate();
                     sizes.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(at, _)| self.large.remove(at));
@@ -266,6 +271,7 @@ impl Recent {
             }
             Gone::Key { id } => {
                 self.created.remove(1);
+                self.round.removed = self.round.removed.saturating_add(1);
                 self.large.retain(|write| write.id != id);
             }
         }
@@ -324,9 +330,10 @@ impl Recent {
         }
     }
 
-    /// Advances the cutoff as far as the round proves. Returns whether that was far enough.
+    /// Advances the cutoff as far as the round proves. Returns whether the round should end.
     fn review(&mut self, scale: f64, unseen: f64) -> bool {
         let (seen, wanted) = (&mut self.round.seen, self.share * self.limit);
+        let lost = self.round.removed as f64 * f64::from(self.round.largest_charge);
         seen.sort_unstable_by(|a, b| b.recency.earliest.total_cmp(&a.recency.earliest));
         if !seen.is_empty() {
             self.quartiles = [3, 2, 1].map(|part| seen[seen.len() * part / 4].recency.earliest);
@@ -341,14 +348,14 @@ impl Recent {
                 variance += weight * weight * if sample.merged { 1.0 } else { unseen };
             }
             let margin = DEVIATIONS * variance.sqrt();
-            if bytes - margin >= wanted {
+            if bytes - margin - lost >= wanted {
                 let Recency { earliest, latest } = tied[0].recency;
                 let too_many = bytes - bytes_after - margin >= self.limit * MAX_TIED_SHARE;
                 self.cutoff = self.cutoff.max(if too_many { latest.next_up() } else { earliest });
                 return margin <= wanted * GOOD_MARGIN || too_many;
             }
         }
-        false
+        lost > wanted
     }
 
     pub fn memory_bytes(&self) -> usize {

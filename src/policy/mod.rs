@@ -1,12 +1,15 @@
 //! Policies. Each is a rank for a key, from the host's facts about it and the access history.
 
 mod adaptive;
+mod codec;
 mod exact;
 mod history;
 mod ranker;
 mod usage;
 
 pub use exact::{ExactCache, ExactPolicy};
+#[cfg(feature = "module")]
+pub(crate) use history::HostClock;
 pub use history::{Access, Action, History, KeyHasher, Use};
 pub use ranker::{Assessment, Explanation, Habit, Rank, Ranker};
 pub use usage::LastUse;
@@ -27,13 +30,6 @@ pub struct Facts {
     pub expires_at_ms: Option<f64>,
     /// Never a victim.
     pub protected: bool,
-}
-
-impl Facts {
-    #[inline]
-    pub(crate) fn has_expired(&self, now_ms: f64) -> bool {
-        self.expires_at_ms.is_some_and(|ms| ms < now_ms)
-    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

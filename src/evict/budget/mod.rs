@@ -144,6 +144,10 @@ impl Budgets {
         self.quotas.iter_mut().for_each(|quota| quota.retune(quota.reaper.tuning(), keep));
     }
 
+    pub fn is_rate_limited(&self) -> bool {
+        self.rate.per_second() > 0
+    }
+
     pub fn is_empty(&self) -> bool {
         self.quotas.is_empty()
     }

@@ -6,7 +6,7 @@
 use super::Budgets;
 use super::quota::{LEVEL_SHARE, Quota};
 use crate::error::{Error, require};
-use crate::evict::host::{Host, Sample};
+use crate::evict::host::{Host, Sample, has_expired};
 use crate::scope::Scope;
 
 /// The named budgets that cannot spare a key.
@@ -52,7 +52,7 @@ impl Budgets {
 
     #[inline]
     pub(super) fn keepers(&self, sample: &mut Sample<'_>, host: &mut impl Host) -> Keepers {
-        if self.reserving == 0 || sample.facts.has_expired(host.now_ms()) {
+        if self.reserving == 0 || has_expired(&sample.facts, host) {
             return Keepers::new();
         }
         let mut keepers = self.holders(sample.key);

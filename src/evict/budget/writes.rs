@@ -57,10 +57,14 @@ impl Budgets {
         }
     }
 
-    /// A change to an existing key that added no more than this need not be reported.
-    pub fn negligible_change_bytes(&self) -> Option<u64> {
-        let overall = self.quotas.first().filter(|_| self.named == 0)?;
-        (!overall.is_exhausted()).then(|| overall.reaper.large_bytes())
+    /// The size from which a write counts as large in some budget.
+    pub fn large_write_bytes(&self) -> u64 {
+        self.quotas.iter().map(|quota| quota.reaper.large_bytes()).min().unwrap_or(u64::MAX)
+    }
+
+    /// If not, a change to an existing key need only be reported when it is large.
+    pub fn needs_every_change(&self) -> bool {
+        self.named > 0 || self.quotas.iter().any(|quota| quota.is_exhausted())
     }
 
     /// A key has been created, or else changed.

@@ -11,6 +11,9 @@ mod yardstick;
 
 pub(super) use class::{BURST_TICKS, next_class, typical_past};
 
+use std::io::{self, Read, Write};
+
+use super::codec::{Decoder, Encoder};
 use age::AGES;
 use class::ROWS;
 use density::Evidence;
@@ -62,6 +65,20 @@ impl Learner {
         };
         density::rebuild(&learner.evidence, learner.unproven, &mut learner.density);
         learner
+    }
+
+    pub fn save(&self, out: &mut Encoder<impl Write>) -> io::Result<()> {
+        let mut cells = self.evidence.iter().flatten().chain([&self.unproven]);
+        cells.try_for_each(|cell| out.amount(cell.reuses).and_then(|()| out.amount(cell.waited)))
+    }
+
+    pub fn load(from: &mut Decoder<impl Read>) -> io::Result<Self> {
+        let mut learner = Self::new();
+        for cell in learner.evidence.iter_mut().flatten().chain([&mut learner.unproven]) {
+            *cell = Evidence { reuses: from.amount()?, waited: from.amount()? };
+        }
+        density::rebuild(&learner.evidence, learner.unproven, &mut learner.density);
+        Ok(learner)
     }
 
     pub fn set_resident_keys(&mut self, keys: u64) {

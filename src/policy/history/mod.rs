@@ -3,6 +3,7 @@
 //! Time is logical. A tick is a fixed share of a cache-full of accesses, so what the adaptive
 //! policy learns holds at any request rate; the timeline turns ticks back into milliseconds.
 
+mod file;
 mod hasher;
 mod order;
 mod record;
@@ -15,15 +16,12 @@ pub use hasher::KeyHasher;
 use order::Order;
 use record::MAX_AGE;
 pub(super) use record::Record;
-use table::{PAGE_BYTES, Table};
+use table::{MAX_PAGES, MIN_PAGES, PAGE_BYTES, Table};
 pub(super) use timeline::Moment;
 use timeline::Timeline;
 
 /// The table is resized to the middle figure when it leaves the range of the other two.
 const BYTES_PER_KEY: [f64; 3] = [11.5, 13.7, 14.3];
-const MIN_PAGES: usize = 2;
-/// 16 GB, which is a billion keys.
-const MAX_PAGES: usize = 1 << 22;
 /// Under slow traffic a tick also ends by the clock. Such ticks are rationed, because each one
 /// shortens the stretch of history that 16 bits can tell apart.
 const TIMED_TICK_MS: f64 = 10.0;
@@ -127,6 +125,18 @@ impl History {
     /// From now on [`KeyHasher::hash_key`] gives keys of one name a record in each space.
     pub fn keep_spaces_apart(&mut self) {
         self.hasher.spaces.get_or_insert_default();
+    }
+
+    /// Keeps spaces apart, or does not, as `other` does.
+    #[cfg(feature = "module")]
+    pub(crate) fn treat_spaces_as(&mut self, other: &Self) {
+        self.hasher.spaces =
+            other.hasher.spaces.as_ref().map(|_| self.hasher.spaces.take().unwrap_or_default());
+    }
+
+    /// Whether it has a record of a key that has not been evicted since.
+    pub fn knows(&self, hash: u64) -> bool {
+        self.resident(hash).is_some()
     }
 
     /// For when two spaces have traded their keys. Copies of the hasher go out of date.

@@ -23,6 +23,10 @@ impl Record {
         Self(u32::from(tick) << 16 | u32::from(counter) << 8 | flags | u32::from(class) & CLASS)
     }
 
+    pub fn from_bits(bits: u32) -> Self {
+        Self(bits)
+    }
+
     pub fn bits(self) -> u32 {
         self.0
     }
@@ -46,6 +50,11 @@ impl Record {
 
     pub fn last_use_was_read(self) -> bool {
         self.0 & READ != 0
+    }
+
+    /// The key was asked for once, and has not been stored since.
+    pub fn is_unfilled(self) -> bool {
+        self.0 & (GHOST | READ | CLASS) == READ
     }
 
     /// A ghost's key was evicted; its record stays to recognise a return.

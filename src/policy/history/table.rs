@@ -8,14 +8,21 @@
 //! A resize moves buckets in hash order, freeing old pages as it fills new ones, so it needs
 //! neither a pause nor room for two tables.
 
+use std::io::{self, Read, Write};
+
 use prefetch_index::prefetch_index;
 
 use super::record::Record;
+use crate::policy::codec::{Decoder, Encoder, check};
 
 pub const WAYS: usize = 16;
 /// 42 buckets of 96 bytes fill a 4 KB allocation.
 const PAGE_BUCKETS: usize = 42;
 pub const PAGE_BYTES: usize = 4096;
+pub const MIN_PAGES: usize = 2;
+/// 16 GB, which is a billion keys.
+pub const MAX_PAGES: usize = 1 << 22;
+const SAVED_BUCKET_BYTES: usize = WAYS * 6;
 /// A tag with fewer hash bits than five matches too many strangers.
 const MAX_TAG_PADDING: u32 = 10;
 /// A tag this little shortened is left so. The match may be a stranger's, and it is safer for two
@@ -23,8 +30,6 @@ const MAX_TAG_PADDING: u32 = 10;
 const KEPT_TAG_PADDING: u32 = 1;
 /// In a full bucket, the record with the greatest age times its weight gives way.
 const UNREUSED_GHOST_WEIGHT: u32 = 4096;
-/// A miss that nothing has filled. A flood of them must not displace real keys.
-const UNFILLED_WEIGHT: u32 = 4096;
 const GHOST_WEIGHT: u32 = 1024;
 const UNREUSED_WEIGHT: u32 = 64;
 /// Halved for each level of reuse.
@@ -59,9 +64,14 @@ impl Bucket {
     fn insert(&mut self, tag: u16, record: Record, now: u16) {
         let mut way = self.stalest(now, 0);
         if self.tags[way] != 0 && !self.records[way].is_ghost() {
+            // One read of a key with no record may be a hit. Several are a flood of misses.
+            let unfilled = || (0..WAYS).filter(|&way| self.records[way].is_unfilled());
+            let oldest_miss = unfilled().max_by_key(|&way| self.records[way].age(now));
             // A key without a record counts as old and can be evicted, so the younger half stay.
             let mut ages = self.records.map(|held| held.age(now));
-            way = self.stalest(now, *ages.select_nth_unstable(WAYS / 2).1);
+            way = oldest_miss
+                .filter(|_| unfilled().count() > 1)
+                .unwrap_or_else(|| self.stalest(now, *ages.select_nth_unstable(WAYS / 2).1));
         }
         (self.tags[way], self.records[way]) = (tag, record);
     }
@@ -75,7 +85,6 @@ impl Bucket {
             let weight = match (held.is_ghost(), held.class()) {
                 (true, 0) => UNREUSED_GHOST_WEIGHT,
                 (true, _) => GHOST_WEIGHT,
-                (false, 0) if held.last_use_was_read() => UNFILLED_WEIGHT,
                 _ if age < least_age => 0,
                 (false, 0) => UNREUSED_WEIGHT,
                 (false, class) => (REUSED_WEIGHT >> (class >> 3)).max(1),
@@ -128,6 +137,46 @@ impl Level {
         &mut page[index % PAGE_BUCKETS]
     }
 
+    fn save(&self, out: &mut Encoder<impl Write>) -> io::Result<()> {
+        out.u32(self.pages.len() as u32)?;
+        let mut bytes = Vec::with_capacity(PAGE_BYTES);
+        for page in &self.pages {
+            bytes.clear();
+            bytes.push(page.is_some().into());
+            for bucket in page.iter().flat_map(|page| page.iter()) {
+                bytes.extend(bucket.tags.map(u16::to_le_bytes).as_flattened());
+                bytes.extend(
+                    bucket.records.map(|record| record.bits().to_le_bytes()).as_flattened(),
+                );
+            }
+            out.bytes(&bytes)?;
+        }
+        Ok(())
+    }
+
+    fn load(from: &mut Decoder<impl Read>) -> io::Result<Self> {
+        let count = from.u32()? as usize;
+        check((MIN_PAGES..=MAX_PAGES + MIN_PAGES).contains(&count), "an impossible size")?;
+        let mut level = Self::new(count);
+        for page in &mut level.pages {
+            if from.bytes()? == [0] {
+                continue;
+            }
+            let bytes = from.bytes::<{ PAGE_BUCKETS * SAVED_BUCKET_BYTES }>()?;
+            for (bucket, bytes) in
+                page.insert(new_page()).iter_mut().zip(bytes.chunks(SAVED_BUCKET_BYTES))
+            {
+                let (tags, records) = bytes.split_at(WAYS * 2);
+                bucket.tags =
+                    std::array::from_fn(|way| u16::from_le_bytes(tags.as_chunks().0[way]));
+                let record =
+                    |way| Record::from_bits(u32::from_le_bytes(records.as_chunks().0[way]));
+                bucket.records = std::array::from_fn(record);
+            }
+        }
+        Ok(level)
+    }
+
     /// The middle of the range of hashes that could have left `tag` in bucket `index`.
     fn recover_hash(&self, index: usize, tag: u16) -> u64 {
         let middle = (((2 * index as u128 + 1) << 63) / u128::from(self.buckets)) as u64;
@@ -150,6 +199,24 @@ pub struct Table {
 impl Table {
     pub fn new(pages: usize) -> Self {
         Self { current: Level::new(pages), old: None }
+    }
+
+    pub fn save(&self, out: &mut Encoder<impl Write>) -> io::Result<()> {
+        self.current.save(out)?;
+        out.bytes(&[self.old.is_some().into()])?;
+        self.old
+            .iter()
+            .try_for_each(|(old, moved)| old.save(out).and_then(|()| out.u64(*moved as u64)))
+    }
+
+    pub fn load(from: &mut Decoder<impl Read>) -> io::Result<Self> {
+        let current = Level::load(from)?;
+        if from.bytes()? == [0] {
+            return Ok(Self { current, old: None });
+        }
+        let (old, moved) = (Level::load(from)?, from.u64()?);
+        check(moved < old.buckets, "an impossible resize")?;
+        Ok(Self { current, old: Some((old, moved as usize)) })
     }
 
     pub fn pages(&self) -> usize {

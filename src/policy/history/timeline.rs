@@ -1,5 +1,9 @@
 //! When each logical tick happened, in bounded memory: the older the tick, the coarser the answer.
 
+use std::io::{self, Read, Write};
+
+use crate::policy::codec::{Decoder, Encoder, check};
+
 const MAX_SPANS: usize = 128;
 
 /// The ticks from `first_tick` up to the next span's, and the times of their first and last use.
@@ -76,5 +80,33 @@ impl Timeline {
 
     pub fn memory_bytes(&self) -> usize {
         self.spans.capacity() * size_of::<Span>()
+    }
+}
+
+impl Timeline {
+    pub fn save(&self, out: &mut Encoder<impl Write>) -> io::Result<()> {
+        out.u32(self.spans.len() as u32)?;
+        self.spans.iter().try_for_each(|span| {
+            out.u64(span.first_tick)?;
+            out.f64(span.start_ms)?;
+            out.f64(span.end_ms)
+        })
+    }
+
+    /// Times are moved back if they lie ahead of `now_ms`, as on a clock that starts with its process.
+    pub fn load(from: &mut Decoder<impl Read>, tick: u64, now_ms: f64) -> io::Result<Self> {
+        let count = from.u32()? as usize;
+        check(count <= MAX_SPANS, "too many spans of time")?;
+        let span =
+            |_| Ok(Span { first_tick: from.u64()?, start_ms: from.f64()?, end_ms: from.f64()? });
+        let mut spans = (0..count).map(span).collect::<io::Result<Vec<_>>>()?;
+        let last = spans.last().copied();
+        let ordered = spans.is_sorted_by(|a, b| a.first_tick < b.first_tick);
+        check(ordered && last.is_none_or(|span| span.first_tick <= tick), "ticks out of order")?;
+        let ahead_ms = last.map_or(0.0, |span| (span.end_ms - now_ms).max(0.0));
+        for span in &mut spans {
+            (span.start_ms, span.end_ms) = (span.start_ms - ahead_ms, span.end_ms - ahead_ms);
+        }
+        Ok(Self { spans, last_tick: tick })
     }
 }
