@@ -24,7 +24,8 @@ pub struct approx_entry {
     pub bytes: u64,
     /// Its last use on the host's clock, or 0. It ranks entries that the evictor has not seen.
     pub used_at_ms: f64,
-    /// Its expiry on the host's clock, or 0 for none. APPROX_POLICY_TTL ranks by it.
+    /// Its expiry on the host's clock, or 0 for none. APPROX_POLICY_TTL ranks by it. Given a
+    /// `now_ms` callback, every policy takes expired entries first.
     pub expires_at_ms: f64,
     /// Not 0: never evict it.
     pub pinned: u64,
@@ -112,6 +113,10 @@ pub(super) struct CallbackHost<'a> {
 }
 
 impl Host for CallbackHost<'_> {
+    fn knows_expiry(&self) -> bool {
+        self.config.now_ms.is_some()
+    }
+
     fn now_ms(&self) -> f64 {
         self.now_ms
     }

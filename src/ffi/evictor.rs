@@ -15,8 +15,8 @@ use super::hits::{Hits, thread_number};
 use super::{
     Outcome, approx_result, bytes, claimed_size, guard, in_range, present, produce, read_config,
 };
-use crate::evict::{Evictor, EvictorConfig, Stop, Tuning};
-use crate::policy::{KeyHasher, Policy, Use};
+use crate::evict::{Evictor, EvictorConfig, KeepRecent, Stop, Tuning};
+use crate::policy::{Action, History, KeyHasher, Policy, Use};
 use crate::scope::Key;
 use crate::sketch::Morris;
 
@@ -131,15 +131,52 @@ pub struct approx_evictor {
     holder: AtomicUsize,
 }
 
-struct Core {
-    evictor: Evictor,
+pub(super) struct Core {
+    pub evictor: Evictor,
     budget: u64,
     used_bytes: u64,
     entries: u64,
 }
 
 impl approx_evictor {
-    fn with_core<T>(
+    pub(super) fn new(config: approx_evictor_config, saved: Option<History>) -> Outcome<Box<Self>> {
+        present(config.sample.and(config.remove))?;
+        let (tuning, morris) = (Tuning::DEFAULT, Morris::default());
+        let mut evictor = Evictor::new(&EvictorConfig {
+            policy: policy_numbered(config.policy)?,
+            tuning: Tuning {
+                samples: or_default(config.samples, tuning.samples),
+                pool_size: or_default(config.pool_size, tuning.pool_size),
+                batch: or_default(config.batch, tuning.batch),
+                size_weighted: config.size_weighted != 0,
+            },
+            morris: Morris {
+                log_factor: or_default(config.lfu_log_factor, morris.log_factor),
+                decay_ms: or_default(config.lfu_decay_ms, morris.decay_ms),
+                ..morris
+            },
+            min_idle_ms: config.min_idle_ms,
+            rate_limit: config.rate_limit,
+            seed: or_default(config.seed, RandomState::new().hash_one(0)),
+        })?;
+        evictor.set_budget((config.budget_bytes > 0).then_some(config.budget_bytes));
+        saved.into_iter().for_each(|history| evictor.restore_history(history));
+        Ok(Box::new(Self {
+            config,
+            hasher: evictor.history_mut().map(|history| history.hasher().clone()),
+            started: Instant::now(),
+            hits: Hits::default(),
+            core: Mutex::new(Core {
+                evictor,
+                budget: config.budget_bytes,
+                used_bytes: 0,
+                entries: 0,
+            }),
+            holder: AtomicUsize::new(0),
+        }))
+    }
+
+    pub(super) fn with_core<T>(
         &self,
         action: impl FnOnce(&mut Core, &mut CallbackHost<'_>) -> Outcome<T>,
     ) -> Outcome<T> {
@@ -148,6 +185,15 @@ impl approx_evictor {
         }
         let mut core = self.core.lock().map_err(|_| approx_result::APPROX_ERR_PANIC)?;
         self.holding(&mut core, action)
+    }
+
+    fn queue(&self, key: &[u8], action: Action) -> Outcome {
+        if self.hasher.as_ref().is_some_and(|hasher| self.hits.push(hasher.hash(key), action))
+            && let Ok(mut core) = self.core.try_lock()
+        {
+            self.holding(&mut core, |_, _| Ok(()))?;
+        }
+        Ok(())
     }
 
     fn holding<T>(
@@ -235,42 +281,8 @@ pub unsafe extern "C" fn approx_evictor_new(
     config: *const approx_evictor_config,
     out: Option<&mut MaybeUninit<Box<approx_evictor>>>,
 ) -> approx_result {
-    produce(out, || {
-        // SAFETY: the caller lends as many bytes as the config says.
-        let config = unsafe { read_config(config) }?;
-        present(config.sample.and(config.remove))?;
-        let (tuning, morris) = (Tuning::DEFAULT, Morris::default());
-        let mut evictor = Evictor::new(&EvictorConfig {
-            policy: policy_numbered(config.policy)?,
-            tuning: Tuning {
-                samples: or_default(config.samples, tuning.samples),
-                pool_size: or_default(config.pool_size, tuning.pool_size),
-                batch: or_default(config.batch, tuning.batch),
-                size_weighted: config.size_weighted != 0,
-            },
-            morris: Morris {
-                log_factor: or_default(config.lfu_log_factor, morris.log_factor),
-                decay_ms: or_default(config.lfu_decay_ms, morris.decay_ms),
-                ..morris
-            },
-            min_idle_ms: config.min_idle_ms,
-            rate_limit: config.rate_limit,
-            seed: or_default(config.seed, RandomState::new().hash_one(0)),
-        })?;
-        Ok(Box::new(approx_evictor {
-            config,
-            hasher: evictor.history_mut().map(|history| history.hasher().clone()),
-            started: Instant::now(),
-            hits: Hits::default(),
-            core: Mutex::new(Core {
-                evictor,
-                budget: config.budget_bytes,
-                used_bytes: 0,
-                entries: 0,
-            }),
-            holder: AtomicUsize::new(0),
-        }))
-    })
+    // SAFETY: the caller lends as many bytes as the config says.
+    produce(out, || approx_evictor::new(unsafe { read_config(config) }?, None))
 }
 
 /// Frees an evictor; NULL is fine. No other thread may be using it. From inside one of its own
@@ -297,22 +309,45 @@ pub unsafe extern "C" fn approx_evictor_hit(
     key: *const c_void,
     key_len: usize,
 ) -> approx_result {
+    // SAFETY: the caller lends `key_len` bytes.
     guard(|| {
-        // SAFETY: the caller lends `key_len` bytes.
-        let (evictor, key) =
-            (present(evictor)?, unsafe { bytes(key, key_len, APPROX_MAX_KEY_LEN) }?);
-        if evictor.hasher.as_ref().is_some_and(|hasher| evictor.hits.push(hasher.hash(key)))
-            && let Ok(mut core) = evictor.core.try_lock()
-        {
-            evictor.holding(&mut core, |_, _| Ok(()))?;
-        }
-        Ok(())
+        present(evictor)?.queue(unsafe { bytes(key, key_len, APPROX_MAX_KEY_LEN) }?, Action::Read)
     })
 }
 
-/// Counts an entry that you have just stored, then evicts until the budget holds. The new entry
-/// can itself be the victim. To replace an entry, call approx_evictor_removed for the old one
-/// first. `outcome` may be NULL. If the sample callback fails, the entry is still counted.
+/// As approx_evictor_hit, for an entry that you changed in place or whose life you extended.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn approx_evictor_touch(
+    evictor: Option<&approx_evictor>,
+    key: *const c_void,
+    key_len: usize,
+) -> approx_result {
+    // SAFETY: the caller lends `key_len` bytes.
+    guard(|| {
+        present(evictor)?.queue(unsafe { bytes(key, key_len, APPROX_MAX_KEY_LEN) }?, Action::Update)
+    })
+}
+
+/// Sets the most recently used percentage of the budget that APPROX_POLICY_ADAPTIVE spares: from
+/// 0 to 50, and 10 at first.
+#[unsafe(no_mangle)]
+pub extern "C" fn approx_evictor_set_keep_recent(
+    evictor: Option<&approx_evictor>,
+    percent: u32,
+) -> approx_result {
+    guard(|| {
+        let keep = KeepRecent::new(percent)?;
+        present(evictor)?.with_core(|core, _| {
+            core.evictor.set_keep_recent(keep);
+            Ok(())
+        })
+    })
+}
+
+/// Counts an entry that you have just stored, then evicts until the budget holds. Under the
+/// adaptive policy the new entry is the victim only if it is larger than the budget, or nothing
+/// else can go. To replace an entry, call approx_evictor_removed for the old one first. `outcome`
+/// may be NULL. If the sample callback fails, the entry is still counted.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn approx_evictor_insert(
     evictor: Option<&approx_evictor>,
@@ -385,6 +420,7 @@ pub extern "C" fn approx_evictor_set_budget(
     guard(|| {
         present(evictor)?.with_core(|core, host| {
             core.budget = bytes;
+            core.evictor.set_budget((bytes > 0).then_some(bytes));
             core.free(host, core.excess(), outcome)
         })
     })

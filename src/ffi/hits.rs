@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
-use crate::policy::{Access, History, Use};
+use crate::policy::{Action, History};
 
 const STRIPES: usize = 16;
 const QUEUE_LEN: usize = 64;
@@ -17,7 +17,7 @@ pub(super) fn thread_number() -> usize {
 
 #[derive(Default)]
 #[repr(align(64))]
-struct Stripe(Mutex<Vec<Access>>);
+struct Stripe(Mutex<Vec<(u64, Action)>>);
 
 #[derive(Default)]
 pub(super) struct Hits {
@@ -29,14 +29,14 @@ pub(super) struct Hits {
 
 impl Hits {
     /// Returns whether it is time to drain. It starts to say so with half the queue to spare.
-    pub fn push(&self, hash: u64) -> bool {
+    pub fn push(&self, hash: u64, action: Action) -> bool {
         let stripe = thread_number() % STRIPES;
         let mut queue = self.stripes[stripe].0.lock().unwrap_or_else(PoisonError::into_inner);
         if queue.is_empty() {
             self.filled.fetch_or(1 << stripe, Relaxed);
         }
         if queue.len() < QUEUE_LEN {
-            queue.push(Access { hash, kind: Use::Read });
+            queue.push((hash, action));
         } else {
             self.dropped.fetch_add(1, Relaxed);
         }
@@ -47,7 +47,7 @@ impl Hits {
         let filled = self.filled.swap(0, Relaxed);
         for stripe in (0..STRIPES).filter(|stripe| filled >> stripe & 1 == 1) {
             let mut queue = self.stripes[stripe].0.lock().unwrap_or_else(PoisonError::into_inner);
-            history.record(&queue, now_ms);
+            history.record_actions(&queue, now_ms);
             queue.clear();
         }
     }

@@ -8,6 +8,7 @@
 pub mod callbacks;
 pub mod cutoff;
 pub mod evictor;
+pub mod history;
 mod hits;
 pub mod parts;
 pub mod result;
@@ -55,6 +56,21 @@ unsafe fn bytes<'a>(start: *const std::ffi::c_void, len: usize, limit: usize) ->
         // SAFETY: by the caller's promise.
         _ => Ok(unsafe { std::slice::from_raw_parts(start.cast(), len) }),
     }
+}
+
+/// Copies `blob` to `buffer` unless that is null, and returns its length.
+///
+/// # Safety
+/// Unless it is null, `buffer` must have room for `capacity` bytes, apart from `blob`.
+unsafe fn copy_out(blob: &[u8], buffer: *mut std::ffi::c_void, capacity: usize) -> Outcome<usize> {
+    if !buffer.is_null() {
+        if capacity < blob.len() {
+            return Err(approx_result::APPROX_ERR_FULL);
+        }
+        // SAFETY: by the caller's promise.
+        unsafe { buffer.cast::<u8>().copy_from_nonoverlapping(blob.as_ptr(), blob.len()) };
+    }
+    Ok(blob.len())
 }
 
 /// The size that a struct of a later release may claim.

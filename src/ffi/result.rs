@@ -23,9 +23,9 @@ pub enum approx_result {
     APPROX_ERR_FULL = 7,
     /// The two sketches differ in accuracy.
     APPROX_ERR_MISMATCH = 8,
-    /// A serialized sketch is damaged.
+    /// A serialized sketch or history is damaged.
     APPROX_ERR_DAMAGED = 9,
-    /// A serialized sketch is from a later release.
+    /// A serialized sketch or history is from a later release.
     APPROX_ERR_VERSION = 10,
     /// A bug in the library. Free the handle and use it no more.
     APPROX_ERR_PANIC = 11,
@@ -55,8 +55,8 @@ pub extern "C" fn approx_result_text(result: u32) -> *const c_char {
         c"there is nothing to return",
         c"there is no room",
         c"the sketches differ in accuracy",
-        c"the serialized sketch is damaged",
-        c"the serialized sketch is from a later release",
+        c"the serialized sketch or history is damaged",
+        c"the serialized sketch or history is from a later release",
         c"internal error",
     ];
     texts.get(result as usize).unwrap_or(&c"unknown result").as_ptr()

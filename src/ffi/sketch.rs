@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
 
-use super::{approx_result, bytes, guard, present, produce};
+use super::{approx_result, bytes, copy_out, guard, present, produce};
 use crate::sketch::{DDSketch, MAX_BLOB_BYTES};
 
 /// Weighted quantiles of non-negative values, within a relative error. One thread at a time.
@@ -88,17 +88,8 @@ pub unsafe extern "C" fn approx_sketch_serialize(
     capacity: usize,
     len: Option<&mut MaybeUninit<usize>>,
 ) -> approx_result {
-    produce(len, || {
-        let blob = present(sketch)?.0.to_bytes();
-        if !buffer.is_null() {
-            if capacity < blob.len() {
-                return Err(approx_result::APPROX_ERR_FULL);
-            }
-            // SAFETY: the caller lends `capacity` bytes, and the blob is ours.
-            unsafe { buffer.cast::<u8>().copy_from_nonoverlapping(blob.as_ptr(), blob.len()) };
-        }
-        Ok(blob.len())
-    })
+    // SAFETY: the caller lends `capacity` bytes.
+    produce(len, || unsafe { copy_out(&present(sketch)?.0.to_bytes(), buffer, capacity) })
 }
 
 /// Makes a sketch from serialized bytes, 1 MB at most. You free it with approx_sketch_free.

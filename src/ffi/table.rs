@@ -3,7 +3,7 @@
 use std::ffi::{c_char, c_void};
 use std::mem::MaybeUninit;
 
-use super::{callbacks::*, cutoff::*, evictor::*, parts::*, result::*, sketch::*};
+use super::{callbacks::*, cutoff::*, evictor::*, history::*, parts::*, result::*, sketch::*};
 
 /// It changes only if a program built against this header could no longer run.
 pub const APPROX_ABI_VERSION: u32 = 1;
@@ -169,6 +169,25 @@ pub struct approx_api {
         queues: Option<&approx_queues>,
         id: Option<&mut MaybeUninit<u64>>,
     ) -> approx_result,
+    pub evictor_touch: unsafe extern "C" fn(
+        evictor: Option<&approx_evictor>,
+        key: *const c_void,
+        key_len: usize,
+    ) -> approx_result,
+    pub evictor_set_keep_recent:
+        extern "C" fn(evictor: Option<&approx_evictor>, percent: u32) -> approx_result,
+    pub evictor_save: unsafe extern "C" fn(
+        evictor: Option<&approx_evictor>,
+        buffer: *mut c_void,
+        capacity: usize,
+        len: Option<&mut MaybeUninit<usize>>,
+    ) -> approx_result,
+    pub evictor_restore: unsafe extern "C" fn(
+        config: *const approx_evictor_config,
+        buffer: *const c_void,
+        len: usize,
+        out: Option<&mut MaybeUninit<Box<approx_evictor>>>,
+    ) -> approx_result,
 }
 
 static API: approx_api = approx_api {
@@ -221,6 +240,10 @@ static API: approx_api = approx_api {
     queues_insert: approx_queues_insert,
     queues_remove: approx_queues_remove,
     queues_next_victim: approx_queues_next_victim,
+    evictor_touch: approx_evictor_touch,
+    evictor_set_keep_recent: approx_evictor_set_keep_recent,
+    evictor_save: approx_evictor_save,
+    evictor_restore: approx_evictor_restore,
 };
 
 /// The APPROX_ABI_VERSION of the library that is running. Any thread.
