@@ -1,35 +1,44 @@
 //! Runs the budgets: tells them what was written, gives them their slice, and logs their troubles.
 
-use super::api::{Ctx, warn, writes_are_paused};
-use super::inbox::{Change, Changes, INBOX};
+use super::api::{Ctx, warn};
+use super::inbox::{Change, Changes, INBOX, Interest};
 use super::keyspace::{Keyspace, Reach, Server};
-use super::memory::Gauge;
-use crate::evict::{BudgetSpec, BudgetStatus, Budgets, Pressure, Slice, Stats, Stuck, Wake};
-use crate::policy::{History, Policy};
+use super::meter::ServerMeter;
+use crate::evict::{BudgetSpec, BudgetStatus, Budgets, Host, Pressure, Slice, Stats, Stuck, Wake};
+use crate::memory::{Gauge, Reading, Urgency};
+use crate::policy::{Action, History, Policy};
 use crate::syntax::{Settings, shown};
 
 /// A slice may run over by this much for each key, or each 512 bytes, written since the last one.
 /// Otherwise a flood of writes would outrun it.
 const OVERTIME_US_PER_WRITE: u64 = 8;
 /// The same, once the server is past `approx.maxmemory` and heading for its own limit.
-const PRESSING_OVERTIME_US_PER_WRITE: u64 = 40;
-const BYTES_PER_WRITE: u64 = 512;
-const MAX_OVERTIME_US: u64 = 25_000;
+pub const PRESSING_OVERTIME_US_PER_WRITE: u64 = 40;
+pub const BYTES_PER_WRITE: u64 = 512;
+pub const MAX_OVERTIME_US: u64 = 25_000;
 
 /// When turns of the event loop bring more than one request, requests are waiting for the server.
 const BUSY_ACCESSES_PER_TURN: f64 = 1.2;
+
+/// What every kind of work needs of the module.
+pub struct Workbench<'a> {
+    pub ctx: Ctx<'a>,
+    pub server: &'a mut Server,
+    pub history: Option<&'a mut History>,
+    pub totals: &'a mut Stats,
+}
 
 pub struct Background {
     pub budgets: Budgets,
     pub gauge: Gauge,
     reach: Reach,
     changes: Changes,
+    /// Since the last slice, counting 512 bytes of growth as one where that is more.
+    pub writes: u64,
     /// The history's count at the last slice.
     recorded: u64,
     accesses_per_turn: f64,
-    needs_changes: bool,
-    subscribed_to_new_keys: bool,
-    subscribed_to_changes: bool,
+    subscribed: bool,
     /// The budgets whose being stuck has been logged.
     reported: Vec<Vec<u8>>,
     /// The count of keys at the last cron, unless something has accounted for a change since.
@@ -41,13 +50,12 @@ impl Background {
         Self {
             budgets: Budgets::new(seed),
             gauge: Gauge::default(),
-            reach: Reach::rough(),
+            reach: Reach::for_budgets(),
             changes: Changes::default(),
+            writes: 0,
             recorded: 0,
             accesses_per_turn: 0.0,
-            needs_changes: false,
-            subscribed_to_new_keys: false,
-            subscribed_to_changes: false,
+            subscribed: false,
             reported: Vec::new(),
             unexplained_keys: None,
         }
@@ -65,37 +73,38 @@ impl Background {
         named: &[BudgetSpec],
         overall: Option<&BudgetSpec>,
     ) {
+        self.budgets.set_keep_recent(settings.keep_recent());
         self.budgets
             .configure(named, overall, settings.tuning(), settings.rate_limit())
+            .and_then(|()| {
+                settings
+                    .reserves()
+                    .try_for_each(|(name, bytes)| self.budgets.set_reserve(name, bytes))
+            })
             .expect("the settings have been checked");
-        self.gauge.set_limit(overall.map_or(0, |spec| spec.limit), server.maxmemory);
+        self.gauge.set_limit(overall.map_or(0, |spec| spec.limit));
         self.reach.databases = self.budgets.spaces();
         self.reach.reads_frequency =
             named.iter().chain(overall).any(|spec| spec.policy == Policy::Lfu);
-        // An old key that is given an expiry can be the only victim there is.
-        let needs_expiry = |spec: &BudgetSpec| spec.scope.volatile || spec.policy == Policy::Ttl;
-        self.needs_changes = !named.is_empty() || overall.is_some_and(needs_expiry);
-        // Late, because each subscription slows every write from then on.
-        if self.is_on() && !std::mem::replace(&mut self.subscribed_to_new_keys, true) {
-            ctx.subscribe_to_new_keys();
-        }
-        if self.needs_changes && !std::mem::replace(&mut self.subscribed_to_changes, true) {
-            ctx.subscribe_to_changed_keys();
+        // Late, because a subscription slows every write from then on.
+        if self.is_on() && !std::mem::replace(&mut self.subscribed, true) {
+            ctx.subscribe_to_key_events();
         }
         self.listen(server);
     }
 
     fn listen(&self, server: &Server) {
-        let active = !server.is_replica && !server.is_loading;
-        INBOX.with(|inbox| {
-            inbox.listens_to_new_keys = active && self.is_on();
-            inbox.listens_to_changes = active && self.needs_changes;
+        let active = self.is_on() && !server.is_replica && !server.is_loading;
+        let interest = active.then(|| Interest {
+            large_bytes: self.budgets.large_write_bytes(),
+            every_change: self.budgets.needs_every_change(),
         });
+        INBOX.with(|inbox| inbox.interest = interest);
     }
 
     pub fn invalidate(&mut self, db: Option<u32>) {
         self.budgets.invalidate(db);
-        self.gauge.distrust();
+        self.gauge.forget();
     }
 
     pub fn on_cron(&mut self, server: &Server, keys: u64) {
@@ -126,81 +135,115 @@ impl Background {
         self.budgets.named().chain(self.budgets.overall())
     }
 
-    /// Returns whether there is more to do at once.
-    pub fn run(
-        &mut self,
-        ctx: Ctx<'_>,
-        server: &mut Server,
-        history: Option<&mut History>,
-        totals: &mut Stats,
-        ends_us: u64,
-    ) -> bool {
+    /// One slice. Returns whether there is more to do at once.
+    pub fn run(&mut self, bench: &mut Workbench<'_>, ends_us: u64) -> bool {
         if !self.is_on() {
             return false;
         }
+        let reading = self.catch_up(bench, Urgency::Routine);
+        let (busy, writes) =
+            (self.judge_load(bench.history.as_deref()), std::mem::take(&mut self.writes));
+        let Some(reading) = reading.filter(|_| bench.server.may_evict()) else { return false };
+        let limit = self.gauge.limit();
+        let pressing = limit > 0 && bench.server.maxmemory > 0 && reading.data > limit;
+        let per_write =
+            if pressing { PRESSING_OVERTIME_US_PER_WRITE } else { OVERTIME_US_PER_WRITE };
+        let overtime_ends_us = ends_us + (writes * per_write).min(MAX_OVERTIME_US);
+        let wake = self.work(bench, reading, Slice { ends_us, overtime_ends_us, busy });
+        wake == Wake::Soon || self.gauge.expects_change(ends_us)
+    }
+
+    /// Takes in what has been written, and reads the memory. `None` except on a primary.
+    pub fn catch_up(&mut self, bench: &mut Workbench<'_>, urgency: Urgency) -> Option<Reading> {
         INBOX.with(|inbox| std::mem::swap(&mut inbox.changes, &mut self.changes));
-        let (may_evict, writes) =
-            (server.is_primary() && !writes_are_paused(), self.changes.len() as u64);
-        self.gauge.note_pending(std::mem::take(&mut server.freed_lazily));
-        let reading = may_evict.then(|| self.gauge.read(ctx, server.elapsed_us()));
-        let mut host = Keyspace::new(ctx, server, &mut self.reach, None);
-        for (change, key) in self.changes.iter() {
+        let Changes { written_bytes: written, writes, .. } = self.changes;
+        if !self.changes.is_empty() {
+            self.unexplained_keys = None;
+            self.take_in_changes(bench);
+        }
+        self.changes.clear();
+        bench.server.is_primary().then_some(())?;
+        let mut meter = ServerMeter::new(bench.ctx, bench.server, self.gauge.limit());
+        let reading = self.gauge.read(&mut meter, written, urgency);
+        self.writes += writes.max(reading.growth.max(written) / BYTES_PER_WRITE);
+        Some(reading)
+    }
+
+    fn take_in_changes(&mut self, bench: &mut Workbench<'_>) {
+        // Without idle times, nothing else would say that a key which no command stored is new.
+        if let Some(history) = bench.history.as_mut().filter(|_| bench.server.counts_frequency()) {
+            let created = self.changes.iter().filter(|(change, ..)| *change == Change::Created);
+            let hashes = created.map(|(_, key, _)| history.hasher().hash_key(key));
+            let unseen: Vec<_> = hashes
+                .filter(|&hash| !history.knows(hash))
+                .map(|hash| (hash, Action::Store))
+                .collect();
+            history.record_actions(&unseen, super::keyspace::wall_clock_ms());
+        }
+        let history = bench.history.as_deref();
+        let host = &mut Keyspace::new(bench.ctx, bench.server, &mut self.reach, None);
+        for (change, key, bytes) in self.changes.iter() {
             match change {
-                Change::Removed => self.budgets.note_removed(key),
-                _ => self.budgets.note_written(
+                Change::Removed => self.budgets.note_removed_with(key, history),
+                _ => self.budgets.note_written_within(
                     key,
                     change == Change::Created,
-                    &mut host,
-                    history.as_deref(),
+                    bytes,
+                    host,
+                    history,
                 ),
             }
         }
         if self.changes.overflowed {
             self.budgets.doubt_all(self.changes.lost_shrinkage);
         }
-        self.changes.clear();
+    }
 
-        let recorded = history.as_deref().map_or(0, History::recorded);
+    /// Whether requests are queueing for the server.
+    fn judge_load(&mut self, history: Option<&History>) -> bool {
+        let recorded = history.map_or(0, History::recorded);
         let accesses = recorded.wrapping_sub(std::mem::replace(&mut self.recorded, recorded));
         if accesses > 0 {
             self.accesses_per_turn += (accesses.min(4) as f64 - self.accesses_per_turn) / 16.0;
         }
-        let (busy, evicted) =
-            (self.accesses_per_turn > BUSY_ACCESSES_PER_TURN, totals.evicted_keys);
-        let more = reading.map(|reading| {
-            let writes = writes.max(reading.growth / BYTES_PER_WRITE);
-            let per_write = if self.gauge.is_pressing(&reading) {
-                PRESSING_OVERTIME_US_PER_WRITE
-            } else {
-                OVERTIME_US_PER_WRITE
-            };
-            let overtime_ends_us = ends_us + (writes * per_write).min(MAX_OVERTIME_US);
-            let pressure = Pressure {
-                used: reading.used,
-                data: reading.data,
-                level: reading.level + reading.deferred,
-            };
-            INBOX.with(|inbox| inbox.ignores_evictions = true);
-            let wake = self.budgets.work(
-                &mut host,
-                history,
-                totals,
-                pressure,
-                Slice { ends_us, overtime_ends_us, busy },
-            );
-            INBOX.with(|inbox| inbox.ignores_evictions = false);
-            self.gauge.end_slice();
-            let stepping = reading.deferred > 0 && totals.evicted_keys > evicted;
-            wake == Wake::Soon || stepping || self.gauge.expects_change(ends_us)
-        });
-        if writes > 0 || evicted != totals.evicted_keys {
+        self.accesses_per_turn > BUSY_ACCESSES_PER_TURN
+    }
+
+    /// Evicts until the reading's data is down to the level, and every named budget to its own.
+    pub fn work(&mut self, bench: &mut Workbench<'_>, reading: Reading, slice: Slice) -> Wake {
+        let pressure =
+            Pressure { used: reading.used, data: reading.data, level: self.gauge.level() };
+        let mut host = Keyspace::new(bench.ctx, bench.server, &mut self.reach, None);
+        INBOX.with(|inbox| inbox.deleting = true);
+        let wake = self.budgets.work(
+            &mut host,
+            bench.history.as_deref_mut(),
+            bench.totals,
+            pressure,
+            slice,
+        );
+        INBOX.with(|inbox| inbox.deleting = false);
+        let freed = host.freed_bytes().unwrap_or(0);
+        drop(host);
+        if freed > 0 {
+            self.gauge.note_freed(freed);
             self.unexplained_keys = None;
         }
-        more == Some(true)
+        self.listen(bench.server);
+        wake
     }
 }
 
-pub fn stuck_code_and_text(stuck: Stuck) -> (&'static str, &'static str) {
+pub fn state_of(status: &BudgetStatus<'_>) -> &'static str {
+    match status.stuck {
+        Some(stuck) => stuck_code_and_text(stuck).0,
+        None if !status.counted => "counting",
+        None if status.evicting => "evicting",
+        None => "ok",
+    }
+}
+
+fn stuck_code_and_text(stuck: Stuck) -> (&'static str, &'static str) {
     match stuck {
         Stuck::Protected => ("only_protected_keys", "only protected keys are left"),
         Stuck::Young => {

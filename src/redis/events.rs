@@ -1,34 +1,36 @@
 //! What each hook does.
 
-use super::api::{Ctx, Event, KeyEvent};
-use super::guard::{self, Site};
+use super::api::guard::{self, Site};
+use super::api::{Ctx, Event, KeyEvent, Request};
 use super::inbox::INBOX;
-use super::module::{MODULE, Module};
-use super::tracking;
+use super::keyspace::wall_clock_ms;
+use super::module::{self, MODULE, Module};
+use super::tracking::Verb;
+use super::{ahead, tracking};
 
 pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
     if guard::is_halted() {
         // Its state is suspect. Dropping it also lets waiting clients go, with an error.
-        tracking::stop(ctx);
-        MODULE.replace(None);
-        INBOX.replace(None);
+        if matches!(event, Event::BeforeSleep | Event::Cron) {
+            module::shut_down(ctx);
+        }
         return;
     }
     match event {
         Event::BeforeSleep => Module::enter(ctx, |module| module.run_slice(ctx)),
         Event::Cron => Module::enter(ctx, |module| module.on_cron(ctx)),
         Event::Flushed(db) => INBOX.with(|inbox| inbox.note_replaced(db)),
-        Event::Swapped(first, second) => INBOX.with(|inbox| {
-            inbox.note_replaced(Some(first));
-            inbox.note_replaced(Some(second));
-        }),
-        Event::Loading(begun) => {
+        Event::Swapped(first, second) => {
+            INBOX.with(|inbox| [first, second].map(|db| inbox.note_replaced(Some(db))));
+            MODULE.with(|module| module.keeper.swap_databases(first, second))
+        }
+        Event::Loading(phase) => {
             INBOX.with(|inbox| {
-                (inbox.listens_to_new_keys, inbox.listens_to_changes) = (false, false);
+                inbox.interest = None;
                 inbox.note_replaced(None);
                 inbox.server_changed = true;
             });
-            MODULE.with(|module| module.server.note_loading(begun))
+            MODULE.with(|module| module.on_loading(ctx, phase))
         }
         Event::RoleChanged => INBOX.with(|inbox| {
             inbox.note_replaced(None);
@@ -39,15 +41,35 @@ pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
             // At once, because the moment of a switch of policy decides which clocks to trust.
             Module::enter(ctx, |_| ())
         }
+        Event::Child { running } => MODULE.with(|module| module.keeper.note_child(running)),
+        Event::Saved => MODULE.with(|module| module.keeper.save()),
+        Event::Shutdown if ctx.flags().has_aof() => MODULE.with(|module| module.keeper.save()),
+        Event::Shutdown => None,
+        Event::Disconnected(client_id) => {
+            tracking::on_disconnect(client_id);
+            None
+        }
+        Event::Abandoned(blocked_id) => INBOX.with(|inbox| inbox.disconnected.push(blocked_id)),
     };
+}
+
+#[inline]
+pub fn on_request(request: &Request<'_>) {
+    Site::Filter.pass();
+    let Some(command) = request.word(0).filter(|_| !ahead::is_under_way()) else { return };
+    let verb = Verb::of(command.bytes());
+    tracking::on_request(request, verb, |actions| {
+        // The module is in use only when another module answers it with commands.
+        MODULE.with(|module| module.keeper.record(actions, wall_clock_ms()));
+    });
+    ahead::on_request(request, verb);
+    if verb.may_store() || verb == Verb::Exec {
+        INBOX.with(|inbox| inbox.interest.map(|_| inbox.note_request(request, verb)));
+    }
 }
 
 #[inline]
 pub fn on_key_event(event: &KeyEvent<'_>) {
     Site::Notification.pass();
     INBOX.with(|inbox| inbox.note(event));
-}
-
-pub fn on_disconnect(blocked_id: usize) {
-    INBOX.with(|inbox| inbox.disconnected.push(blocked_id));
 }

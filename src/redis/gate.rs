@@ -1,8 +1,9 @@
 //! What the caller's ACL lets a command reach. Our commands name no keys, so the server cannot
 //! check them for us.
 
-use super::api::{Ctx, KeyUse, Str, StrRef, User, has_acl_categories};
+use super::api::{CallReply, Ctx, KeyUse, Str, StrRef, User, has_acl_categories};
 use crate::scope::Scope;
+use crate::syntax::shown;
 
 /// A caller with limits.
 pub struct Gate {
@@ -81,7 +82,7 @@ impl Gate {
         let rules = Rules::of(ctx, user_name.borrow());
         let words = ["CONFIG", "SET", "approx.budgets", ""].map(|word| Str::new(word.as_bytes()));
         let may_configure = User::named(user_name.borrow())
-            .is_some_and(|user| user.may_run(words.each_ref().map(Str::borrow)));
+            .is_some_and(|user| user.may_run(&mut words.each_ref().map(Str::borrow)));
         if rules.all_keys && rules.all_databases && (rules.surely_grant(command) || may_configure) {
             return Ok(());
         }
@@ -109,10 +110,39 @@ impl OpenGate<'_> {
             user.may_use(key, self.gate.key_use)
                 && self.gate.by_hand.as_ref().is_none_or(|[command, subcommand]| {
                     match self.gate.key_use {
-                        KeyUse::Delete => user.may_run([command.borrow(), key]),
-                        KeyUse::Read => user.may_run([command.borrow(), subcommand.borrow(), key]),
+                        KeyUse::Delete => user.may_run(&mut [command.borrow(), key]),
+                        KeyUse::Read => {
+                            user.may_run(&mut [command.borrow(), subcommand.borrow(), key])
+                        }
                     }
                 })
         })
     }
+}
+
+/// Redis keeps such a rule after an unload, and crashes when it next describes the user.
+pub fn require_no_rule_names_our_commands(ctx: Ctx<'_>) -> Result<(), String> {
+    let Some(users) = ctx.call(c"ACL", c"USERS", &[]) else { return Ok(()) };
+    for user in users.elements() {
+        let rules = ctx.call(c"ACL", c"GETUSER", &[Str::new(user.text()).borrow()]);
+        let selectors = rules.as_ref().and_then(|rules| rules.field("selectors"));
+        let names_ours = |rules: &CallReply<'_>| {
+            let commands = rules.field("commands");
+            commands.is_some_and(|commands| {
+                commands
+                    .text()
+                    .split(|&byte| byte == b' ')
+                    .any(|rule| rule.get(1..8) == Some(b"approx."))
+            })
+        };
+        if rules.iter().any(names_ours)
+            || selectors.iter().flat_map(CallReply::elements).any(|selector| names_ours(&selector))
+        {
+            return Err(format!(
+                "the ACL of the user {} names an APPROX command; remove that rule first",
+                shown(user.text())
+            ));
+        }
+    }
+    Ok(())
 }

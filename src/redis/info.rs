@@ -1,11 +1,11 @@
 //! INFO approx. Every line is `name:value` or `name:field=value,...`, as the server's own are.
 
+use super::api;
 use super::api::Info;
-use super::background::stuck_code_and_text;
-use super::guard;
+use super::api::guard;
+use super::background::state_of;
 use super::jobs::{Job, Task};
 use super::module::{MODULE, Module};
-use super::{api, tracking};
 use crate::evict::BudgetStatus;
 use crate::policy::History;
 use crate::sketch::DDSketch;
@@ -24,22 +24,14 @@ pub fn report(info: &mut Info) {
     }
 }
 
-pub fn state_of(status: &BudgetStatus<'_>) -> &'static str {
-    match status.stuck {
-        Some(stuck) => stuck_code_and_text(stuck).0,
-        None if !status.counted => "counting",
-        None if status.evicting => "evicting",
-        None => "ok",
-    }
-}
-
 fn report_module(info: &mut Info, module: &mut Module) {
-    module.history.iter_mut().for_each(tracking::flush_into);
+    module.keeper.flush();
     let Module { server, background, jobs, totals, .. } = &*module;
     let state = match () {
         () if server.is_loading => "loading",
         () if server.is_replica => "replica",
         () if api::writes_are_paused() => "paused",
+        () if server.is_importing => "importing",
         () => "active",
     };
     info.field("state", state);
@@ -47,8 +39,8 @@ fn report_module(info: &mut Info, module: &mut Module) {
     for warning in &module.warnings {
         info.field(&format!("warning_{}", warning.code_and_text().0), 1);
     }
-    let tracking_bytes = module.history.as_ref().map_or(0, History::memory_bytes);
-    info.field("tracking", u8::from(module.history.is_some()));
+    let tracking_bytes = module.keeper.history.as_ref().map_or(0, History::memory_bytes);
+    info.field("tracking", u8::from(module.keeper.history.is_some()));
     info.field("tracking_bytes", tracking_bytes);
     info.field(
         "memory_bytes",
@@ -72,11 +64,14 @@ fn report_module(info: &mut Info, module: &mut Module) {
     info.field("maxmemory", background.gauge.limit());
     if let Some(overall) = background.budgets.overall() {
         info.field("overhead_bytes", background.gauge.overhead());
+        info.field("evicted_ahead_keys", module.ahead.evicted_keys);
+        info.field("maxmemory_raises", module.ahead.raises);
         info.field("overall", budget_line(&overall));
     }
     info.field("budgets", background.budgets.named().count());
     for budget in background.budgets.named() {
-        let line = format!("{},keys={}", budget_line(&budget), budget.keys);
+        let line =
+            format!("{},keys={},reserve={}", budget_line(&budget), budget.keys, budget.reserve);
         info.field(&format!("budget_{}", percent_encoded(&budget.spec.name)), line);
     }
 }

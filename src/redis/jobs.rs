@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use super::api::{Blocked, Ctx, Reply, writes_are_paused};
-use super::commands::{cutoff_reply, evict_reply, size_reply};
+use super::api::{Blocked, Reply, writes_are_paused};
+use super::background::Workbench;
 use super::gate::Gate;
-use super::keyspace::{Keyspace, Reach, Server};
-use crate::evict::{AgeJob, EvictJob, SizeJob, Stats, Stop};
-use crate::policy::History;
+use super::keyspace::{Keyspace, Reach};
+use super::replies::{cutoff_reply, evict_reply, size_reply};
+use crate::evict::{AgeJob, EvictJob, SizeJob, Stop};
 use crate::scope::OwnedKey;
 use crate::sketch::Outliers;
 use crate::syntax::CutoffRequest;
@@ -83,24 +83,20 @@ impl Jobs {
     /// Blocks the caller and returns `None`, or does bounded work where that is not allowed.
     pub fn submit(
         &mut self,
-        ctx: Ctx<'_>,
         mut job: Job,
-        server: &mut Server,
-        history: Option<&mut History>,
-        totals: &mut Stats,
+        bench: &mut Workbench<'_>,
     ) -> Result<Option<Reply>, String> {
-        if ctx.flags().may_block() {
+        if bench.ctx.flags().may_block() {
             if self.waiting.len() == MAX_JOBS {
                 return Err(format!("ERR the limit is {MAX_JOBS} APPROX commands running at once"));
             }
-            self.waiting.push_back((job, ctx.block()));
+            self.waiting.push_back((job, bench.ctx.block()));
             return Ok(None);
         }
-        let ends_us = server.elapsed_us() + UNBLOCKED_WORK_US;
-        let mut stop =
-            self.step(ctx, &mut job, server, history, totals, Turn { ends_us, only: true });
+        let ends_us = bench.server.elapsed_us() + UNBLOCKED_WORK_US;
+        let mut stop = self.step(&mut job, bench, Turn { ends_us, only: true });
         // Beside keys of one slot, a cluster node cannot open those of any other.
-        if stop == Stop::Exhausted && server.is_cluster && job.reach.missed > 0 {
+        if stop == Stop::Exhausted && bench.server.is_cluster && job.reach.missed > 0 {
             stop = Stop::Time;
         }
         self.finished += 1;
@@ -108,16 +104,10 @@ impl Jobs {
     }
 
     /// Returns whether there is more to do at once.
-    pub fn run(
-        &mut self,
-        ctx: Ctx<'_>,
-        server: &mut Server,
-        mut history: Option<&mut History>,
-        totals: &mut Stats,
-        ends_us: u64,
-    ) -> bool {
+    pub fn run(&mut self, bench: &mut Workbench<'_>, ends_us: u64) -> bool {
         let mut more = false;
         for _ in 0..self.waiting.len() {
+            let server = &*bench.server;
             if server.elapsed_us() >= ends_us {
                 return true;
             }
@@ -131,14 +121,7 @@ impl Jobs {
                 self.waiting.push_back((job, client));
                 continue;
             }
-            match self.step(
-                ctx,
-                &mut job,
-                server,
-                history.as_deref_mut(),
-                totals,
-                Turn { ends_us, only: false },
-            ) {
+            match self.step(&mut job, bench, Turn { ends_us, only: false }) {
                 Stop::Time => {
                     more |= !matches!(&job.task, Task::Evict(job) if job.is_throttled());
                     self.waiting.push_back((job, client));
@@ -152,17 +135,14 @@ impl Jobs {
         more
     }
 
-    fn step(
-        &mut self,
-        ctx: Ctx<'_>,
-        job: &mut Job,
-        server: &mut Server,
-        history: Option<&mut History>,
-        totals: &mut Stats,
-        turn: Turn,
-    ) -> Stop {
-        let host =
-            &mut Keyspace::new(ctx, server, &mut job.reach, job.gate.as_ref().map(Gate::open));
+    fn step(&mut self, job: &mut Job, bench: &mut Workbench<'_>, turn: Turn) -> Stop {
+        let (history, totals) = (bench.history.as_deref_mut(), &mut *bench.totals);
+        let host = &mut Keyspace::new(
+            bench.ctx,
+            bench.server,
+            &mut job.reach,
+            job.gate.as_ref().map(Gate::open),
+        );
         let done = match &mut job.task {
             Task::Evict(job) if turn.only => {
                 return job.only_step(host, history, totals, turn.ends_us);

@@ -1,20 +1,44 @@
-//! Loading and unloading.
+//! Loading and unloading, and where each of the server's callbacks leads.
 
-use super::api::{Ctx, Info, StrRef, register_configs};
-use super::guard::{self, Site};
+use super::api::guard::{self, Site};
+use super::api::{Ctx, Handlers, Info, NumberConfig, StrRef, register_configs};
 use super::inbox::{INBOX, Inbox};
-use super::module::{MODULE, Module};
-use super::{commands, settings, tracking};
-use crate::syntax::{Settings, parse_load_arguments};
+use super::module::{self, MODULE, Module};
+use super::{commands, events, gate, info, settings};
+use crate::syntax::{NUMBERS, Settings, TEXTS, parse_load_arguments};
 
-pub fn load(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Result<(), String> {
+static HANDLERS: Handlers = Handlers {
+    load,
+    may_unload: gate::require_no_rule_names_our_commands,
+    unload,
+    command: commands::run,
+    internal_error: commands::internal_error,
+    request: events::on_request,
+    server_event: events::on_server_event,
+    key_event: events::on_key_event,
+    info: info::report,
+    text: |at| settings::read(|all| all.text(TEXTS[at])),
+    set_text: |at, text| settings::edit(|all| all.set(TEXTS[at], text)),
+    number: |at| settings::read(|all| all.numbers[at]),
+    set_number: |at, value| settings::edit(|all| all.numbers[at] = value),
+};
+
+super::api::export_module!(HANDLERS);
+
+fn load(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Result<(), String> {
     let words: Vec<_> = args.iter().map(|arg| arg.bytes()).collect();
     let defaults = parse_load_arguments(&words)?;
     let fault =
         defaults.injected_panic.map(|name| Site::named(name).ok_or("inject-panic names no site"));
     guard::arm(fault.transpose()?);
     settings::install(Some(Settings::default()));
-    register_configs(ctx, &defaults)?;
+    let texts = TEXTS.into_iter().zip(defaults.texts.iter().map(Vec::as_slice));
+    let numbers = NUMBERS.iter().zip(defaults.numbers).map(|(number, default)| NumberConfig {
+        name: number.name,
+        default,
+        range: number.min..=number.max,
+    });
+    register_configs(ctx, texts, numbers)?;
     commands::register(ctx)?;
     INBOX.replace(Some(Inbox::default()));
     MODULE.replace(Some(Module::new(ctx)?));
@@ -26,10 +50,8 @@ pub fn load(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Result<(), String> {
     Ok(())
 }
 
-pub fn unload(ctx: Ctx<'_>) {
-    tracking::stop(ctx);
-    MODULE.replace(None);
-    INBOX.replace(None);
+fn unload(ctx: Ctx<'_>) {
+    module::shut_down(ctx);
     settings::install(None);
     drop(std::panic::take_hook());
 }

@@ -1,20 +1,24 @@
 //! The Redis and Valkey module: a [`crate::evict::Host`] made of the module API.
 //! docs/architecture.md has the map.
 
+mod ahead;
 mod api;
 mod background;
 mod commands;
 mod events;
 mod gate;
-mod guard;
 mod inbox;
 mod info;
 mod jobs;
+mod keeper;
 mod keyspace;
 mod lifecycle;
-mod memory;
+mod meter;
 mod module;
+mod replies;
+mod saved;
 mod settings;
 mod tracking;
+mod warnings;
 
 pub use api::Allocator;

@@ -1,13 +1,16 @@
 //! The module's state, and keeping it in step with the settings and the server.
 
-use super::api::{Ctx, Global, Waker, warn};
-use super::background::Background;
+use super::ahead::{self, Ahead, Errand};
+use super::api::{Ctx, Filter, Global, LoadPhase, Waker, guard, warn};
+use super::background::{Background, Workbench};
 use super::inbox::INBOX;
 use super::jobs::Jobs;
-use super::keyspace::{Server, Timings, wall_clock_ms};
-use super::{guard, settings, tracking};
+use super::keeper::Keeper;
+use super::keyspace::{Server, Timings};
+use super::warnings::Warning;
+use super::{settings, tracking};
 use crate::evict::{BudgetSpec, Stats};
-use crate::policy::{History, Policy};
+use crate::policy::Policy;
 use crate::scope::{GlobSet, Scope};
 use crate::syntax::{Level, Settings, Tracking};
 
@@ -15,7 +18,8 @@ pub static MODULE: Global<Module> = Global::empty();
 
 pub struct Module {
     pub server: Server,
-    pub history: Option<History>,
+    pub keeper: Keeper,
+    pub ahead: Ahead,
     pub background: Background,
     pub jobs: Jobs,
     pub totals: Stats,
@@ -23,42 +27,30 @@ pub struct Module {
     pub longest_slice_us: u64,
     pub slice_us: u64,
     pub warnings: Vec<Warning>,
+    filter: Option<Filter>,
     waker: Waker,
     /// Budgets and jobs take turns to go first.
     jobs_first: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Warning {
-    NativePolicy,
-    NoMaxmemory,
-    NoClock,
-}
-
-impl Warning {
-    pub fn code_and_text(self) -> (&'static str, &'static str) {
-        match self {
-            Self::NativePolicy => (
-                "native_policy_can_evict_protected_keys",
-                "the server's own maxmemory-policy can evict protected keys; set it to noeviction",
-            ),
-            Self::NoMaxmemory => (
-                "percentage_without_maxmemory",
-                "approx.maxmemory is a share of maxmemory, which is 0, so it is off",
-            ),
-            Self::NoClock => (
-                "policy_needs_tracking",
-                "a budget's policy cannot tell keys apart with approx.tracking no; set it to auto",
-            ),
-        }
+/// Drops the module's state, and leaves the server as it was.
+pub fn shut_down(ctx: Ctx<'_>) {
+    if let Some(mut module) = MODULE.replace(None) {
+        ahead::set_raised_limit(ctx, &mut module.server, None);
+        module.filter.into_iter().for_each(|filter| filter.unregister(ctx));
     }
+    ahead::set_watching(false);
+    tracking::stop();
+    INBOX.replace(None);
 }
 
 impl Module {
     pub fn new(ctx: Ctx<'_>) -> Result<Self, String> {
         Ok(Self {
             server: Server::new(ctx),
-            history: None,
+            keeper: Keeper::new(ctx),
+            ahead: Ahead::default(),
+            filter: None,
             background: Background::new(ctx.random_seed()),
             jobs: Jobs::default(),
             totals: Stats::default(),
@@ -83,8 +75,10 @@ impl Module {
     }
 
     fn catch_up(&mut self, ctx: Ctx<'_>) {
-        if let Some(history) = &mut self.history {
-            tracking::flush_into(history);
+        self.keeper.flush();
+        // A new configuration could take the filter away from under its own call.
+        if ahead::is_under_way() {
+            return;
         }
         let news = INBOX.with(|inbox| {
             use std::mem::take;
@@ -116,26 +110,45 @@ impl Module {
                 (u128::from(self.server.maxmemory) * u128::from(percent) / 100) as u64
             }
         };
+        // The data cannot be held above the server's own limit.
+        let limit =
+            if self.server.maxmemory > 0 { limit.min(self.server.maxmemory) } else { limit };
         let named: Vec<_> = settings.budgets().collect();
         let overall = (limit > 0).then(|| BudgetSpec {
             name: b"approx.maxmemory".to_vec(),
             limit,
             scope: Scope { volatile: settings.volatile_only, ..Scope::default() },
             policy: settings.policy,
-            min_idle_ms: 0,
+            min_idle_ms: settings.min_idle_ms(),
         });
         let specs = || named.iter().chain(&overall);
         let needs_history = specs().any(|spec| spec.policy.reads_history() || spec.min_idle_ms > 0);
-        self.set_tracking(ctx, settings, needs_history);
+        let tracks = settings.tracking == Tracking::Yes
+            || settings.tracking == Tracking::Auto && needs_history;
+        self.keeper.set_tracking(ctx, &mut self.server, tracks.then(|| settings.morris()));
+        self.keeper.saves = settings.save_history;
+        self.set_filtering(ctx, tracks || specs().next().is_some());
+        ahead::set_watching(limit > 0 && self.server.maxmemory > 0);
+        if specs().next().is_some() {
+            self.server.read_modes(ctx);
+        }
         self.server.protected = GlobSet::new(settings.protected().iter().cloned());
-        let keys = self.server.find_filled(ctx);
-        self.history.iter_mut().for_each(|history| history.set_resident_keys(keys));
+        if self.filter.is_some() {
+            self.keeper.set_resident_keys(self.server.find_filled(ctx));
+        }
         self.slice_us = settings.slice_us();
         self.background.configure(ctx, &self.server, settings, &named, overall.as_ref());
         let evicts_natively =
             self.server.maxmemory > 0 && self.server.maxmemory_policy != "noeviction";
+        let room =
+            [limit, self.server.maxmemory].into_iter().find(|&bytes| bytes > 0).unwrap_or(u64::MAX);
         let warnings = [
             (Warning::NativePolicy, evicts_natively && !settings.protected().is_empty()),
+            (
+                Warning::NativePolicyAndReserves,
+                evicts_natively && settings.reserves().any(|(_, bytes)| bytes > 0),
+            ),
+            (Warning::Reserves, self.background.budgets.reserves_exceed(room)),
             (Warning::NoMaxmemory, limit == 0 && matches!(settings.maxmemory, Level::Percent(1..))),
             (
                 Warning::NoClock,
@@ -150,26 +163,21 @@ impl Module {
         self.warnings = warnings;
     }
 
-    fn set_tracking(&mut self, ctx: Ctx<'_>, settings: &Settings, needed: bool) {
-        if settings.tracking == Tracking::No || (settings.tracking == Tracking::Auto && !needed) {
-            tracking::stop(ctx);
-            (self.history, self.server.tracked_since_ms) = (None, None);
-            return;
-        }
-        let history = self.history.get_or_insert_with(|| {
-            let history = History::new(ctx.random_seed(), settings.morris());
-            tracking::start(ctx, &history);
-            self.server.tracked_since_ms = Some(wall_clock_ms() - 1.0);
-            history
-        });
-        history.set_morris(settings.morris());
+    fn set_filtering(&mut self, ctx: Ctx<'_>, on: bool) {
+        self.filter = match (self.filter.take(), on) {
+            (Some(filter), false) => {
+                filter.unregister(ctx);
+                None
+            }
+            (filter, _) => filter.or_else(|| on.then(|| Filter::register(ctx))),
+        };
     }
 
     /// Whether anything records what the policy ranks by. If not, which setting fixes that.
     pub fn clock_for(&self, policy: Policy, needs_idle_time: bool) -> Result<(), String> {
         let (native, counts) = (&self.server.maxmemory_policy, self.server.counts_frequency());
         match policy {
-            _ if self.history.is_some() => Ok(()),
+            _ if self.keeper.history.is_some() => Ok(()),
             Policy::TwoQueue | Policy::Adaptive => Err(format!(
                 "policy {} needs the module's own record of accesses: set approx.tracking to yes",
                 policy.name()
@@ -186,50 +194,81 @@ impl Module {
 
     pub fn on_cron(&mut self, ctx: Ctx<'_>) {
         self.server.on_cron(ctx);
-        if self.history.is_some() || self.background.is_on() {
+        self.keeper.note_cron(&self.server);
+        if self.filter.is_some() {
             let keys = self.server.find_filled(ctx);
             self.background.on_cron(&self.server, keys);
         }
     }
 
+    pub fn on_loading(&mut self, ctx: Ctx<'_>, phase: LoadPhase) {
+        self.server.note_loading(matches!(phase, LoadPhase::FromDisk | LoadPhase::FromPrimary));
+        self.keeper.note_loading(ctx, &mut self.server, phase);
+    }
+
+    /// The two kinds of work, and what they work with.
+    pub fn parts<'a>(
+        &'a mut self,
+        ctx: Ctx<'a>,
+    ) -> (&'a mut Jobs, (&'a mut Background, &'a mut Ahead), Workbench<'a>) {
+        let (server, history, totals) =
+            (&mut self.server, self.keeper.history.as_mut(), &mut self.totals);
+        (
+            &mut self.jobs,
+            (&mut self.background, &mut self.ahead),
+            Workbench { ctx, server, history, totals },
+        )
+    }
+
+    pub fn make_room(&mut self, ctx: Ctx<'_>, errand: Errand) {
+        self.timed(|module, _| {
+            let (_, (background, ahead), mut bench) = module.parts(ctx);
+            ahead.run(errand, background, &mut bench);
+            false
+        });
+    }
+
     /// Runs before each sleep of the event loop, which is the one place where it is always safe
     /// to delete and never long between two turns.
     pub fn run_slice(&mut self, ctx: Ctx<'_>) {
-        if self.history.is_none() && !self.background.is_on() && self.jobs.is_empty() {
-            return self.waker.keep_awake(false);
-        }
-        let started_us = self.server.elapsed_us();
-        let ends_us = started_us + self.slice_us;
-        let sampled = self.totals.sampled_keys + self.totals.evicted_keys;
+        let idle =
+            self.filter.is_none() && self.jobs.is_empty() && self.server.raised_limit.is_none();
+        let more = !idle
+            && self.timed(|module, started_us| module.work(ctx, started_us + module.slice_us));
+        self.waker.keep_awake(more);
+    }
+
+    fn work(&mut self, ctx: Ctx<'_>, ends_us: u64) -> bool {
         self.jobs_first = !self.jobs_first && !self.jobs.is_empty();
-        let mut more = self.jobs_first && self.run_jobs(ctx, ends_us);
-        more |= self.background.run(
-            ctx,
-            &mut self.server,
-            self.history.as_mut(),
-            &mut self.totals,
-            ends_us,
-        );
-        if !self.jobs_first {
-            more |= self.run_jobs(ctx, ends_us);
+        let jobs_first = self.jobs_first;
+        let (jobs, (background, ahead), mut bench) = self.parts(ctx);
+        let mut more = jobs_first && jobs.run(&mut bench, ends_us);
+        more |= background.run(&mut bench, ends_us);
+        more |= !jobs_first && jobs.run(&mut bench, ends_us);
+        ahead.end_turn(background, &mut bench);
+        if self.keeper.history.is_some() {
+            self.keeper.set_resident_keys(self.server.count_keys(ctx));
         }
-        if let Some(history) = &mut self.history {
-            history.set_resident_keys(self.server.count_keys(ctx));
+        if let Some(history) = &mut self.keeper.history {
             let mut resizing = history.tidy();
             while resizing && self.server.elapsed_us() < ends_us {
                 resizing = history.tidy();
             }
             more |= resizing;
         }
-        self.waker.keep_awake(more);
-        if more || sampled != self.totals.sampled_keys + self.totals.evicted_keys {
+        more
+    }
+
+    /// Counts `work` as a slice if it did anything. It is given the time, and says whether more is left.
+    fn timed(&mut self, work: impl FnOnce(&mut Self, u64) -> bool) -> bool {
+        let started_us = self.server.elapsed_us();
+        let done_before = self.totals.sampled_keys + self.totals.evicted_keys;
+        let more = work(self, started_us);
+        if more || done_before != self.totals.sampled_keys + self.totals.evicted_keys {
             let took_us = self.server.elapsed_us() - started_us;
             self.slices.note(took_us as f64);
             self.longest_slice_us = self.longest_slice_us.max(took_us);
         }
-    }
-
-    fn run_jobs(&mut self, ctx: Ctx<'_>, ends_us: u64) -> bool {
-        self.jobs.run(ctx, &mut self.server, self.history.as_mut(), &mut self.totals, ends_us)
+        more
     }
 }

@@ -14,6 +14,7 @@ pub struct Budget {
     pub spec: BudgetSpec,
     /// Otherwise it follows `approx.policy`, and the policy in `spec` is not read.
     pub names_policy: bool,
+    pub reserve: u64,
 }
 
 pub fn parse_budget(words: &[&[u8]], selected_db: u32) -> Result<Budget, Refusal> {
@@ -26,17 +27,23 @@ pub fn parse_budget(words: &[&[u8]], selected_db: u32) -> Result<Budget, Refusal
     let limit = bytes_amount(limit).filter(|&bytes| bytes > 0).ok_or_else(|| {
         refusal("a budget's limit", "a number of bytes from 1 to below 2^63, such as 100mb", limit)
     })?;
-    let mut args = Args::new(options, &["POLICY", "MINIDLE"], selected_db);
-    let (mut policy, mut min_idle_ms) = (None, 0);
+    let mut args = Args::new(options, &["POLICY", "MINIDLE", "RESERVE"], selected_db);
+    let (mut policy, mut min_idle_ms, mut reserve) = (None, 0, 0);
     while let Some(option) = args.next_option()? {
         match option {
             "POLICY" => policy = Some(args.policy()?),
+            "RESERVE" => reserve = args.bytes()?,
             _ => min_idle_ms = args.integer(0..=MAX_INTEGER)?,
         }
     }
+    if reserve > limit {
+        return Err(format!(
+            "RESERVE accepts at most the budget's limit of {limit} bytes, not {reserve}"
+        ));
+    }
     let (names_policy, policy) = (policy.is_some(), policy.unwrap_or(Policy::Adaptive));
     let spec = BudgetSpec { name: name.to_vec(), limit, scope: args.scope, policy, min_idle_ms };
-    Ok(Budget { spec, names_policy })
+    Ok(Budget { spec, names_policy, reserve })
 }
 
 impl fmt::Display for Budget {
@@ -58,6 +65,9 @@ impl fmt::Display for Budget {
         }
         if *min_idle_ms > 0 {
             write!(f, " MINIDLE {min_idle_ms}")?;
+        }
+        if self.reserve > 0 {
+            write!(f, " RESERVE {}", self.reserve)?;
         }
         Ok(())
     }

@@ -1,8 +1,10 @@
 //! The `approx.*` configs: their names, defaults and ranges, and their values as text.
 
-use super::args::{bytes_amount, integer, integer_in, keyword, pattern, policy_named, refusal};
+use super::args::{
+    MAX_INTEGER, bytes_amount, integer, integer_in, keyword, pattern, policy_named, refusal,
+};
 use super::{Budget, Refusal, parse_budget, quoted, shown, split_entries};
-use crate::evict::{BudgetSpec, Budgets, Tuning};
+use crate::evict::{BudgetSpec, Budgets, KeepRecent, Tuning};
 use crate::policy::Policy;
 use crate::scope::Glob;
 use crate::sketch::Morris;
@@ -10,7 +12,7 @@ use crate::sketch::Morris;
 const MAX_PROTECTED: usize = 1024;
 /// Room for the most budgets, each with the longest name and pattern, fully escaped.
 const MAX_TEXT_LEN: usize = 5 << 20;
-const WORDS_PER_BUDGET: usize = 11;
+const WORDS_PER_BUDGET: usize = 13;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Number {
@@ -24,7 +26,7 @@ const fn number(name: &'static str, default: u32, min: u64, max: u32) -> Number 
     Number { name, default: default as u64, min, max: max as u64 }
 }
 
-pub const NUMBERS: [Number; 7] = [
+pub const NUMBERS: [Number; 9] = [
     number("slice-us", 500, 10, 100_000),
     number("rate-limit", 0, 0, 1_000_000_000),
     number("samples", Tuning::DEFAULT.samples, 1, Tuning::MAX_SAMPLES),
@@ -32,9 +34,19 @@ pub const NUMBERS: [Number; 7] = [
     number("batch", Tuning::DEFAULT.batch, 1, Tuning::MAX_BATCH),
     number("lfu-log-factor", 10, 0, 1_000_000),
     number("lfu-decay-time", 1, 0, 1_000_000),
+    number("keep-recent", KeepRecent::DEFAULT.percent(), 0, KeepRecent::MAX_PERCENT),
+    Number { name: "min-idle", default: 0, min: 0, max: MAX_INTEGER },
 ];
-pub const TEXTS: [&str; 7] =
-    ["maxmemory", "policy", "volatile-only", "size-weighted", "budgets", "protect", "tracking"];
+pub const TEXTS: [&str; 8] = [
+    "maxmemory",
+    "policy",
+    "volatile-only",
+    "size-weighted",
+    "budgets",
+    "protect",
+    "tracking",
+    "save-history",
+];
 
 const YES_NO: &[(&str, bool)] = &[("yes", true), ("no", false)];
 const TRACKING: &[(&str, Tracking)] =
@@ -61,6 +73,7 @@ pub struct Settings {
     pub policy: Policy,
     pub volatile_only: bool,
     pub tracking: Tracking,
+    pub save_history: bool,
     size_weighted: bool,
     budgets: Vec<Budget>,
     protect: Vec<Glob>,
@@ -75,6 +88,7 @@ impl Default for Settings {
             policy: Policy::Adaptive,
             volatile_only: false,
             tracking: Tracking::Auto,
+            save_history: true,
             size_weighted: false,
             budgets: Vec::new(),
             protect: Vec::new(),
@@ -96,6 +110,7 @@ impl Settings {
             "volatile-only" => self.volatile_only = keyword(option, YES_NO, text)?,
             "size-weighted" => self.size_weighted = keyword(option, YES_NO, text)?,
             "tracking" => self.tracking = keyword(option, TRACKING, text)?,
+            "save-history" => self.save_history = keyword(option, YES_NO, text)?,
             "budgets" => self.budgets = budget_list(text)?,
             "protect" => self.protect = pattern_list(option, text)?,
             _ => {
@@ -120,6 +135,7 @@ impl Settings {
             ("volatile-only", _) => named(YES_NO, self.volatile_only),
             ("size-weighted", _) => named(YES_NO, self.size_weighted),
             ("tracking", _) => named(TRACKING, self.tracking),
+            ("save-history", _) => named(YES_NO, self.save_history),
             ("budgets", _) => {
                 self.budgets.iter().map(Budget::to_string).collect::<Vec<_>>().join("; ")
             }
@@ -146,7 +162,7 @@ impl Settings {
     }
 
     pub fn morris(&self) -> Morris {
-        let [.., log_factor, decay_minutes] = self.numbers;
+        let [.., log_factor, decay_minutes, _, _] = self.numbers;
         Morris {
             log_factor: log_factor as u32,
             decay_ms: decay_minutes * 60_000,
@@ -154,8 +170,21 @@ impl Settings {
         }
     }
 
+    pub fn keep_recent(&self) -> KeepRecent {
+        KeepRecent::new(self.numbers[7] as u32).unwrap_or_default()
+    }
+
+    pub fn min_idle_ms(&self) -> u64 {
+        self.numbers[8]
+    }
+
+    /// Each budget's name, with its reserve or 0.
+    pub fn reserves(&self) -> impl Iterator<Item = (&[u8], u64)> {
+        self.budgets.iter().map(|budget| (budget.spec.name.as_slice(), budget.reserve))
+    }
+
     pub fn budgets(&self) -> impl Iterator<Item = BudgetSpec> {
-        self.budgets.iter().map(|Budget { spec, names_policy }| BudgetSpec {
+        self.budgets.iter().map(|Budget { spec, names_policy, .. }| BudgetSpec {
             policy: if *names_policy { spec.policy } else { self.policy },
             ..spec.clone()
         })

@@ -36,13 +36,13 @@ impl User {
     }
 
     /// `words` must be a whole command with the right number of arguments.
-    pub fn may_run<const N: usize>(&self, mut words: [StrRef<'_>; N]) -> bool {
+    pub fn may_run(&self, words: &mut [StrRef<'_>]) -> bool {
         // SAFETY: the user and the strings are valid, and `StrRef` is a transparent pointer.
         unsafe {
             api!(RedisModule_ACLCheckCommandPermissions(
                 self.0,
                 words.as_mut_ptr().cast(),
-                N as i32
+                words.len() as i32
             )) == OK
         }
     }

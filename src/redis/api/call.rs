@@ -63,6 +63,10 @@ impl CallReply<'_> {
         unsafe { api!(RedisModule_CallReplyType(self.reply)) as isize == kind }
     }
 
+    pub fn is_error(&self) -> bool {
+        self.is(raw::REDISMODULE_REPLY_ERROR)
+    }
+
     pub fn integer(&self) -> Option<u64> {
         // SAFETY: the reply is alive.
         let value = unsafe { api!(RedisModule_CallReplyInteger(self.reply)) };
@@ -140,8 +144,23 @@ impl Drop for ServerInfo {
     }
 }
 
-/// `used_memory`. The server's own function is a thousand times faster than INFO, but not public.
+/// What the server compares with `maxmemory`, over `maxmemory`; 0 if there is no limit.
+#[inline]
+pub fn used_memory_ratio() -> f32 {
+    // SAFETY: it takes no arguments.
+    unsafe { api!(RedisModule_GetUsedMemoryRatio()) }
+}
+
+/// `used_memory`.
 pub fn allocated_bytes() -> u64 {
+    allocated_bytes_quickly()
+        .or_else(|| ServerInfo::section(c"memory").number(c"used_memory"))
+        .unwrap_or(0)
+}
+
+/// The server's own function is a thousand times faster than INFO, but not public.
+#[inline]
+pub fn allocated_bytes_quickly() -> Option<u64> {
     type UsedMemory = unsafe extern "C" fn() -> usize;
     static DIRECT: OnceLock<Option<UsedMemory>> = OnceLock::new();
     let direct = DIRECT.get_or_init(|| {
@@ -151,9 +170,6 @@ pub fn allocated_bytes() -> u64 {
             std::mem::transmute::<*mut libc::c_void, Option<UsedMemory>>(symbol)
         }
     });
-    match direct {
-        // SAFETY: it takes no arguments and only reads counters.
-        Some(used_memory) => unsafe { used_memory() as u64 },
-        None => ServerInfo::section(c"memory").number(c"used_memory").unwrap_or(0),
-    }
+    // SAFETY: it takes no arguments and only reads counters.
+    direct.map(|used_memory| unsafe { used_memory() as u64 })
 }

@@ -5,9 +5,9 @@ use std::ptr::{null, null_mut};
 
 use redis_module::raw::{self, RedisModuleCommandArg, RedisModuleCtx, RedisModuleString};
 
-use super::{Ctx, OK, StrRef, c_text};
-use crate::redis::guard::guarded;
-use crate::redis::{commands, events};
+use super::guard::guarded;
+use super::handlers::handlers;
+use super::{Ctx, Event, OK, StrRef, c_text};
 
 const ABANDONED: &str = "ERR approx has stopped after an internal error; see INFO approx";
 
@@ -120,10 +120,12 @@ unsafe extern "C" fn discard(_: *mut RedisModuleCtx, reply: *mut c_void) {
 }
 
 unsafe extern "C" fn disconnected(
-    _: *mut RedisModuleCtx,
+    ctx: *mut RedisModuleCtx,
     handle: *mut raw::RedisModuleBlockedClient,
 ) {
-    guarded(|| events::on_disconnect(handle.addr()));
+    // SAFETY: the context is valid through the call.
+    let ctx = unsafe { Ctx::new(ctx) };
+    guarded(|| (handlers().server_event)(ctx, Event::Abandoned(handle.addr())));
 }
 
 unsafe extern "C" fn dispatch(
@@ -133,8 +135,8 @@ unsafe extern "C" fn dispatch(
 ) -> c_int {
     // SAFETY: the server keeps the context and the arguments alive through the call.
     let (ctx, args) = unsafe { (Ctx::new(ctx), StrRef::slice(argv, argc)) };
-    let reply =
-        guarded(|| commands::run(ctx, args)).unwrap_or_else(|| Some(commands::internal_error()));
+    let reply = guarded(|| (handlers().command)(ctx, args))
+        .unwrap_or_else(|| Some((handlers().internal_error)()));
     guarded(|| reply.map(|reply| ctx.reply(&reply)));
     OK
 }

@@ -8,20 +8,28 @@ use std::ptr::{null_mut, without_provenance_mut};
 
 use redis_module::raw::RedisModuleString;
 
+use super::guard::guarded;
+use super::handlers::handlers;
 use super::{Ctx, ERR, Global, OK, Str, StrRef, c_text};
-use crate::redis::guard::guarded;
-use crate::redis::settings;
-use crate::syntax::{Defaults, NUMBERS, TEXTS};
 
 /// The server borrows the string that a getter returns.
 static LENT: Global<Str> = Global::empty();
 
-/// Registers the configs with `defaults`, then takes what the config file says of them.
-pub fn register_configs(ctx: Ctx<'_>, defaults: &Defaults<'_>) -> Result<(), String> {
+pub struct NumberConfig {
+    pub name: &'static str,
+    pub default: u64,
+    pub range: std::ops::RangeInclusive<u64>,
+}
+
+/// Registers the configs with their defaults, then takes what the config file says of them.
+pub fn register_configs<'a>(
+    ctx: Ctx<'_>,
+    texts: impl Iterator<Item = (&'a str, &'a [u8])>,
+    numbers: impl Iterator<Item = NumberConfig>,
+) -> Result<(), String> {
     let mut accepted = true;
-    for (at, name) in TEXTS.iter().enumerate() {
-        let (default, name, at) =
-            (c_text(&defaults.texts[at]), c_text(name), without_provenance_mut(at));
+    for (at, (name, default)) in texts.enumerate() {
+        let (default, name, at) = (c_text(default), c_text(name), without_provenance_mut(at));
         // SAFETY: this is the context of OnLoad, and the server copies the strings.
         accepted &= OK
             == unsafe {
@@ -37,10 +45,10 @@ pub fn register_configs(ctx: Ctx<'_>, defaults: &Defaults<'_>) -> Result<(), Str
                 ))
             };
     }
-    for (at, (number, default)) in NUMBERS.iter().zip(defaults.numbers).enumerate() {
+    for (at, number) in numbers.enumerate() {
         let (name, at) = (c_text(number.name), without_provenance_mut(at));
-        let [default, min, max] =
-            [default, number.min, number.max].map(|value| value as c_longlong);
+        let [default, min, max] = [number.default, *number.range.start(), *number.range.end()]
+            .map(|value| value as c_longlong);
         // SAFETY: as above.
         accepted &= OK
             == unsafe {
@@ -69,7 +77,7 @@ pub(super) fn release() {
 
 unsafe extern "C" fn get_text(_: *const c_char, at: *mut c_void) -> *mut RedisModuleString {
     let lent = guarded(|| {
-        LENT.replace(Some(Str::new(settings::read(|all| all.text(TEXTS[at.addr()])).as_bytes())));
+        LENT.replace(Some(Str::new((handlers().text)(at.addr()).as_bytes())));
         LENT.with(|text| text.0)
     });
     lent.flatten().unwrap_or(null_mut())
@@ -83,7 +91,7 @@ unsafe extern "C" fn set_text(
 ) -> c_int {
     // SAFETY: the server keeps the value alive through the call.
     let value = unsafe { StrRef::new(value) };
-    let outcome = guarded(|| settings::edit(|all| all.set(TEXTS[at.addr()], value.bytes())));
+    let outcome = guarded(|| (handlers().set_text)(at.addr(), value.bytes()));
     if let Some(Err(refusal)) = &outcome {
         // SAFETY: `error` is the server's out pointer, and it frees the string.
         unsafe { error.write(std::mem::ManuallyDrop::new(Str::new(refusal.as_bytes())).0) };
@@ -92,7 +100,7 @@ unsafe extern "C" fn set_text(
 }
 
 unsafe extern "C" fn get_number(_: *const c_char, at: *mut c_void) -> c_longlong {
-    guarded(|| settings::read(|all| all.numbers[at.addr()])).unwrap_or(0) as c_longlong
+    guarded(|| (handlers().number)(at.addr())).unwrap_or(0) as c_longlong
 }
 
 /// The server has checked the range.
@@ -102,5 +110,5 @@ unsafe extern "C" fn set_number(
     at: *mut c_void,
     _: *mut *mut RedisModuleString,
 ) -> c_int {
-    guarded(|| settings::edit(|all| all.numbers[at.addr()] = value as u64)).map_or(ERR, |()| OK)
+    guarded(|| (handlers().set_number)(at.addr(), value as u64)).map_or(ERR, |()| OK)
 }

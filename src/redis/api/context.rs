@@ -26,6 +26,19 @@ impl Flags {
         self.0 & raw::REDISMODULE_CTX_FLAGS_CLUSTER != 0
     }
 
+    pub fn has_aof(self) -> bool {
+        self.0 & raw::REDISMODULE_CTX_FLAGS_AOF != 0
+    }
+
+    pub fn has_child(self) -> bool {
+        self.0 & raw::REDISMODULE_CTX_FLAGS_ACTIVE_CHILD != 0
+    }
+
+    /// A script or a transaction is running.
+    pub fn is_mid_unit(self) -> bool {
+        self.0 & (raw::REDISMODULE_CTX_FLAGS_LUA | raw::REDISMODULE_CTX_FLAGS_MULTI) != 0
+    }
+
     pub fn may_block(self) -> bool {
         use raw::{
             REDISMODULE_CTX_FLAGS_DENY_BLOCKING, REDISMODULE_CTX_FLAGS_LUA,
@@ -95,14 +108,17 @@ pub fn server_version() -> u32 {
 }
 
 pub fn warn(message: &str) {
+    log(c"warning", message);
+}
+
+pub fn notice(message: &str) {
+    log(c"notice", message);
+}
+
+fn log(level: &std::ffi::CStr, message: &str) {
     let message = c_text(message);
     // SAFETY: a null context is allowed, and the format takes one C string.
     unsafe {
-        api!(RedisModule_Log(
-            null_mut(),
-            c"warning".as_ptr(),
-            c"approx: %s".as_ptr(),
-            message.as_ptr()
-        ))
+        api!(RedisModule_Log(null_mut(), level.as_ptr(), c"approx: %s".as_ptr(), message.as_ptr()))
     }
 }

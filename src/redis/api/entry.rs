@@ -4,9 +4,9 @@ use std::ffi::c_int;
 
 use redis_module::raw::{self, RedisModuleCtx, RedisModuleString};
 
+use super::guard::guarded;
+use super::handlers::{self, Handlers, handlers};
 use super::{Ctx, ERR, OK, StrRef, server_version, warn};
-use crate::redis::guard::guarded;
-use crate::redis::lifecycle;
 
 const OLDEST_SERVER: u32 = 0x07_00_00;
 
@@ -23,10 +23,39 @@ const VERSION: c_int = {
         + part(env!("CARGO_PKG_VERSION_PATCH"))
 };
 
+/// Defines the two symbols, for a static table of handlers.
+macro_rules! export_module {
+    ($handlers:ident) => {
+        #[allow(unsafe_code)]
+        const _: () = {
+            use std::ffi::{c_int, c_void};
+
+            use $crate::redis::api::entry;
+
+            #[unsafe(no_mangle)]
+            unsafe extern "C" fn RedisModule_OnLoad(
+                ctx: *mut c_void,
+                argv: *mut c_void,
+                argc: c_int,
+            ) -> c_int {
+                // SAFETY: the server is the caller.
+                unsafe { entry::on_load(&$handlers, ctx.cast(), argv.cast(), argc) }
+            }
+
+            #[unsafe(no_mangle)]
+            unsafe extern "C" fn RedisModule_OnUnload(ctx: *mut c_void) -> c_int {
+                // SAFETY: the server is the caller.
+                unsafe { entry::on_unload(ctx.cast()) }
+            }
+        };
+    };
+}
+pub(crate) use export_module;
+
 /// # Safety
-/// Only the server may call it.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn RedisModule_OnLoad(
+/// The other arguments must be those that the server gave to `RedisModule_OnLoad`.
+pub unsafe fn on_load(
+    table: &'static Handlers,
     ctx: *mut RedisModuleCtx,
     argv: *mut *mut RedisModuleString,
     argc: c_int,
@@ -44,6 +73,7 @@ pub unsafe extern "C" fn RedisModule_OnLoad(
     {
         return ERR;
     }
+    handlers::install(table);
     let loaded = guarded(|| {
         if server_version() < OLDEST_SERVER {
             return Err("this module needs Redis 7.0 or later, or Valkey".into());
@@ -55,7 +85,7 @@ pub unsafe extern "C" fn RedisModule_OnLoad(
             api!(RedisModule_SetModuleOptions(ctx, options as c_int));
             (Ctx::new(ctx), StrRef::slice(argv, argc))
         };
-        lifecycle::load(ctx, args)
+        (table.load)(ctx, args)
     });
     if let Some(Err(cause)) = &loaded {
         guarded(|| warn(&format!("not loaded: {cause}")));
@@ -63,20 +93,27 @@ pub unsafe extern "C" fn RedisModule_OnLoad(
     if loaded == Some(Ok(())) {
         return OK;
     }
-    // SAFETY: as for this function.
-    unsafe { RedisModule_OnUnload(ctx) };
+    // SAFETY: the server keeps the context alive through the call.
+    release(unsafe { Ctx::new(ctx) });
     ERR
 }
 
 /// # Safety
-/// Only the server may call it.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn RedisModule_OnUnload(ctx: *mut RedisModuleCtx) -> c_int {
+/// The context must be the one that the server gave to `RedisModule_OnUnload`.
+pub unsafe fn on_unload(ctx: *mut RedisModuleCtx) -> c_int {
     // SAFETY: the server keeps the context alive through the call.
     let ctx = unsafe { Ctx::new(ctx) };
+    if let Some(Err(cause)) = guarded(|| (handlers().may_unload)(ctx)) {
+        guarded(|| warn(&format!("not unloaded: {cause}")));
+        return ERR;
+    }
+    release(ctx);
+    OK
+}
+
+fn release(ctx: Ctx<'_>) {
     guarded(|| {
-        lifecycle::unload(ctx);
+        (handlers().unload)(ctx);
         super::config::release();
     });
-    OK
 }

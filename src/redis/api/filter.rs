@@ -1,71 +1,47 @@
-//! The command filter, which is the only hook that sees reads.
+//! The command filter, which is the only hook that sees reads, and the only one ahead of a command.
 
+use std::ffi::CStr;
 use std::marker::PhantomData;
 use std::ptr::null_mut;
 
 use redis_module::raw::{self, RedisModuleCommandFilterCtx, RedisModuleCtx};
 use smallvec::SmallVec;
 
-use super::{Ctx, StrRef};
-use crate::redis::guard::guarded;
-use crate::redis::tracking;
+use super::guard::guarded;
+use super::handlers::handlers;
+use super::{Ctx, Global, StrRef};
+
+/// A context for the filter, which is given none. Made when first needed, because it holds a
+/// client of 20 KB.
+static SPARE_CONTEXT: Global<*mut RedisModuleCtx> = Global::empty();
 
 /// The filter is called from `register` until `unregister`.
-pub struct Filter {
-    filter: *mut raw::RedisModuleCommandFilter,
-    /// Made when first needed, because it holds a client of 20 KB.
-    spare_context: *mut RedisModuleCtx,
-}
+pub struct Filter(*mut raw::RedisModuleCommandFilter);
 
 impl Filter {
     pub fn register(ctx: Ctx<'_>) -> Self {
         let skip_own_calls = raw::REDISMODULE_CMDFILTER_NOSELF as i32;
         // SAFETY: the context is valid.
-        let filter = unsafe {
+        Self(unsafe {
             api!(RedisModule_RegisterCommandFilter(ctx.0, Some(callback), skip_own_calls))
-        };
-        Self { filter, spare_context: null_mut() }
+        })
     }
 
+    /// Not from within the filter's own callback.
     pub fn unregister(self, ctx: Ctx<'_>) {
-        // SAFETY: both are ours, and this is never called from the filter's own callback.
+        // SAFETY: the filter and the spare context are ours, and no callback is using them.
         unsafe {
-            api!(RedisModule_UnregisterCommandFilter(ctx.0, self.filter));
-            if !self.spare_context.is_null() {
-                api!(RedisModule_FreeThreadSafeContext(self.spare_context));
+            api!(RedisModule_UnregisterCommandFilter(ctx.0, self.0));
+            if let Some(spare) = SPARE_CONTEXT.replace(None) {
+                api!(RedisModule_FreeThreadSafeContext(spare));
             }
         }
     }
 
-    /// Asks the server which arguments are keys. It can give their flags too, but for most
-    /// commands those come back empty.
-    pub fn for_each_key(&mut self, request: &Request<'_>, mut visit: impl FnMut(&[u8])) {
-        let mut words: SmallVec<[StrRef<'_>; 16]> =
-            (0..).map_while(|at| request.word(at)).collect();
-        if self.spare_context.is_null() {
-            // SAFETY: a null client is allowed, and makes a context that is bound to none.
-            self.spare_context = unsafe { api!(RedisModule_GetThreadSafeContext(null_mut())) };
-        }
-        let mut count = 0;
-        // SAFETY: the words are valid, and the server checks the command's name and arity.
-        let places = unsafe {
-            api!(RedisModule_GetCommandKeys(
-                self.spare_context,
-                words.as_mut_ptr().cast(),
-                words.len() as i32,
-                &mut count
-            ))
-        };
-        if places.is_null() {
-            return;
-        }
-        // SAFETY: the array holds `count` entries.
-        let keys = unsafe { std::slice::from_raw_parts(places, count as usize) };
-        keys.iter()
-            .filter_map(|&place| words.get(place as usize))
-            .for_each(|key| visit(key.bytes()));
-        // SAFETY: the array is ours to free.
-        unsafe { api!(RedisModule_Free(places.cast())) };
+    /// Redis 7.0 does not say whose command it is.
+    pub fn knows_clients() -> bool {
+        // SAFETY: the pointer is only compared with null.
+        unsafe { raw::RedisModule_CommandFilterGetClientId }.is_some()
     }
 }
 
@@ -81,8 +57,72 @@ impl<'a> Request<'a> {
             (!word.is_null()).then(|| StrRef::new(word))
         }
     }
+
+    #[inline]
+    pub fn words(&self) -> impl Iterator<Item = StrRef<'a>> {
+        (0..).map_while(|at| self.word(at))
+    }
+
+    /// Ignores case.
+    pub fn word_is(&self, at: usize, expected: &str) -> bool {
+        self.word(at).is_some_and(|word| word.bytes().eq_ignore_ascii_case(expected.as_bytes()))
+    }
+
+    #[inline]
+    pub fn client_id(&self) -> Option<u64> {
+        // SAFETY: the request is valid.
+        unsafe { raw::RedisModule_CommandFilterGetClientId.map(|client_id| client_id(self.0)) }
+    }
+
+    /// It belongs to no module, so its calls come through the filter. Nothing may be replicated
+    /// from it directly.
+    pub fn context(&self) -> Ctx<'a> {
+        let spare = SPARE_CONTEXT.with(|spare| *spare).unwrap_or_else(|| {
+            // SAFETY: a null client is allowed, and makes a context that is bound to none.
+            let spare = unsafe { api!(RedisModule_GetThreadSafeContext(null_mut())) };
+            SPARE_CONTEXT.replace(Some(spare));
+            spare
+        });
+        // SAFETY: it is freed only by `unregister`, which no callback of the filter leads to.
+        unsafe { Ctx::new(spare) }
+    }
+
+    /// Runs a command without arguments, as a unit of its own whose effects are replicated.
+    pub fn run_first(&self, command: &CStr) {
+        // SAFETY: the context is valid, the format takes no arguments, and the reply is freed once.
+        unsafe {
+            let reply = api!(RedisModule_Call(self.context().0, command.as_ptr(), c"!".as_ptr()));
+            if !reply.is_null() {
+                api!(RedisModule_FreeCallReply(reply));
+            }
+        }
+    }
+
+    /// Asks the server which arguments are keys. It can give their flags too, but for most
+    /// commands those come back empty. A command that is unknown or malformed has none.
+    pub fn keys(&self) -> SmallVec<[StrRef<'a>; 8]> {
+        let (mut words, mut count) = (self.words().collect::<SmallVec<[_; 16]>>(), 0);
+        // SAFETY: the words are valid, and the server checks the command's name and arity.
+        let places = unsafe {
+            api!(RedisModule_GetCommandKeys(
+                self.context().0,
+                words.as_mut_ptr().cast(),
+                words.len() as i32,
+                &mut count
+            ))
+        };
+        if places.is_null() {
+            return SmallVec::new();
+        }
+        // SAFETY: the array holds `count` entries.
+        let found = unsafe { std::slice::from_raw_parts(places, count as usize) };
+        let keys = found.iter().filter_map(|&place| words.get(place as usize).copied()).collect();
+        // SAFETY: the array is ours to free.
+        unsafe { api!(RedisModule_Free(places.cast())) };
+        keys
+    }
 }
 
 unsafe extern "C" fn callback(request: *mut RedisModuleCommandFilterCtx) {
-    guarded(|| tracking::on_command(&Request(request, PhantomData)));
+    guarded(|| (handlers().request)(&Request(request, PhantomData)));
 }

@@ -4,7 +4,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 
-use super::api::warn;
+use super::warn;
 
 static HALTED: AtomicBool = AtomicBool::new(false);
 static CAUSE: Mutex<String> = Mutex::new(String::new());

@@ -4,9 +4,9 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 
 use redis_module::raw::{self, RedisModuleCtx, RedisModuleEvent, RedisModuleString};
 
+use super::guard::guarded;
+use super::handlers::handlers;
 use super::{Ctx, OK, StrRef};
-use crate::redis::events;
-use crate::redis::guard::guarded;
 
 #[derive(Clone, Copy)]
 pub enum Event {
@@ -15,9 +15,27 @@ pub enum Event {
     /// `None` for every database.
     Flushed(Option<u32>),
     Swapped(u32, u32),
-    Loading(bool),
+    Loading(LoadPhase),
     RoleChanged,
     ConfigChanged,
+    Child {
+        running: bool,
+    },
+    /// A snapshot has been written. It comes in the process that wrote it, which may be a child.
+    Saved,
+    Shutdown,
+    /// With the client's id.
+    Disconnected(u64),
+    /// A blocked client has gone. With the id of its `Blocked`.
+    Abandoned(usize),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LoadPhase {
+    FromDisk,
+    FromPrimary,
+    Ended,
+    Failed,
 }
 
 pub struct KeyEvent<'a> {
@@ -37,6 +55,10 @@ impl Ctx<'_> {
             raw::REDISMODULE_EVENT_LOADING,
             raw::REDISMODULE_EVENT_REPLICATION_ROLE_CHANGED,
             raw::REDISMODULE_EVENT_CONFIG,
+            raw::REDISMODULE_EVENT_FORK_CHILD,
+            raw::REDISMODULE_EVENT_PERSISTENCE,
+            raw::REDISMODULE_EVENT_SHUTDOWN,
+            raw::REDISMODULE_EVENT_CLIENT_CHANGE,
         ];
         ids.into_iter().all(|id| {
             let event = RedisModuleEvent { id, dataver: 1 };
@@ -47,16 +69,9 @@ impl Ctx<'_> {
         })
     }
 
-    /// Redis 7.0 has no way to undo this or the next, short of unloading.
-    pub fn subscribe_to_new_keys(self) {
-        self.subscribe(raw::REDISMODULE_NOTIFY_NEW);
-    }
-
-    pub fn subscribe_to_changed_keys(self) {
-        self.subscribe(raw::REDISMODULE_NOTIFY_ALL);
-    }
-
-    fn subscribe(self, kinds: c_int) {
+    /// Redis 7.0 has no way to undo this, short of unloading.
+    pub fn subscribe_to_key_events(self) {
+        let kinds = raw::REDISMODULE_NOTIFY_NEW | raw::REDISMODULE_NOTIFY_ALL;
         // SAFETY: the context is valid.
         unsafe { api!(RedisModule_SubscribeToKeyspaceEvents(self.0, kinds, Some(key_event))) };
     }
@@ -86,16 +101,34 @@ unsafe extern "C" fn server_event(
             let swap = unsafe { *data.cast::<raw::RedisModuleSwapDbInfo>() };
             Event::Swapped(swap.dbnum_first as u32, swap.dbnum_second as u32)
         }
-        raw::REDISMODULE_EVENT_LOADING => {
-            Event::Loading(sub < raw::REDISMODULE_SUBEVENT_LOADING_ENDED)
-        }
+        raw::REDISMODULE_EVENT_LOADING => Event::Loading(match sub {
+            raw::REDISMODULE_SUBEVENT_LOADING_REPL_START => LoadPhase::FromPrimary,
+            raw::REDISMODULE_SUBEVENT_LOADING_ENDED => LoadPhase::Ended,
+            raw::REDISMODULE_SUBEVENT_LOADING_FAILED => LoadPhase::Failed,
+            _ => LoadPhase::FromDisk,
+        }),
         raw::REDISMODULE_EVENT_REPLICATION_ROLE_CHANGED => Event::RoleChanged,
         raw::REDISMODULE_EVENT_CONFIG => Event::ConfigChanged,
+        raw::REDISMODULE_EVENT_FORK_CHILD => {
+            Event::Child { running: sub == raw::REDISMODULE_SUBEVENT_FORK_CHILD_BORN }
+        }
+        raw::REDISMODULE_EVENT_PERSISTENCE
+            if sub == raw::REDISMODULE_SUBEVENT_PERSISTENCE_ENDED =>
+        {
+            Event::Saved
+        }
+        raw::REDISMODULE_EVENT_SHUTDOWN => Event::Shutdown,
+        raw::REDISMODULE_EVENT_CLIENT_CHANGE
+            if sub == raw::REDISMODULE_SUBEVENT_CLIENT_CHANGE_DISCONNECTED =>
+        {
+            // SAFETY: this is the data of this event.
+            Event::Disconnected(unsafe { (*data.cast::<raw::RedisModuleClientInfo>()).id })
+        }
         _ => return,
     };
     // SAFETY: the context is valid through the call.
     let ctx = unsafe { Ctx::new(ctx) };
-    guarded(|| events::on_server_event(ctx, event));
+    guarded(|| (handlers().server_event)(ctx, event));
 }
 
 unsafe extern "C" fn key_event(
@@ -107,7 +140,7 @@ unsafe extern "C" fn key_event(
     // SAFETY: the server keeps all three alive through the call.
     let (ctx, name, key) = unsafe { (Ctx::new(ctx), CStr::from_ptr(name), StrRef::new(key)) };
     guarded(|| {
-        events::on_key_event(&KeyEvent {
+        (handlers().key_event)(&KeyEvent {
             db: ctx.selected_db(),
             key: key.bytes(),
             name: name.to_bytes(),

@@ -4,8 +4,9 @@ use std::ptr::null;
 
 use redis_module::raw::RedisModuleInfoCtx;
 
+use super::guard::guarded;
+use super::handlers::handlers;
 use super::{Ctx, OK, c_text};
-use crate::redis::guard::guarded;
 
 /// The `approx` section of an INFO reply that is being built.
 pub struct Info(*mut RedisModuleInfoCtx);
@@ -28,6 +29,6 @@ unsafe extern "C" fn callback(ctx: *mut RedisModuleInfoCtx, for_crash_report: c_
     // A crash report can come from any thread, without the lock.
     // SAFETY: the context is valid; a null name means the module's own.
     if for_crash_report == 0 && unsafe { api!(RedisModule_InfoAddSection(ctx, null())) } == OK {
-        guarded(|| crate::redis::info::report(&mut Info(ctx)));
+        guarded(|| (handlers().info)(&mut Info(ctx)));
     }
 }

@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use redis_module::raw::{self, RedisModuleCtx, RedisModuleKey, RedisModuleString};
 
-use super::{Ctx, OK, StrRef};
+use super::{Ctx, OK, StrRef, allocated_bytes_quickly};
 
 const WRITE_UNTOUCHED: c_int =
     (raw::REDISMODULE_WRITE | raw::REDISMODULE_OPEN_KEY_NOTOUCH) as c_int;
@@ -39,8 +39,8 @@ impl<'a> OpenKey<'a> {
     }
 
     /// Deletes a key as the server's own eviction does. `None` if it was not there, or the
-    /// deletion could not be replicated; otherwise whether its memory may be freed later.
-    pub fn evict(ctx: Ctx<'a>, name: StrRef<'a>) -> Option<bool> {
+    /// deletion could not be replicated; otherwise the memory that it freed at once.
+    pub fn evict(ctx: Ctx<'a>, name: StrRef<'a>) -> Option<u64> {
         let open = Self::open(ctx, name, WRITE_UNTOUCHED)?;
         let lazy =
             !open.is_string() && (open.len() > 64 || open.kind() > raw::REDISMODULE_KEYTYPE_ZSET);
@@ -55,7 +55,7 @@ impl<'a> OpenKey<'a> {
             .iter()
             .find(|command| replicate(command))?;
         // SAFETY: the key is open for writing.
-        unsafe { api!(RedisModule_UnlinkKey(open.key)) };
+        let ((), freed) = freed_by(|| unsafe { _ = api!(RedisModule_UnlinkKey(open.key)) });
         drop(open);
         // SAFETY: the context and name are valid, and no key is open for listeners to disturb.
         unsafe {
@@ -67,7 +67,14 @@ impl<'a> OpenKey<'a> {
                 name.0
             ));
         }
-        Some(lazy)
+        Some(freed)
+    }
+
+    /// Has the server delete a key if it has expired. Returns the memory that this freed at once,
+    /// or `None` if the key is still there.
+    pub fn expire(ctx: Ctx<'a>, name: StrRef<'a>) -> Option<u64> {
+        let (gone, freed) = freed_by(|| Self::open(ctx, name, WRITE_UNTOUCHED).is_none());
+        gone.then_some(freed)
     }
 
     #[inline]
@@ -139,6 +146,14 @@ impl<'a> OpenKey<'a> {
             head.name == self.name.0 && !head.value.is_null() && (*head.value)[1] == c_int::MAX
         }
     }
+}
+
+/// Where asking for `used_memory` is slow, it finds nothing freed.
+#[inline]
+fn freed_by<T>(action: impl FnOnce() -> T) -> (T, u64) {
+    let before = allocated_bytes_quickly().unwrap_or(0);
+    let outcome = action();
+    (outcome, before.saturating_sub(allocated_bytes_quickly().unwrap_or(0)))
 }
 
 impl Drop for OpenKey<'_> {

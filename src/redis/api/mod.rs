@@ -1,4 +1,5 @@
 //! The module API behind safe types. All of the module's `unsafe` is in this directory.
+//! It knows nothing of its callers: the callbacks lead to a table of [`Handlers`].
 //!
 //! Two facts carry most of the safety arguments. The function pointers are written once, by
 //! `RedisModule_Init`, before anything here runs. And the server runs every callback with its
@@ -16,11 +17,14 @@ mod acl;
 mod allocator;
 mod call;
 mod cell;
+mod client;
 mod command;
 mod config;
 mod context;
-mod entry;
+pub mod entry;
 mod filter;
+pub mod guard;
+mod handlers;
 mod hooks;
 mod info;
 mod key;
@@ -29,13 +33,18 @@ mod waker;
 
 pub use acl::{KeyUse, User};
 pub use allocator::Allocator;
-pub use call::{CallReply, ServerInfo, allocated_bytes};
+pub use call::{
+    CallReply, ServerInfo, allocated_bytes, allocated_bytes_quickly, used_memory_ratio,
+};
 pub use cell::Global;
+pub use client::ClientInfo;
 pub use command::{Arg, ArgKind, Blocked, Command, Reply, has_acl_categories};
-pub use config::register_configs;
-pub use context::{Ctx, server_version, warn, writes_are_paused};
+pub use config::{NumberConfig, register_configs};
+pub use context::{Ctx, notice, server_version, warn, writes_are_paused};
+pub(crate) use entry::export_module;
 pub use filter::{Filter, Request};
-pub use hooks::{Event, KeyEvent};
+pub use handlers::Handlers;
+pub use hooks::{Event, KeyEvent, LoadPhase};
 pub use info::Info;
 pub use key::{Cursor, OpenKey};
 pub use string::{Str, StrRef};

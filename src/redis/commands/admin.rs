@@ -4,8 +4,8 @@
 use super::{Outcome, check_db, help, refused, text};
 use crate::evict::BudgetStatus;
 use crate::redis::api::{Ctx, Reply};
+use crate::redis::background::state_of;
 use crate::redis::gate::Gate;
-use crate::redis::info::state_of;
 use crate::redis::module::Module;
 use crate::redis::settings;
 use crate::syntax::parse_budget;
@@ -48,6 +48,7 @@ fn described(status: BudgetStatus<'_>) -> Reply {
         ("evicted_keys", Reply::Integer(status.stats.evicted_keys)),
         ("evicted_bytes", Reply::Integer(status.stats.evicted_bytes)),
         ("state", text(state_of(&status))),
+        ("reserve", Reply::Integer(status.reserve)),
     ])
 }
 

@@ -149,6 +149,7 @@ pub const COMMANDS: &[Command] = &[
                     VOLATILE,
                     POLICY,
                     MINIDLE,
+                    option(c"RESERVE", c"reserve", Text),
                 ],
                 ..ADMIN
             },
@@ -188,6 +189,14 @@ pub const COMMANDS: &[Command] = &[
         ..CONTAINER
     },
     Command { name: c"approx.help", arity: 1, ..HELP_COMMAND },
+    Command {
+        name: crate::redis::ahead::COMMAND,
+        summary: c"Internal: evicts ahead of a command that would not fit.",
+        complexity: c"O(N) in the keys evicted",
+        flags: c"admin deny-script no-monitor",
+        arity: 1,
+        ..ADMIN
+    },
 ];
 
 pub const HELP: &str = "\
@@ -201,8 +210,9 @@ APPROX.CUTOFF BYTES n | TARGET n | FRACTION f <scope> [ACCURACY alpha] [WEIGHT b
     The idle age above which that much data lies.
 APPROX.SIZE <scope> [SAMPLES n|ALL] [GROUPBY delimiter]
     The bytes in the scope, with a 95% interval.
-APPROX.BUDGET SET name bytes <scope> [POLICY <policy>] [MINIDLE ms] | DEL name | LIST
-    Hold a scope to a size, in the background.
+APPROX.BUDGET SET name bytes <scope> [POLICY <policy>] [MINIDLE ms] [RESERVE bytes]
+APPROX.BUDGET DEL name | LIST
+    Hold a scope to a size, in the background. No other budget takes it below its reserve.
 APPROX.PROTECT ADD pattern | DEL pattern | LIST
     Keys that this module never deletes.
 APPROX.INSPECT key

@@ -19,8 +19,8 @@ pub fn inspect(ctx: Ctx<'_>, module: &mut Module, name: &[u8]) -> Outcome {
     let mut host = Keyspace::new(ctx, &mut module.server, &mut reach, None);
     let Some(facts) = host.lookup(key, None) else { return Ok(Some(Reply::Nil)) };
     let (bytes, now_ms, history) =
-        (memory_usage(ctx, name, facts.size_hint), host.now_ms(), module.history.as_ref());
-    let hash = history.map_or(0, |history| history.hasher().hash(name));
+        (memory_usage(ctx, name, facts.size_hint), host.now_ms(), module.keeper.history.as_ref());
+    let hash = history.map_or(0, |history| history.hasher().hash_key(key));
     let holds = |scope: &crate::scope::Scope| scope.contains(key, facts.expires_at_ms.is_some());
     let budgets: Vec<_> =
         module.background.statuses().filter(|budget| holds(&budget.spec.scope)).collect();

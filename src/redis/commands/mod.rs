@@ -5,11 +5,11 @@ mod docs;
 mod inspect;
 mod scans;
 
-pub use scans::{cutoff_reply, evict_reply, size_reply};
-
+use super::ahead;
+use super::api::guard::{self, Site};
 use super::api::{Ctx, Reply, StrRef};
-use super::guard::{self, Site};
 use super::module::Module;
+use super::replies::text;
 
 /// `None` when the client has been blocked.
 type Outcome = Result<Option<Reply>, String>;
@@ -33,6 +33,10 @@ pub fn run(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Option<Reply> {
         b"approx.inspect" => inspect::inspect(ctx, module, words[0]),
         b"approx.budget" => admin::budget(ctx, module, words),
         b"approx.protect" => admin::protect(ctx, words),
+        b"approx.makeroom" => {
+            module.make_room(ctx, ahead::errand().ok_or("ERR APPROX.MAKEROOM is internal")?);
+            Ok(Some(Reply::Nil))
+        }
         _ => Err("ERR the APPROX commands cannot be renamed".into()),
     });
     // An edit holds from the next command on, even within one pipeline.
@@ -58,14 +62,6 @@ fn help() -> Reply {
 
 fn refused(cause: impl std::fmt::Display) -> String {
     format!("ERR {cause}")
-}
-
-fn text(text: &str) -> Reply {
-    Reply::Bulk(text.into())
-}
-
-fn rounded(value: f64) -> Reply {
-    Reply::Integer(value.round() as u64)
 }
 
 /// Refuses a database that the server does not have.

@@ -7,9 +7,9 @@ mod sizes;
 pub use server::{Server, Timings, wall_clock_ms};
 pub use sizes::memory_usage;
 
+use super::api::guard::Site;
 use super::api::{Ctx, OpenKey, Str, writes_are_paused};
 use super::gate::OpenGate;
-use super::guard::Site;
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
 use crate::scope::Key;
@@ -31,8 +31,8 @@ pub struct Reach {
     pub databases: Option<Vec<u32>>,
     pass: Pass,
     has_drawn: bool,
-    /// Sizes need only be right on average.
-    rough: bool,
+    /// Budgets take expired keys, and their sizes need only be right on average.
+    for_budgets: bool,
     /// Reading a counter holds back its decay on Valkey, so only lfu does.
     pub reads_frequency: bool,
     /// Keys that the caller's ACL hid, since the reach was made.
@@ -42,8 +42,8 @@ pub struct Reach {
 }
 
 impl Reach {
-    pub fn rough() -> Self {
-        Self { rough: true, ..Self::default() }
+    pub fn for_budgets() -> Self {
+        Self { for_budgets: true, ..Self::default() }
     }
 
     pub fn new(database: Option<u32>, reads_frequency: bool) -> Self {
@@ -65,6 +65,7 @@ pub struct Keyspace<'a> {
     victims_before_ms: f64,
     /// A deletion usually follows a lookup of the same name.
     looked_up: Option<Str>,
+    freed: u64,
 }
 
 impl<'a> Keyspace<'a> {
@@ -88,6 +89,7 @@ impl<'a> Keyspace<'a> {
             batch_keys: KEYS_PER_BATCH.0,
             victims_before_ms: f64::MAX,
             looked_up: None,
+            freed: 0,
         }
     }
 
@@ -113,11 +115,11 @@ impl<'a> Keyspace<'a> {
         (self.server.operations < u32::MAX / TIMED_ONE_IN).then(std::time::Instant::now)
     }
 
-    /// `None` for a key that has expired.
+    /// `None` for a key that has expired, unless it is for the budgets.
     #[inline]
     fn facts(&self, key: &OpenKey<'_>, name: &[u8]) -> Option<Facts> {
         let expires_at_ms = key.expires_at_ms().map(|ms| ms as f64);
-        if expires_at_ms.is_some_and(|ms| ms < self.now_ms) {
+        if !self.reach.for_budgets && expires_at_ms.is_some_and(|ms| ms < self.now_ms) {
             return None;
         }
         let has_own_clock = !key.value_is_shared();
@@ -164,6 +166,15 @@ impl<'a> Keyspace<'a> {
             batch.push(key, facts);
         }
         true
+    }
+
+    /// Selects the key's database too.
+    fn may_delete(&mut self, key: Key<'_>) -> bool {
+        let is_primary = *self.may_delete.get_or_insert_with(|| {
+            let flags = self.ctx.flags();
+            !flags.is_replica() && !flags.is_loading()
+        });
+        is_primary && !writes_are_paused() && self.select(key.space)
     }
 
     /// One batch from the hindmost database of `pass`. Returns the keys visited.
@@ -300,28 +311,39 @@ impl Host for Keyspace<'_> {
     #[inline]
     fn measure(&mut self, key: Key<'_>, facts: &Facts) -> u64 {
         self.select(key.space);
-        self.server.sizes.get(key.name.len(), facts, self.reach.rough, || {
+        self.server.sizes.get(key.name.len(), facts, self.reach.for_budgets, || {
             memory_usage(self.ctx, key.name, facts.size_hint)
         })
     }
 
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64> {
-        let is_primary = *self.may_delete.get_or_insert_with(|| {
-            let flags = self.ctx.flags();
-            !flags.is_replica() && !flags.is_loading()
-        });
-        if !is_primary || writes_are_paused() || !self.select(key.space) {
-            return None;
-        }
+        self.may_delete(key).then_some(())?;
         Site::Delete.pass();
         let timing = self.start_timing();
         let name = self.looked_up.take().filter(|name| name.borrow().bytes() == key.name);
-        let lazily = OpenKey::evict(self.ctx, name.unwrap_or_else(|| Str::new(key.name)).borrow());
-        self.reach.missed += u64::from(lazily.is_none());
-        self.server.freed_lazily += if lazily? { bytes } else { 0 };
+        let freed = OpenKey::evict(self.ctx, name.unwrap_or_else(|| Str::new(key.name)).borrow());
+        self.reach.missed += u64::from(freed.is_none());
+        // What was not freed at once is being freed in the background.
+        self.freed += freed?.max(bytes);
         if let Some(started) = timing {
             self.server.delete_timings.note(started.elapsed().as_secs_f64() * 1e6);
         }
         Some(bytes)
+    }
+
+    /// The server does it, so that it counts and announces an expiry.
+    fn reclaim(&mut self, key: Key<'_>, sampled: &Facts) -> Option<u64> {
+        (self.may_delete(key) && !self.server.protected.matches(key.name)).then_some(())?;
+        let (keys, bytes) =
+            (self.ctx.db_size(), sampled.bytes.unwrap_or_else(|| self.measure(key, sampled)));
+        let freed = OpenKey::expire(self.ctx, Str::new(key.name).borrow())?;
+        // The server's own sweep may have come first.
+        (self.ctx.db_size() < keys).then_some(())?;
+        self.freed += freed.max(bytes);
+        Some(bytes)
+    }
+
+    fn freed_bytes(&self) -> Option<u64> {
+        Some(self.freed)
     }
 }

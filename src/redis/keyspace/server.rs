@@ -4,7 +4,7 @@ use std::time::{Instant, SystemTime};
 
 use super::pass::Pass;
 use super::sizes::Sizes;
-use crate::redis::api::{Ctx, ServerInfo, server_version};
+use crate::redis::api::{Ctx, ServerInfo, Str, server_version, writes_are_paused};
 use crate::scope::GlobSet;
 use crate::sketch::DDSketch;
 
@@ -36,7 +36,12 @@ impl Timings {
 }
 
 pub struct Server {
+    /// As the operator set it, and what the server has been given in its place for now.
     pub maxmemory: u64,
+    pub raised_limit: Option<u64>,
+    pub has_io_threads: bool,
+    /// Valkey evicts nothing in this mode.
+    pub is_importing: bool,
     pub maxmemory_policy: String,
     pub is_replica: bool,
     pub is_loading: bool,
@@ -61,8 +66,6 @@ pub struct Server {
     pub sample_timings: Timings,
     pub delete_timings: Timings,
     pub(super) operations: u32,
-    /// Bytes that deletions have left to a background thread.
-    pub freed_lazily: u64,
 }
 
 impl Server {
@@ -71,6 +74,9 @@ impl Server {
         let is_valkey = ServerInfo::section(c"server").text(c"valkey_version").is_some();
         let mut server = Self {
             maxmemory: 0,
+            raised_limit: None,
+            has_io_threads: false,
+            is_importing: false,
             maxmemory_policy: String::new(),
             is_replica: false,
             is_loading: false,
@@ -88,7 +94,6 @@ impl Server {
             sample_timings: Timings::new(),
             delete_timings: Timings::new(),
             operations: 0,
-            freed_lazily: 0,
         };
         server.on_cron(ctx);
         server
@@ -105,7 +110,10 @@ impl Server {
     pub fn read_config(&mut self, ctx: Ctx<'_>) {
         let (info, flags, counted) =
             (ServerInfo::section(c"memory"), ctx.flags(), self.counts_frequency());
-        self.maxmemory = info.number(c"maxmemory").unwrap_or(0);
+        let in_force = info.number(c"maxmemory").unwrap_or(0);
+        if self.raised_limit != Some(in_force) {
+            (self.maxmemory, self.raised_limit) = (in_force, None);
+        }
         self.maxmemory_policy = info.text(c"maxmemory_policy").unwrap_or_default().into();
         (self.is_replica, self.is_loading) = (flags.is_replica(), flags.is_loading());
         if counted && !self.counts_frequency() {
@@ -135,6 +143,25 @@ impl Server {
         !self.is_replica
             && !self.is_loading
             && (!self.is_cluster || wall_clock_ms() >= self.settled_at_ms)
+    }
+
+    /// For the budgets, which evict only when the server itself would.
+    pub fn may_evict(&self) -> bool {
+        self.is_primary() && !self.is_importing && !writes_are_paused()
+    }
+
+    /// Reads the settings that INFO lacks. If CONFIG is renamed away, it assumes threads.
+    pub fn read_modes(&mut self, ctx: Ctx<'_>) {
+        let names = ["io-threads", "import-mode"].map(|name| Str::new(name.as_bytes()));
+        let reply = ctx.call(c"CONFIG", c"GET", &names.each_ref().map(Str::borrow));
+        let is = |name, value: &[u8]| {
+            reply
+                .as_ref()
+                .and_then(|reply| reply.field(name))
+                .is_some_and(|found| found.text() == value)
+        };
+        (self.has_io_threads, self.is_importing) =
+            (!is("io-threads", b"1"), is("import-mode", b"yes"));
     }
 
     pub fn elapsed_us(&self) -> u64 {

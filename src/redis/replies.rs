@@ -1,0 +1,86 @@
+//! The replies of APPROX.EVICT, APPROX.CUTOFF and APPROX.SIZE.
+
+use super::api::Reply;
+use crate::evict::{EvictJob, SizeJob, Stop};
+use crate::sketch::{AgeProfile, Weight};
+use crate::syntax::{Amount, CutoffRequest};
+
+const LISTED_GROUPS: usize = 100;
+
+pub fn text(text: &str) -> Reply {
+    Reply::Bulk(text.into())
+}
+
+fn rounded(value: f64) -> Reply {
+    Reply::Integer(value.round() as u64)
+}
+
+pub fn evict_reply(job: &EvictJob, scanned: u64, stop: Stop) -> Reply {
+    let report = job.report();
+    let mut fields = vec![
+        ("keys", Reply::Integer(report.keys)),
+        ("bytes", Reply::Integer(report.bytes)),
+        ("scanned", Reply::Integer(scanned)),
+        ("stop", text(stop.name())),
+    ];
+    if job.request().listed_victims > 0 {
+        let names = report.victims.iter().map(|key| Reply::Bulk(key.as_key().name.to_vec()));
+        fields.push(("victims", Reply::Array(names.collect())));
+    }
+    Reply::Map(fields)
+}
+
+pub fn cutoff_reply(
+    request: &CutoffRequest,
+    profile: &AgeProfile,
+    scanned: u64,
+    stop: Stop,
+) -> Reply {
+    let total_bytes = profile.total(Weight::Bytes);
+    let share = match request.amount {
+        Amount::Fraction(fraction) => fraction,
+        Amount::Bytes(bytes) => bytes as f64 / total_bytes.max(1.0),
+        Amount::Target(bytes) => 1.0 - bytes as f64 / total_bytes.max(1.0),
+    };
+    // A hair under, so that rounding cannot carry an exact amount into the next bucket.
+    let cutoff =
+        profile.cutoff(request.weight, share * profile.total(request.weight) * (1.0 - 1e-12));
+    let mut fields = vec![
+        ("idle_ms", Reply::Integer(cutoff.idle_ms)),
+        ("keys", rounded(cutoff.keys)),
+        ("bytes", rounded(cutoff.bytes)),
+        ("total_keys", rounded(profile.total(Weight::Keys))),
+        ("total_bytes", rounded(total_bytes)),
+        ("scanned", Reply::Integer(scanned)),
+    ];
+    fields.extend(request.with_sketch.then(|| ("sketch", Reply::Bulk(profile.to_bytes()))));
+    fields.extend(cut_short(stop));
+    Reply::Map(fields)
+}
+
+pub fn size_reply(job: &SizeJob, grouped: bool, scanned: u64, stop: Stop) -> Reply {
+    let estimate = job.estimate();
+    let mut fields = vec![
+        ("bytes", rounded(estimate.bytes)),
+        ("low", rounded(estimate.low)),
+        ("high", rounded(estimate.high)),
+        ("keys", rounded(estimate.keys)),
+        ("scanned", Reply::Integer(scanned)),
+    ];
+    if grouped {
+        let groups = job.groups(LISTED_GROUPS).into_iter().map(|group| {
+            Reply::Map(vec![
+                ("prefix", Reply::Bulk(group.prefix)),
+                ("keys", rounded(group.keys)),
+                ("bytes", rounded(group.bytes)),
+            ])
+        });
+        fields.push(("groups", Reply::Array(groups.collect())));
+    }
+    fields.extend(cut_short(stop));
+    Reply::Map(fields)
+}
+
+fn cut_short(stop: Stop) -> Option<(&'static str, Reply)> {
+    (stop == Stop::Time).then(|| ("stop", text(stop.name())))
+}

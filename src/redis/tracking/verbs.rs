@@ -1,0 +1,91 @@
+//! What a command means to the module, by its name alone.
+
+use crate::policy::Action;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verb {
+    /// It uses its first argument.
+    First(Action),
+    /// It uses its arguments from the first on, in steps of this many.
+    Every(u8, Action),
+    /// Any command not listed: the server knows its keys, and each counts as read.
+    Other,
+    /// As `Other`, even under CLIENT NO-TOUCH.
+    Touch,
+    /// It creates a key that brings its own idle time.
+    Restore,
+    Exec,
+    Select,
+    Client,
+    Auth,
+    Reset,
+    /// It can show `maxmemory`, or write it down.
+    Config,
+    Info,
+    NoUse,
+}
+
+impl Verb {
+    #[inline]
+    pub fn of(command: &[u8]) -> Self {
+        match *command {
+            [b'g' | b'G', b'e' | b'E', b't' | b'T'] => Self::First(Action::Read),
+            [b's' | b'S', b'e' | b'E', b't' | b'T'] => Self::First(Action::Store),
+            _ => Self::of_other(command),
+        }
+    }
+
+    #[rustfmt::skip]
+    fn of_other(command: &[u8]) -> Self {
+        let mut lower = [0; 16];
+        let Some(lower) = lower.get_mut(..command.len()) else { return Self::Other };
+        lower.copy_from_slice(command);
+        lower.make_ascii_lowercase();
+        match &*lower {
+            b"getex" | b"hget" | b"hmget" | b"hgetall" | b"incr" | b"incrby" | b"hincrby"
+            | b"lrange" | b"smembers" | b"sismember" | b"zrange" | b"zscore" => {
+                Self::First(Action::Read)
+            }
+            b"setex" | b"psetex" | b"setnx" => Self::First(Action::Store),
+            b"hset" | b"hmset" | b"hsetnx" | b"lpush" | b"rpush" | b"lpushx" | b"rpushx" | b"sadd"
+            | b"zadd" | b"append" | b"setrange" | b"xadd" | b"pfadd" | b"geoadd" | b"json.set"
+            | b"expire" | b"pexpire" | b"expireat" | b"pexpireat" | b"persist" => {
+                Self::First(Action::Update)
+            }
+            b"mget" => Self::Every(1, Action::Read),
+            b"mset" | b"msetnx" => Self::Every(2, Action::Store),
+            b"touch" => Self::Touch,
+            b"restore" | b"restore-asking" => Self::Restore,
+            b"exec" => Self::Exec,
+            b"select" => Self::Select,
+            b"client" => Self::Client,
+            b"auth" | b"hello" => Self::Auth,
+            b"reset" => Self::Reset,
+            b"config" => Self::Config,
+            b"info" => Self::Info,
+            // Some name no key; looking at one, moving it away or removing it is no use of it.
+            b"ttl" | b"pttl" | b"expiretime" | b"pexpiretime" | b"type" | b"exists" | b"memory"
+            | b"object" | b"debug" | b"ping" | b"multi" | b"watch" | b"publish" | b"spublish"
+            | b"approx.inspect" | b"del" | b"unlink" | b"getdel" | b"dump" | b"migrate"
+            // The commands inside a script are seen one by one.
+            | b"eval" | b"evalsha" | b"eval_ro" | b"evalsha_ro" | b"fcall" | b"fcall_ro" => {
+                Self::NoUse
+            }
+            _ => Self::Other,
+        }
+    }
+
+    #[inline]
+    pub fn uses_keys(self) -> bool {
+        matches!(self, Self::First(_) | Self::Every(..) | Self::Other | Self::Touch)
+    }
+
+    /// Whether its arguments may end up in a key.
+    #[inline]
+    pub fn may_store(self) -> bool {
+        match self {
+            Self::First(action) | Self::Every(_, action) => action != Action::Read,
+            _ => matches!(self, Self::Other | Self::Restore),
+        }
+    }
+}
