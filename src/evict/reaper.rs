@@ -182,6 +182,9 @@ impl Reaper {
         if let Some((recent, recency)) = self.appraiser.recent.as_mut().zip(recency) {
             recent.observe(recency, bytes);
         }
+        if standing == Standing::Ordinary {
+            self.withhold_recent();
+        }
         let earned = match standing {
             Standing::Waste => {
                 self.expiry_hunt = EXPIRY_HUNT.0;
@@ -324,12 +327,12 @@ impl Reaper {
         }
     }
 
-    pub fn has_released_all(&self) -> bool {
-        self.released == f64::INFINITY
-    }
-
+    /// Takes back a release of every recent key, now that there may be others to choose from.
+    #[inline]
     pub fn withhold_recent(&mut self) {
-        self.released = f64::NEG_INFINITY;
+        if self.released == f64::INFINITY {
+            self.released = f64::NEG_INFINITY;
+        }
     }
 
     /// For when more sampling will find nothing better: lets a share of the pool go as it is.

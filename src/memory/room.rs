@@ -40,13 +40,17 @@ impl Shortage {
         (self.data + self.clients.queued + self.request).saturating_sub(self.floor())
     }
 
+    /// Beside the waiting command: other requests that are still arriving, and the buffer of equal
+    /// size that the server sets aside for the command after a large one.
+    fn uploading(&self) -> u64 {
+        self.clients.uploading.saturating_sub(self.request).max(self.request)
+    }
+
     /// Whether the server would be within its limit once all that may be evicted has gone, and
-    /// requests that are still arriving have run. Requests larger than the level never fit.
+    /// the uploads have run. Requests larger than the level never fit.
     fn is_curable(&self) -> bool {
-        let ClientMemory { uploading, queued, .. } = self.clients;
-        queued + uploading.max(self.request) < self.floor()
-            && self.counted
-                <= self.maxmemory + self.evictable() + uploading.saturating_sub(self.request)
+        self.clients.queued + self.uploading() < self.floor()
+            && self.counted <= self.maxmemory + self.evictable() + self.uploading()
     }
 
     /// What to evict now.
@@ -70,7 +74,7 @@ impl Lender {
             return None;
         }
         let (headroom, queued) = (shortage.maxmemory - shortage.floor(), shortage.clients.queued);
-        let expected = shortage.data + queued + shortage.clients.uploading.max(shortage.request);
+        let expected = shortage.data + queued + shortage.request + shortage.uploading();
         let most_data = *self.most_data.get_or_insert(expected + headroom);
         (shortage.data <= most_data).then_some(shortage.counted + headroom)
     }

@@ -196,9 +196,7 @@ impl Quota {
 
     pub fn end_shortage(&mut self) {
         self.supply = Supply::Ample;
-        if self.reaper.has_released_all() {
-            self.reaper.withhold_recent();
-        }
+        self.reaper.withhold_recent();
     }
 
     /// A key that the scan had to pass over can go from `at_ms` on.

@@ -127,6 +127,7 @@ impl Budgets {
             match sample {
                 // The write may have lifted a scope off its reserve, and its older keys go first.
                 Some(_) if quota.is_exhausted() && reserving.iter().any(|&other| other != at) => {
+                    quota.reaper.withhold_recent();
                     quota.expect_candidate(host.now_ms());
                 }
                 Some(sample) => {

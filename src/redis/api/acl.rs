@@ -1,3 +1,7 @@
+use std::ffi::{c_int, c_void};
+use std::ptr::null_mut;
+use std::sync::OnceLock;
+
 use redis_module::raw;
 
 use super::{Ctx, OK, Str, StrRef};
@@ -36,6 +40,35 @@ impl User {
     }
 
     /// `words` must be a whole command with the right number of arguments.
+    pub fn may_run_in(&self, db: u32, words: &mut [StrRef<'_>]) -> bool {
+        type Check = unsafe extern "C" fn(
+            *mut raw::RedisModuleUser,
+            *mut c_void,
+            c_int,
+            c_int,
+            *mut c_void,
+        ) -> c_int;
+        static BY_DATABASE: OnceLock<Option<Check>> = OnceLock::new();
+        let by_database = BY_DATABASE.get_or_init(|| {
+            let mut check: Option<Check> = None;
+            // SAFETY: the server writes a function of this type, or leaves the null alone.
+            unsafe {
+                api!(RedisModule_GetApi(
+                    c"ValkeyModule_ACLCheckPermissions".as_ptr(),
+                    (&raw mut check).cast()
+                ))
+            };
+            check
+        });
+        let Some(check) = by_database else { return self.may_run(words) };
+        // SAFETY: as in `may_run`; the server checks the database, and needs no place for a reason.
+        unsafe {
+            check(self.0, words.as_mut_ptr().cast(), words.len() as c_int, db as c_int, null_mut())
+                == OK
+        }
+    }
+
+    /// As `may_run_in`, for database 0.
     pub fn may_run(&self, words: &mut [StrRef<'_>]) -> bool {
         // SAFETY: the user and the strings are valid, and `StrRef` is a transparent pointer.
         unsafe {

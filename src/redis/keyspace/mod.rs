@@ -168,6 +168,12 @@ impl<'a> Keyspace<'a> {
         true
     }
 
+    /// What a deletion did not free at once is being freed in the background. That can be a
+    /// quarter more than the key's size, and the gauge finds out if it was less.
+    fn note_freed(&mut self, at_once: u64, bytes: u64) {
+        self.freed += if at_once >= bytes / 2 { at_once.max(bytes) } else { bytes + bytes / 4 };
+    }
+
     /// Selects the key's database too.
     fn may_delete(&mut self, key: Key<'_>) -> bool {
         let is_primary = *self.may_delete.get_or_insert_with(|| {
@@ -323,8 +329,7 @@ impl Host for Keyspace<'_> {
         let name = self.looked_up.take().filter(|name| name.borrow().bytes() == key.name);
         let freed = OpenKey::evict(self.ctx, name.unwrap_or_else(|| Str::new(key.name)).borrow());
         self.reach.missed += u64::from(freed.is_none());
-        // What was not freed at once is being freed in the background.
-        self.freed += freed?.max(bytes);
+        self.note_freed(freed?, bytes);
         if let Some(started) = timing {
             self.server.delete_timings.note(started.elapsed().as_secs_f64() * 1e6);
         }
@@ -339,7 +344,7 @@ impl Host for Keyspace<'_> {
         let freed = OpenKey::expire(self.ctx, Str::new(key.name).borrow())?;
         // The server's own sweep may have come first.
         (self.ctx.db_size() < keys).then_some(())?;
-        self.freed += freed.max(bytes);
+        self.note_freed(freed, bytes);
         Some(bytes)
     }
 

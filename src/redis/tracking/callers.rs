@@ -97,7 +97,7 @@ impl Caller {
             Verb::Reset => *self = Self { unconfirmed: true, ..Self::default() },
             Verb::Client if request.word_is(1, "no-touch") && request.words().count() == 3 => {
                 let on = request.word_is(2, "on");
-                if (on || request.word_is(2, "off")) && acl_allows(id, request) {
+                if (on || request.word_is(2, "off")) && acl_allows(id, self.db, request) {
                     self.no_touch = on;
                 }
             }
@@ -115,7 +115,7 @@ impl Caller {
         if request.keys().is_empty() {
             return false;
         }
-        let allowed = acl_allows(id, request);
+        let allowed = acl_allows(id, self.db, request);
         self.passes = if allowed { (self.passes + 1).min(TRUSTED_AFTER) } else { 0 };
         allowed
     }
@@ -126,7 +126,7 @@ fn selected(request: &Request<'_>, verb: Verb) -> Option<u32> {
     std::str::from_utf8(number.bytes()).ok()?.parse().ok()
 }
 
-fn acl_allows(id: u64, request: &Request<'_>) -> bool {
+fn acl_allows(id: u64, db: u32, request: &Request<'_>) -> bool {
     let user = request.context().user_of_client(id);
-    user.is_none_or(|user| user.may_run(&mut request.words().collect::<Vec<_>>()))
+    user.is_none_or(|user| user.may_run_in(db, &mut request.words().collect::<Vec<_>>()))
 }
