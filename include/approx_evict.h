@@ -137,11 +137,11 @@ enum approx_result
      */
     APPROX_ERR_MISMATCH = 8,
     /**
-     * A serialized sketch is damaged.
+     * A serialized sketch or history is damaged.
      */
     APPROX_ERR_DAMAGED = 9,
     /**
-     * A serialized sketch is from a later release.
+     * A serialized sketch or history is from a later release.
      */
     APPROX_ERR_VERSION = 10,
     /**
@@ -234,7 +234,8 @@ typedef struct approx_entry {
      */
     double used_at_ms;
     /**
-     * Its expiry on the host's clock, or 0 for none. APPROX_POLICY_TTL ranks by it.
+     * Its expiry on the host's clock, or 0 for none. APPROX_POLICY_TTL ranks by it. Given a
+     * `now_ms` callback, every policy takes expired entries first.
      */
     double expires_at_ms;
     /**
@@ -492,6 +493,18 @@ typedef struct approx_api {
                                    void *host);
     approx_result (*queues_remove)(struct approx_queues *queues, uint64_t id);
     approx_result (*queues_next_victim)(const struct approx_queues *queues, uint64_t *id);
+    approx_result (*evictor_touch)(const struct approx_evictor *evictor,
+                                   const void *key,
+                                   size_t key_len);
+    approx_result (*evictor_set_keep_recent)(const struct approx_evictor *evictor, uint32_t percent);
+    approx_result (*evictor_save)(const struct approx_evictor *evictor,
+                                  void *buffer,
+                                  size_t capacity,
+                                  size_t *len);
+    approx_result (*evictor_restore)(const struct approx_evictor_config *config,
+                                     const void *buffer,
+                                     size_t len,
+                                     struct approx_evictor **out);
 } approx_api;
 
 #ifdef __cplusplus
@@ -608,9 +621,24 @@ approx_result approx_evictor_hit(const struct approx_evictor *evictor,
                                  size_t key_len);
 
 /**
- * Counts an entry that you have just stored, then evicts until the budget holds. The new entry
- * can itself be the victim. To replace an entry, call approx_evictor_removed for the old one
- * first. `outcome` may be NULL. If the sample callback fails, the entry is still counted.
+ * As approx_evictor_hit, for an entry that you changed in place or whose life you extended.
+ */
+approx_result approx_evictor_touch(const struct approx_evictor *evictor,
+                                   const void *key,
+                                   size_t key_len);
+
+/**
+ * Sets the most recently used percentage of the budget that APPROX_POLICY_ADAPTIVE spares: from
+ * 0 to 50, and 10 at first.
+ */
+approx_result approx_evictor_set_keep_recent(const struct approx_evictor *evictor,
+                                             uint32_t percent);
+
+/**
+ * Counts an entry that you have just stored, then evicts until the budget holds. Under the
+ * adaptive policy the new entry is the victim only if it is larger than the budget, or nothing
+ * else can go. To replace an entry, call approx_evictor_removed for the old one first. `outcome`
+ * may be NULL. If the sample callback fails, the entry is still counted.
  */
 approx_result approx_evictor_insert(const struct approx_evictor *evictor,
                                     const void *key,
@@ -651,6 +679,25 @@ approx_result approx_evictor_evict(const struct approx_evictor *evictor,
  */
 approx_result approx_evictor_stats(const struct approx_evictor *evictor,
                                    struct approx_stats *stats);
+
+/**
+ * Writes the evictor's history, which holds no keys, to `buffer`, as approx_sketch_serialize
+ * does. It grows with the cache, so leave some room beyond the length last reported.
+ * APPROX_ERR_EMPTY under a policy that keeps no history.
+ */
+approx_result approx_evictor_save(const struct approx_evictor *evictor,
+                                  void *buffer,
+                                  size_t capacity,
+                                  size_t *len);
+
+/**
+ * As approx_evictor_new, with the history that approx_evictor_save wrote. Then report the entries
+ * that the cache holds with approx_evictor_set_usage.
+ */
+approx_result approx_evictor_restore(const struct approx_evictor_config *config,
+                                     const void *buffer,
+                                     size_t len,
+                                     struct approx_evictor **out);
 
 /**
  * Makes a pool of 1 to 4096 candidates, which you free with approx_pool_free.

@@ -77,6 +77,8 @@ public:
     }
 
     void hit(std::string_view key) { check(approx_evictor_hit(get(), key.data(), key.size())); }
+    void touch(std::string_view key) { check(approx_evictor_touch(get(), key.data(), key.size())); }
+    void set_keep_recent(uint32_t percent) { check(approx_evictor_set_keep_recent(get(), percent)); }
     void removed(uint64_t bytes) { check(approx_evictor_removed(get(), bytes)); }
 
     approx_outcome insert(std::string_view key, uint64_t bytes) { return insert(key, entry_of(bytes)); }

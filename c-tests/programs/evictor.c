@@ -29,6 +29,48 @@ static void every_policy_holds_its_budget(void) {
     CHECK(hot_hits[APPROX_POLICY_TTL] < hot_hits[APPROX_POLICY_RANDOM]);
 }
 
+static int large_entries_kept(uint32_t keep_recent) {
+    const approx_evictor_config config = store_config(&cache, APPROX_POLICY_ADAPTIVE, 10000);
+    int kept = 0;
+    store_open(&cache, 4096, &config);
+    OK(API(evictor_set_keep_recent)(cache.evictor, keep_recent));
+    FAILS(RANGE, API(evictor_set_keep_recent)(cache.evictor, 51));
+    for (uint32_t number = 0; number < 4000; number++) {
+        store_request(&cache, number, number % 20 == 0 ? 200 : 10);
+        if (number >= 2000 && number % 20 == 19) kept += cache.entries[number - 19].bytes != 0;
+    }
+    store_close(&cache);
+    return kept;
+}
+
+static void recent_entries_are_spared(void) {
+    CHECK(large_entries_kept(10) == 100 && large_entries_kept(0) < 50);
+}
+
+static void a_history_outlasts_its_evictor(void) {
+    const approx_evictor_config config = store_config(&cache, APPROX_POLICY_ADAPTIVE, 0);
+    size_t len = 0;
+    store_open(&cache, 1024, &config);
+    for (uint32_t number = 0; number < 1000; number++) store_request(&cache, number, 10);
+    for (uint32_t turn = 0; turn < 1000; turn++) {
+        const uint32_t number = turn % 100;
+        OK(API(evictor_touch)(cache.evictor, &number, sizeof number));
+    }
+    OK(API(evictor_save)(cache.evictor, NULL, 0, &len));
+    char *saved = (char *)malloc(len);
+    CHECK(saved != NULL);
+    FAILS(FULL, API(evictor_save)(cache.evictor, saved, len - 1, &len));
+    OK(API(evictor_save)(cache.evictor, saved, len, &len));
+    OK(API(evictor_free)(cache.evictor));
+    FAILS(DAMAGED, API(evictor_restore)(&config, saved, len - 1, &cache.evictor));
+    OK(API(evictor_restore)(&config, saved, len, &cache.evictor));
+    free(saved);
+    OK(API(evictor_set_usage)(cache.evictor, cache.bytes, 1000));
+    OK(API(evictor_set_budget)(cache.evictor, 3000, &outcome));
+    for (uint32_t number = 0; number < 100; number++) CHECK(cache.entries[number].bytes != 0);
+    store_close(&cache);
+}
+
 static void limits_hold_eviction_back(void) {
     approx_evictor_config config = store_config(&cache, APPROX_POLICY_LRU, 0);
     config.min_idle_ms = 1000;
@@ -165,6 +207,8 @@ static void faulty_callbacks_end_well(void) {
 int main(void) {
     open_library();
     every_policy_holds_its_budget();
+    recent_entries_are_spared();
+    a_history_outlasts_its_evictor();
     limits_hold_eviction_back();
     bad_configs_are_refused();
     bad_arguments_are_refused();

@@ -39,7 +39,8 @@ fn layouts_survive_a_round_trip() {
     same_layout!(evictor::approx_stats, size, used_bytes, entries, evicted_entries, evicted_bytes,
         sampled_entries, skipped_candidates, dropped_hits, memory_bytes, victim_idle_ms_p50,
         victim_idle_ms_p99);
-    same_layout!(table::approx_api, size, abi_version, result_text, evictor_new, queues_next_victim);
+    same_layout!(table::approx_api, size, abi_version, result_text, evictor_new, queues_next_victim,
+        evictor_restore);
 }
 
 #[test]

@@ -27,11 +27,9 @@ impl<V> Cache<V> {
             bytes: 0,
             rng: fastrand::Rng::with_seed(1),
         };
-        Self {
-            store,
-            evictor: Evictor::new(&EvictorConfig::default()).expect("the defaults are valid"),
-            budget,
-        }
+        let mut evictor = Evictor::new(&EvictorConfig::default()).expect("the defaults are valid");
+        evictor.set_budget(Some(budget));
+        Self { store, evictor, budget }
     }
 
     pub fn get(&mut self, key: u64) -> Option<&V> {

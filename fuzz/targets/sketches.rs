@@ -1,6 +1,7 @@
 //! Blobs, given a good checksum so that the fuzzer gets past it. What opens must be usable.
 #![no_main]
 
+use approx_evict::policy::{Action, History};
 use approx_evict::sketch::{AgeProfile, DDSketch, Weight};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
@@ -15,6 +16,12 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             sketch.add(value).unwrap();
             assert!(sketch.rank(value).unwrap() > 0.0);
         }
+    }
+    if let Ok(mut history) = History::load(blob.as_slice(), 1e12) {
+        let actions: Vec<_> = (0..300u64).map(|n| ((n % 90).wrapping_mul(u64::MAX / 89), Action::Read)).collect();
+        history.record_actions(&actions, 1e12);
+        history.set_resident_keys(1000);
+        while history.tidy() {}
     }
     if let Ok(mut profile) = AgeProfile::from_bytes(&blob) {
         profile.merge(&profile.clone()).unwrap();

@@ -3,3 +3,4 @@
 mod cache;
 mod habits;
 mod recent;
+mod saved;

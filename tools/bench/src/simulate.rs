@@ -138,6 +138,7 @@ impl<'a> Simulation<'a> {
     fn sampled(&self, policy: Policy) -> Score {
         let config = EvictorConfig { policy, seed: self.seed, ..EvictorConfig::default() };
         let mut evictor = Evictor::new(&config).expect("the defaults are valid");
+        evictor.set_budget(Some(self.capacity));
         let slots = self.slots();
         let mut cache = Cache {
             costs: vec![0; slots.len()],
