@@ -16,7 +16,7 @@ on_every_server!(one_cutoff_serves_every_shard, budgets_hold_through_a_migration
 const SLOTS: [(u64, u64); 3] = [(0, 5460), (5461, 10_922), (10_923, 16_383)];
 
 /// The last node is a replica of the first.
-fn cluster(flavor: Flavor, config: &str) -> (Vec<Server>, Vec<Client>) {
+pub fn cluster(flavor: Flavor, config: &str) -> (Vec<Server>, Vec<Client>) {
     let launch =
         Launch::new(flavor).tcp().config("cluster-enabled yes\nappendonly yes").config(config);
     let nodes: Vec<_> = (0..4).map(|_| launch.start()).collect();

@@ -19,6 +19,7 @@ macro_rules! on_every_server {
 
 mod accuracy;
 mod acl;
+mod applications;
 mod budgets;
 mod clocks;
 mod cluster;
@@ -29,7 +30,13 @@ mod jobs;
 mod manual;
 mod maxmemory;
 mod replication;
+mod reserves;
 mod roles;
+mod room;
+mod saved_history;
+mod site;
 mod soak;
+mod soak_cluster;
 mod support;
 mod tracking;
+mod uses;

@@ -23,6 +23,7 @@ struct Soak<'a> {
     db: usize,
     /// Clients whose commands are left running.
     callers: Vec<Client>,
+    evicted_ahead: u64,
 }
 
 impl Soak<'_> {
@@ -134,6 +135,12 @@ impl Soak<'_> {
         self.client.run_all(commands);
     }
 
+    /// Puts `maxmemory` just above the memory in use, so that commands need room made for them.
+    fn squeeze(&mut self) {
+        self.client.run("APPROX.PROTECT ADD other:*");
+        self.evicted_ahead = squeeze(&mut self.client, &mut self.rng, "c");
+    }
+
     fn step(&mut self) {
         let db = self.rng.usize(..DATABASES);
         match self.rng.u16(..400) {
@@ -157,6 +164,7 @@ impl Soak<'_> {
             40..70 => self.reconfigure(),
             70..110 => self.job(),
             110..120 => self.check(),
+            120..124 => self.squeeze(),
             _ => self.traffic(),
         }
     }
@@ -208,10 +216,50 @@ impl Soak<'_> {
     }
 }
 
-fn nothing_safe_is_lost(flavor: Flavor) {
+pub fn steps_and_seed() -> (u64, u64) {
     let setting =
         |name, default| std::env::var(name).map_or(default, |text| text.parse().expect("a number"));
-    let (steps, seed) = (setting("APPROX_SOAK_STEPS", 3000), setting("APPROX_SOAK_SEED", 1));
+    (setting("APPROX_SOAK_STEPS", 3000), setting("APPROX_SOAK_SEED", 1))
+}
+
+/// Large values, transactions, scripts and a lowered limit on a full server. Any of them may be
+/// refused, since protected keys and buffers can leave no room. Returns the keys evicted ahead.
+pub fn squeeze(client: &mut Client, rng: &mut fastrand::Rng, prefix: &str) -> u64 {
+    client.run_all((0..1500).map(|n| format!("SET {prefix}:pad:{n} {}", "v".repeat(600))));
+    let limit = client.info("used_memory") + 100_000;
+    client.run(format!(
+        "CONFIG SET maxmemory-policy noeviction maxmemory {limit} approx.maxmemory 97%"
+    ));
+    let script = "for i = 1, 300 do redis.call('SET', KEYS[1] .. i, string.rep('v', 900)) end";
+    for _ in 0..8 {
+        let key = format!("{prefix}:large:{}", rng.u8(..20));
+        let set = |size| vec!["SET".into(), key.clone(), "v".repeat(size)];
+        let words = |words: &[&str]| words.iter().map(|&word| word.to_owned()).collect::<Vec<_>>();
+        let commands = match rng.u8(..5) {
+            0 => vec![words(&["MULTI"]), set(150_000), set(150_000), words(&["EXEC"])],
+            1 => vec![words(&["EVAL", script, "1", &key]), set(10)],
+            2 => vec![
+                words(&["CONFIG", "SET", "maxmemory", &(limit - 300_000).to_string()]),
+                set(10),
+            ],
+            3 => vec![words(&["CLIENT", "PAUSE", "5", "WRITE"]), set(300_000)],
+            _ => vec![set(rng.usize(100_000..400_000))],
+        };
+        for reply in client.try_all(8, commands) {
+            let error = reply.err().unwrap_or_default();
+            assert!(
+                error.is_empty() || error.contains("OOM") || error.contains("EXECABORT"),
+                "{error}"
+            );
+        }
+    }
+    let evicted_ahead = client.info("approx_evicted_ahead_keys");
+    client.run("CONFIG SET maxmemory 0 approx.maxmemory 0");
+    evicted_ahead
+}
+
+fn nothing_safe_is_lost(flavor: Flavor) {
+    let (steps, seed) = steps_and_seed();
     let mut server = Launch::new(flavor)
         .tcp()
         .config("appendonly yes\nlatency-tracking no\nslowlog-max-len 0\napprox.protect c:safe:*")
@@ -224,6 +272,7 @@ fn nothing_safe_is_lost(flavor: Flavor) {
         safe: Default::default(),
         db: 0,
         callers: Vec::new(),
+        evicted_ahead: 0,
     };
     let mut resting = Vec::new();
     for quarter in 0..4 {
@@ -236,7 +285,7 @@ fn nothing_safe_is_lost(flavor: Flavor) {
             resting.push(soak.resting_memory());
         }
     }
-    assert!(soak.client.info("approx_evicted_keys") > steps);
+    assert!(soak.client.info("approx_evicted_keys") > steps && soak.evicted_ahead > 0);
     assert!(resting[2] < resting[0] + 150_000, "resting memory grew: {resting:?}");
 
     let expiring =
