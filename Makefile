@@ -12,6 +12,7 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 ABI := $(shell sed -n 's/.*define APPROX_ABI_VERSION //p' include/approx_evict.h)
 SOURCES := $(shell find src cdylib -type f) Cargo.toml Cargo.lock
 BENCH := $(CARGO) run --quiet --release -p approx-bench --
+PYTHON_BIN := target/python/bin
 DIST := approx-evict-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 
 # Built apart from target/release, whose library has no soname and so can be linked in place.
@@ -23,7 +24,7 @@ relative = $(shell realpath -ms --relative-to='$(LIBDIR)' '$(1)')
 FILL_IN = sed -e 's|@VERSION@|$(VERSION)|g' -e 's|@ABI@|$(ABI)|g' \
 	-e 's|@INCLUDE_FROM_LIB@|$(call relative,$(INCLUDEDIR))|g'
 
-.PHONY: all demo test lint bench bench-misses bench-speed soak fuzz header install dist
+.PHONY: all demo test test-apps lint bench bench-misses bench-speed soak fuzz header install dist
 
 all: $(SHARED) $(STATIC)
 
@@ -37,12 +38,20 @@ test:
 	$(CARGO) build --locked --release
 	$(CARGO) test --locked --workspace --no-fail-fast
 
+# Django, RQ and Celery, from PyPI, on a full server.
+test-apps:
+	@scripts/setup.sh apps
+	$(CARGO) build --locked --release
+	$(PYTHON_BIN)/python -m pytest -q app-tests
+
 lint:
 	@scripts/setup.sh lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) clippy --locked -p approx-evict -- -D warnings
 	cd fuzz && $(CARGO) fmt --check && $(CARGO) clippy --target-dir ../target -- -D warnings
+	$(PYTHON_BIN)/ruff check --quiet app-tests
+	$(PYTHON_BIN)/ruff format --quiet --check app-tests
 	shellcheck .ci/run scripts/*.sh
 	cppcheck --quiet --error-exitcode=1 --enable=warning,portability --inline-suppr -I include \
 		examples c-tests/programs c-tests/consumer
