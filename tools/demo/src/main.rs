@@ -1,4 +1,5 @@
-//! `make demo`: size, cutoff, dry run and eviction, then the server's own eviction beside them.
+//! `make demo`: size, cutoff, dry run and eviction, the server's own eviction beside them, and a
+//! budget under a flood.
 
 use std::time::Instant;
 
@@ -120,4 +121,36 @@ fn main() {
     );
     outcome("APPROX.EVICT", &mut client, cache);
     outcome("allkeys-lru", &mut native, native_cache);
+    flood(&mut client);
+}
+
+fn flood(client: &mut Client) {
+    let others = client.run("DBSIZE").int();
+    show(
+        client,
+        "6. Give a tenant a budget, and protect its settings.",
+        "APPROX.BUDGET SET tenant 5m MATCH tenant:*",
+    );
+    println!("  > APPROX.PROTECT ADD tenant:settings");
+    client.run_all(["APPROX.PROTECT ADD tenant:settings", "SET tenant:settings dark-mode"]);
+    println!(
+        "  The tenant writes 100,000 keys of 500 bytes, then a report of 20 KB, then 500 keys more."
+    );
+    client.fill("tenant:", 0..100_000, 500);
+    client.run(["SET", "tenant:report", &"r".repeat(20_000)]);
+    client.fill("tenant:more:", 0..500, 500);
+    wait_until("the budget holds", || client.info_text("approx_budget_tenant.state") == "ok");
+    let (held, evicted) =
+        (client.usage("tenant:*"), client.info("approx_budget_tenant.evicted_keys"));
+    let lost = others + client.keys("tenant:*").len() as u64 - client.run("DBSIZE").int();
+    println!(
+        "  It holds {} of its 5.0 MB. It lost {evicted} keys, and the others lost {lost}.",
+        megabytes(held)
+    );
+    for (key, what) in
+        [("tenant:report", "the fresh report"), ("tenant:settings", "the protected key")]
+    {
+        assert!(client.run(["EXISTS", key]).int() == 1, "{what} was evicted");
+        println!("  {key:<17}survived: {what}");
+    }
 }
