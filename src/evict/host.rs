@@ -29,6 +29,11 @@ pub trait Host {
         true
     }
 
+    /// If not, jobs read whole passes.
+    fn can_draw(&self) -> bool {
+        true
+    }
+
     /// Like `scan`, but a fair sample that need not follow the pass. Where `scan_is_uniform` is
     /// false, it may repeat keys.
     fn draw(&mut self, wanted: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {

@@ -25,7 +25,7 @@ const DEVIATIONS: f64 = 4.0;
 /// A pass can meet a key twice, so it leaves this much of the variance of a sample.
 const PASS_VARIANCE: f64 = 0.05;
 /// A round is reviewed at this many samples. It ends if its margin is under this part of the share.
-const ROUND_LEN: usize = 256;
+const ROUND_LEN: usize = 224;
 const GOOD_MARGIN: f64 = 0.5;
 /// New keys move the cutoff in steps of one part in this many of the share.
 const CREATED_RUNS: f64 = 64.0;

@@ -155,6 +155,11 @@ impl Gauge {
         self.last_used = self.last_used.saturating_sub(bytes);
     }
 
+    /// A deletion is freeing an unknown amount, so any excess must be proved afresh.
+    pub fn note_unknown_freed(&mut self) {
+        (self.data, self.audit, self.proof) = (self.data.min(self.level()), None, None);
+    }
+
     /// `written` is about what writes have added since the last reading.
     pub fn read(&mut self, meter: &mut impl Meter, written: u64, urgency: Urgency) -> Reading {
         let mut used = meter.used();

@@ -2,7 +2,7 @@
 
 use super::api::{Ctx, warn};
 use super::inbox::{Change, Changes, INBOX, Interest};
-use super::keyspace::{Keyspace, Reach, Server};
+use super::keyspace::{Keyspace, Purpose, Reach, Server, UNKNOWN_BYTES_FREED, wall_clock_ms};
 use super::meter::ServerMeter;
 use crate::evict::{BudgetSpec, BudgetStatus, Budgets, Host, Pressure, Slice, Stats, Stuck, Wake};
 use crate::memory::{Gauge, Reading, Urgency};
@@ -43,6 +43,8 @@ pub struct Background {
     reported: Vec<Vec<u8>>,
     /// The count of keys at the last cron, unless something has accounted for a change since.
     unexplained_keys: Option<u64>,
+    /// The counts of refused and of corrected sizes at the last cron.
+    gaps_seen: (u64, u64),
 }
 
 impl Background {
@@ -50,7 +52,7 @@ impl Background {
         Self {
             budgets: Budgets::new(seed),
             gauge: Gauge::default(),
-            reach: Reach::for_budgets(),
+            reach: Reach::new(Purpose::Budgets, None, false),
             changes: Changes::default(),
             writes: 0,
             recorded: 0,
@@ -58,6 +60,7 @@ impl Background {
             subscribed: false,
             reported: Vec::new(),
             unexplained_keys: None,
+            gaps_seen: (0, 0),
         }
     }
 
@@ -84,6 +87,7 @@ impl Background {
             .expect("the settings have been checked");
         self.gauge.set_limit(overall.map_or(0, |spec| spec.limit));
         self.reach.databases = self.budgets.spaces();
+        self.reach.only_ranks = named.is_empty();
         self.reach.reads_frequency =
             named.iter().chain(overall).any(|spec| spec.policy == Policy::Lfu);
         // Late, because a subscription slows every write from then on.
@@ -113,6 +117,11 @@ impl Background {
         if self.unexplained_keys.replace(keys).is_some_and(|before| before != keys) {
             self.budgets.doubt_all(true);
         }
+        // Sizes that were refused, or that a walk has corrected, may come out right now.
+        let gaps = (self.reach.gaps.refused, server.sizes.giants.corrections);
+        if std::mem::replace(&mut self.gaps_seen, gaps) != gaps {
+            self.budgets.doubt_all(false);
+        }
         let mut reported = std::mem::take(&mut self.reported);
         // Once for each spell of shortage, which lasts until the budget has room to spare.
         reported.retain(|name| {
@@ -129,6 +138,10 @@ impl Background {
             }
         }
         self.reported = reported;
+    }
+
+    pub fn refused_sizes(&self) -> u64 {
+        self.reach.gaps.refused
     }
 
     pub fn statuses(&self) -> impl Iterator<Item = BudgetStatus<'_>> {
@@ -178,12 +191,15 @@ impl Background {
                 .filter(|&hash| !history.knows(hash))
                 .map(|hash| (hash, Action::Store))
                 .collect();
-            history.record_actions(&unseen, super::keyspace::wall_clock_ms());
+            history.record_actions(&unseen, wall_clock_ms());
         }
-        let history = bench.history.as_deref();
+        let (history, receiving) = (bench.history.as_deref(), bench.server.is_receiving_slots);
         let host = &mut Keyspace::new(bench.ctx, bench.server, &mut self.reach, None);
         for (change, key, bytes) in self.changes.iter() {
+            host.note_changed(key, change == Change::Removed);
             match change {
+                // Only a node that is receiving slots pays for this question.
+                _ if receiving && change != Change::Removed && !host.owns(key) => {}
                 Change::Removed => self.budgets.note_removed_with(key, history),
                 _ => self.budgets.note_written_within(
                     key,
@@ -225,12 +241,14 @@ impl Background {
         INBOX.with(|inbox| inbox.deleting = false);
         let freed = host.freed_bytes().unwrap_or(0);
         drop(host);
-        if freed > 0 {
-            self.gauge.note_freed(freed);
-            self.unexplained_keys = None;
+        match freed {
+            0 => {}
+            UNKNOWN_BYTES_FREED.. => self.gauge.note_unknown_freed(),
+            _ => self.gauge.note_freed(freed),
         }
+        self.unexplained_keys = self.unexplained_keys.filter(|_| freed == 0);
         self.listen(bench.server);
-        wake
+        if freed >= UNKNOWN_BYTES_FREED { Wake::Soon } else { wake }
     }
 }
 

@@ -1,7 +1,7 @@
 //! What each hook does.
 
 use super::api::guard::{self, Site};
-use super::api::{Ctx, Event, KeyEvent, Request};
+use super::api::{Ctx, Event, KeyEvent, MigrationPhase, Request};
 use super::inbox::INBOX;
 use super::keyspace::wall_clock_ms;
 use super::module::{self, MODULE, Module};
@@ -45,6 +45,16 @@ pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
         Event::Saved => MODULE.with(|module| module.keeper.save()),
         Event::Shutdown if ctx.flags().has_aof() => MODULE.with(|module| module.keeper.save()),
         Event::Shutdown => None,
+        Event::SlotMigration(phase) => INBOX.with(|inbox| {
+            inbox.imports = match phase {
+                MigrationPhase::ImportBegun => inbox.imports + 1,
+                MigrationPhase::ImportEnded => inbox.imports.saturating_sub(1),
+                MigrationPhase::ExportCompleted => inbox.imports,
+            };
+            if phase != MigrationPhase::ImportBegun {
+                inbox.note_replaced(None);
+            }
+        }),
         Event::Disconnected(client_id) => {
             tracking::on_disconnect(client_id);
             None

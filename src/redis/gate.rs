@@ -26,7 +26,15 @@ impl Rules {
     fn of(ctx: Ctx<'_>, user_name: StrRef<'_>) -> Self {
         let reply = ctx.call(c"ACL", c"GETUSER", &[user_name]);
         let Some(reply) = reply.filter(|reply| reply.field("keys").is_some()) else {
-            return Self { all_databases: true, ..Self::default() };
+            // ACL is renamed away. Only `~*` lets a user at the empty name and at a random one.
+            let names = [&[][..], &ctx.random_seed().to_le_bytes()].map(Str::new);
+            let reaches =
+                |user: User| names.iter().all(|name| user.may_use(name.borrow(), KeyUse::Delete));
+            return Self {
+                all_keys: User::named(user_name).is_some_and(reaches),
+                all_databases: true,
+                ..Self::default()
+            };
         };
         let text = |name| {
             reply.field(name).map(|value| String::from_utf8_lossy(value.text()).into_owned())

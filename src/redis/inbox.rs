@@ -49,6 +49,8 @@ pub struct Inbox {
     /// Databases that were emptied or replaced; `None` for all.
     pub replaced: Vec<Option<u32>>,
     pub disconnected: Vec<usize>,
+    /// Atomic migrations of slots to this node that are under way.
+    pub imports: u32,
     /// The server's role or configuration may have changed.
     pub server_changed: bool,
 }

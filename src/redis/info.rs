@@ -50,6 +50,7 @@ fn report_module(info: &mut Info, module: &mut Module) {
     info.field("evicted_bytes", totals.evicted_bytes);
     info.field("sampled_keys", totals.sampled_keys);
     info.field("skipped_candidates", totals.skipped_candidates);
+    info.field("refused_sizes", background.refused_sizes());
     info.field("victim_idle_ms", quantiles("", &totals.victim_ages, 0));
     info.field("sample_latency_us", quantiles("", &server.sample_timings.sketch, 3));
     info.field("evict_latency_us", quantiles("", &server.delete_timings.sketch, 3));

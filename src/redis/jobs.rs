@@ -6,7 +6,7 @@ use super::api::{Blocked, Reply, writes_are_paused};
 use super::background::Workbench;
 use super::gate::Gate;
 use super::keyspace::{Keyspace, Reach};
-use super::replies::{cutoff_reply, evict_reply, size_reply};
+use super::replies::{cutoff_reply, evict_reply, size_reply, with_unmeasured};
 use crate::evict::{AgeJob, EvictJob, SizeJob, Stop};
 use crate::scope::OwnedKey;
 use crate::sketch::Outliers;
@@ -25,8 +25,18 @@ pub enum Task {
 
 pub struct Job {
     pub task: Task,
-    pub reach: Reach,
-    pub gate: Option<Gate>,
+    reach: Reach,
+    gate: Option<Gate>,
+    stage: Stage,
+}
+
+/// A report that met collections too long to measure at once waits for their walks, and then
+/// reads its scope again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Reading,
+    AwaitingWalks,
+    Final,
 }
 
 pub struct Jobs {
@@ -48,6 +58,19 @@ impl Default for Jobs {
 }
 
 impl Job {
+    pub fn new(task: Task, reach: Reach, gate: Option<Gate>) -> Self {
+        Self { task, reach, gate, stage: Stage::Final }
+    }
+
+    fn restart(&mut self) {
+        self.reach.restart();
+        match &mut self.task {
+            Task::Evict(job) => job.restart(),
+            Task::Cutoff(job) => job.0.restart(),
+            Task::Size(job, _) => job.restart(),
+        }
+    }
+
     fn deletes(&self) -> bool {
         matches!(&self.task, Task::Evict(job) if !job.request().dry_run)
     }
@@ -59,15 +82,19 @@ impl Job {
             Task::Cutoff(job) => job.0.scanned(),
             Task::Size(job, _) => job.scanned(),
         };
-        visited.saturating_sub(self.reach.hidden)
+        visited.saturating_sub(self.reach.gaps.hidden)
     }
 
     fn reply(&self, stop: Stop) -> Reply {
-        match &self.task {
+        // A pass that was cut short is one stretch of the table.
+        let is_fair = self.reach.gaps.unfair == 0 && self.reach.is_between_passes();
+        let stop = if is_fair || matches!(self.task, Task::Evict(_)) { stop } else { Stop::Time };
+        let reply = match &self.task {
             Task::Evict(job) => evict_reply(job, self.scanned(), stop),
             Task::Cutoff(job) => cutoff_reply(&job.1, &job.0.profile(), self.scanned(), stop),
-            Task::Size(job, grouped) => size_reply(job, *grouped, self.scanned(), stop),
-        }
+            Task::Size(job, grouped) => size_reply(job, *grouped, self.scanned(), stop, is_fair),
+        };
+        with_unmeasured(reply, self.reach.gaps.unmeasured())
     }
 }
 
@@ -90,13 +117,17 @@ impl Jobs {
             if self.waiting.len() == MAX_JOBS {
                 return Err(format!("ERR the limit is {MAX_JOBS} APPROX commands running at once"));
             }
+            if !job.deletes() {
+                job.stage = Stage::Reading;
+            }
             self.waiting.push_back((job, bench.ctx.block()));
             return Ok(None);
         }
+        job.reach.is_hurried = true;
         let ends_us = bench.server.elapsed_us() + UNBLOCKED_WORK_US;
         let mut stop = self.step(&mut job, bench, Turn { ends_us, only: true });
         // Beside keys of one slot, a cluster node cannot open those of any other.
-        if stop == Stop::Exhausted && bench.server.is_cluster && job.reach.missed > 0 {
+        if stop == Stop::Exhausted && bench.server.is_cluster && job.reach.gaps.missed > 0 {
             stop = Stop::Time;
         }
         self.finished += 1;
@@ -121,9 +152,21 @@ impl Jobs {
                 self.waiting.push_back((job, client));
                 continue;
             }
+            if job.stage == Stage::AwaitingWalks {
+                if server.sizes.giants.is_walking() {
+                    self.waiting.push_back((job, client));
+                    continue;
+                }
+                job.restart();
+                job.stage = Stage::Final;
+            }
             match self.step(&mut job, bench, Turn { ends_us, only: false }) {
                 Stop::Time => {
                     more |= !matches!(&job.task, Task::Evict(job) if job.is_throttled());
+                    self.waiting.push_back((job, client));
+                }
+                _ if job.stage == Stage::Reading && job.reach.gaps.unwalked > 0 => {
+                    (job.stage, more) = (Stage::AwaitingWalks, true);
                     self.waiting.push_back((job, client));
                 }
                 stop => {
@@ -166,11 +209,7 @@ impl Jobs {
     pub fn restart(&mut self, db: Option<u32>) {
         for (job, _) in &mut self.waiting {
             if db.zip(job.reach.databases.as_ref()).is_none_or(|(db, own)| own.contains(&db)) {
-                match &mut job.task {
-                    Task::Evict(job) => job.restart(),
-                    Task::Cutoff(job) => job.0.restart(),
-                    Task::Size(job, _) => job.restart(),
-                }
+                job.restart();
             }
         }
     }

@@ -114,7 +114,8 @@ impl Keeper {
 
     pub fn note_loading(&mut self, ctx: Ctx<'_>, server: &mut Server, phase: LoadPhase) {
         if phase == LoadPhase::Ended && self.start == Start::LoadingFromDisk && self.saves {
-            let fresh = self.history.as_ref().filter(|_| server.find_filled(ctx) > 0);
+            server.databases.look(ctx);
+            let fresh = self.history.as_ref().filter(|_| !server.databases.filled().is_empty());
             fresh
                 .and_then(|fresh| saved::restore(ctx, server, fresh))
                 .into_iter()

@@ -82,6 +82,7 @@ impl Module {
         }
         let news = INBOX.with(|inbox| {
             use std::mem::take;
+            self.server.is_receiving_slots = inbox.imports > 0;
             (
                 take(&mut inbox.server_changed),
                 take(&mut inbox.replaced),
@@ -94,8 +95,8 @@ impl Module {
             self.background.invalidate(db);
             self.jobs.restart(db);
         }
-        if !replaced.is_empty() && self.server.find_filled(ctx) == 0 {
-            self.server.note_emptied();
+        if !replaced.is_empty() {
+            self.server.note_replaced(ctx);
         }
         if settings::take_edited() | server_changed {
             self.server.read_config(ctx);
@@ -134,7 +135,8 @@ impl Module {
         }
         self.server.protected = GlobSet::new(settings.protected().iter().cloned());
         if self.filter.is_some() {
-            self.keeper.set_resident_keys(self.server.find_filled(ctx));
+            self.server.databases.look(ctx);
+            self.keeper.set_resident_keys(self.server.databases.keys(ctx));
         }
         self.slice_us = settings.slice_us();
         self.background.configure(ctx, &self.server, settings, &named, overall.as_ref());
@@ -196,7 +198,8 @@ impl Module {
         self.server.on_cron(ctx);
         self.keeper.note_cron(&self.server);
         if self.filter.is_some() {
-            let keys = self.server.find_filled(ctx);
+            self.server.databases.look_if_due(ctx);
+            let keys = self.server.databases.keys(ctx);
             self.background.on_cron(&self.server, keys);
         }
     }
@@ -246,8 +249,9 @@ impl Module {
         more |= background.run(&mut bench, ends_us);
         more |= !jobs_first && jobs.run(&mut bench, ends_us);
         ahead.end_turn(background, &mut bench);
+        more |= self.server.walk_giants(ctx, ends_us);
         if self.keeper.history.is_some() {
-            self.keeper.set_resident_keys(self.server.count_keys(ctx));
+            self.keeper.set_resident_keys(self.server.databases.keys(ctx));
         }
         if let Some(history) = &mut self.keeper.history {
             let mut resizing = history.tidy();

@@ -1,6 +1,6 @@
 //! The replies of APPROX.EVICT, APPROX.CUTOFF and APPROX.SIZE.
 
-use super::api::Reply;
+use super::api::{Reply, allocated_bytes};
 use crate::evict::{EvictJob, SizeJob, Stop};
 use crate::sketch::{AgeProfile, Weight};
 use crate::syntax::{Amount, CutoffRequest};
@@ -58,8 +58,11 @@ pub fn cutoff_reply(
     Reply::Map(fields)
 }
 
-pub fn size_reply(job: &SizeJob, grouped: bool, scanned: u64, stop: Stop) -> Reply {
-    let estimate = job.estimate();
+pub fn size_reply(job: &SizeJob, grouped: bool, scanned: u64, stop: Stop, is_fair: bool) -> Reply {
+    let mut estimate = job.estimate();
+    if !is_fair {
+        (estimate.low, estimate.high) = (0.0, estimate.high.max(allocated_bytes() as f64));
+    }
     let mut fields = vec![
         ("bytes", rounded(estimate.bytes)),
         ("low", rounded(estimate.low)),
@@ -83,4 +86,12 @@ pub fn size_reply(job: &SizeJob, grouped: bool, scanned: u64, stop: Stop) -> Rep
 
 fn cut_short(stop: Stop) -> Option<(&'static str, Reply)> {
     (stop == Stop::Time).then(|| ("stop", text(stop.name())))
+}
+
+/// Says how many sizes were not the server's own figure for a whole value, if any.
+pub fn with_unmeasured(mut reply: Reply, keys: u64) -> Reply {
+    if let Reply::Map(fields) = &mut reply {
+        fields.extend((keys > 0).then_some(("unmeasured", Reply::Integer(keys))));
+    }
+    reply
 }

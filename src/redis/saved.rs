@@ -55,7 +55,7 @@ fn read() -> io::Result<History> {
 }
 
 fn knows_the_keys(ctx: Ctx<'_>, server: &mut Server, history: &History) -> bool {
-    let (mut reach, mut batch) = (Reach::new(None, false), Batch::default());
+    let (mut reach, mut batch) = (Reach::default(), Batch::default());
     let mut host = Keyspace::new(ctx, server, &mut reach, None);
     for _ in 0..KEYS_CHECKED {
         if host.scan(&|_| true, &mut batch).wrapped || batch.len() >= KEYS_CHECKED {

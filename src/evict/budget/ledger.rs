@@ -12,8 +12,9 @@ const FULL_SHARE: f64 = 0.95;
 /// A key this large a share of the level is an outlier: one deletion can void an estimate.
 const OUTLIER_SHARE: f64 = 0.05;
 /// Keys can grow without a word, so a scope is counted again once the host has grown by this
-/// share of its level.
+/// share of its level. The count waits this long, so that one serves for a whole burst.
 const RECOUNT_SHARE: f64 = 0.01;
+const RECOUNT_DELAY_MS: f64 = 1200.0;
 /// A pass's progress is only roughly known, so its count can be off by this share of the turnover.
 /// A measured figure yields to it less readily.
 const TURNOVER_BIAS: f64 = 0.15;
@@ -49,6 +50,7 @@ struct Drift {
     /// The most that those changes can have added.
     unmeasured_growth: f64,
     host_growth: f64,
+    recount_at_ms: Option<f64>,
 }
 
 #[derive(Debug, Default)]
@@ -99,10 +101,10 @@ impl Ledger {
         self.drift.unmeasured_growth
     }
 
-    pub fn wants_count(&self, level: f64) -> bool {
+    pub fn wants_count(&self, now_ms: f64) -> bool {
         !self.is_counted()
             || self.basis != Basis::Measured
-            || self.drift.host_growth > level * RECOUNT_SHARE
+            || self.drift.recount_at_ms.is_some_and(|ms| now_ms >= ms)
     }
 
     pub fn begin_count(&mut self) {
@@ -143,8 +145,13 @@ impl Ledger {
         [&mut self.drift].into_iter().chain(self.count.as_mut().map(|count| &mut count.drift))
     }
 
-    pub fn note_host_growth(&mut self, bytes: f64) {
-        self.drifts().for_each(|drift| drift.host_growth += bytes);
+    pub fn note_host_growth(&mut self, bytes: f64, level: f64, now_ms: f64) {
+        for drift in self.drifts() {
+            drift.host_growth += bytes;
+            if drift.host_growth > level * RECOUNT_SHARE {
+                drift.recount_at_ms.get_or_insert(now_ms + RECOUNT_DELAY_MS);
+            }
+        }
     }
 
     /// Something changed by an unknown amount, adding `at_most` bytes.

@@ -55,7 +55,7 @@ impl Budgets {
         pressure: Pressure,
         slice: Slice,
     ) -> Wake {
-        self.take_reading(pressure);
+        self.take_reading(pressure, host.now_ms());
         let mut now_us = host.elapsed_us();
         let thrifty = slice.busy && !self.sampling.allows(now_us);
         self.quotas.iter_mut().for_each(|quota| quota.reaper.thrifty = thrifty);
@@ -73,7 +73,7 @@ impl Budgets {
                 quotas.fold(false, |any, quota| quota.wants_samples(now_ms, least_urgency) | any);
             let urgent =
                 !evicting && self.count_is_urgent(pressure.used) && self.urgent.allows(now_us);
-            if !(evicting || urgent || self.count_is_due() && self.calm.allows(now_us)) {
+            if !(evicting || urgent || self.count_is_due(now_ms) && self.calm.allows(now_us)) {
                 return Wake::Later;
             }
             if now_us >= if evicting { slice.overtime_ends_us } else { slice.ends_us } {
@@ -96,21 +96,23 @@ impl Budgets {
         }
     }
 
-    fn take_reading(&mut self, pressure: Pressure) {
+    fn take_reading(&mut self, pressure: Pressure, now_ms: f64) {
         let growth =
             pressure.used.saturating_sub(std::mem::replace(&mut self.last_used, pressure.used));
         self.least_used = self.least_used.min(pressure.used);
         self.pass.iter_mut().for_each(|pass| pass.least_used = pass.least_used.min(pressure.used));
         let (named, overall) = self.quotas.split_at_mut(self.named);
-        named.iter_mut().for_each(|quota| quota.ledger.note_host_growth(growth as f64));
+        named
+            .iter_mut()
+            .for_each(|quota| quota.ledger.note_host_growth(growth as f64, quota.level, now_ms));
         for quota in overall {
             quota.ledger.set_measured(pressure.data as f64);
             quota.set_level(pressure.level as f64);
         }
     }
 
-    fn count_is_due(&self) -> bool {
-        self.quotas[..self.named].iter().any(|quota| quota.ledger.wants_count(quota.level))
+    fn count_is_due(&self, now_ms: f64) -> bool {
+        self.quotas[..self.named].iter().any(|quota| quota.ledger.wants_count(now_ms))
     }
 
     /// A scope cannot have grown by more than the host has, unless another has shrunk. That case

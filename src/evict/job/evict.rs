@@ -21,10 +21,12 @@ const SURVEY_VICTIMS: f64 = 30_000.0;
 /// For a large goal under the pool method. 96% of the victims are then the right ones.
 const POOL_SAMPLES_PER_VICTIM: f64 = 50.0;
 const HURRIED_SAMPLES_PER_VICTIM: f64 = 16.0;
+/// A job with one step measures a larger population than this by a sample.
+const HURRIED_PASS_KEYS: u64 = 4096;
 /// `Goal::Idle` goes by the idle time that the host would report, which a stepped clock can
 /// overstate. A key must also be certain to have been idle for this share of it.
 const CERTAIN_IDLE_SHARE: f64 = 0.9;
-const MAX_BARREN_ROUNDS: u32 = 4;
+const MAX_FRUITLESS_ROUNDS: u32 = 4;
 
 #[derive(Debug, Clone, Copy)]
 enum Phase {
@@ -57,7 +59,7 @@ pub struct EvictJob {
     started_ms: Option<f64>,
     /// Surveys give up at this time, so that a job with one step leaves some of it for deleting.
     hurry_at_us: u64,
-    barren_rounds: u32,
+    fruitless_rounds: u32,
     report: EvictReport,
 }
 
@@ -84,7 +86,7 @@ impl EvictJob {
             scope_has_keys: false,
             started_ms: None,
             hurry_at_us: u64::MAX,
-            barren_rounds: 0,
+            fruitless_rounds: 0,
             report: EvictReport::default(),
             request,
         }
@@ -167,8 +169,8 @@ impl EvictJob {
     }
 
     fn begin_round(&mut self, host: &mut impl Host) -> Option<Stop> {
-        self.barren_rounds += 1;
-        if self.barren_rounds > MAX_BARREN_ROUNDS {
+        self.fruitless_rounds += 1;
+        if self.fruitless_rounds > MAX_FRUITLESS_ROUNDS {
             return Some(Stop::Exhausted);
         }
         let unranked =
@@ -177,8 +179,11 @@ impl EvictJob {
             self.begin_sweep(Line::ALL, host);
         } else {
             let unhurried = self.hurry_at_us == u64::MAX;
-            let exact = self.remaining.is_none() || (self.request.dry_run && unhurried);
-            self.begin_survey(exact || self.barren_rounds > 1, host);
+            let exact = match self.remaining {
+                None => unhurried || host.population() <= HURRIED_PASS_KEYS,
+                Some(_) => unhurried && self.request.dry_run,
+            };
+            self.begin_survey(exact || self.fruitless_rounds > 1, host);
         }
         None
     }
@@ -256,7 +261,7 @@ impl EvictJob {
     /// Decides whether the survey has seen enough, and what follows it.
     fn review_survey(&mut self, host: &mut impl Host) -> Option<Stop> {
         let hurried = !self.walk.complete && host.elapsed_us() >= self.hurry_at_us;
-        if self.walk.whole && !self.walk.complete && !hurried {
+        if (self.walk.whole || self.remaining.is_none()) && !self.walk.complete && !hurried {
             return None;
         }
         if let (Goal::Target(target), None) = (self.request.goal, self.remaining) {
@@ -277,7 +282,7 @@ impl EvictJob {
             quota = u64::MAX;
         } else if (self.survey.keys as f64) < wanted_keys {
             // Twice, because a pass is exact and a sample of nearly everything is not.
-            if self.walk.would_lap(self.survey.keys, 2.0 * wanted_keys) {
+            if self.walk.would_cover(self.survey.keys, 2.0 * wanted_keys) {
                 self.begin_survey(true, host);
             }
             return None;
@@ -290,11 +295,12 @@ impl EvictJob {
         None
     }
 
-    /// After a pass that was cut short, the least that the scope is likely to hold.
+    /// After a sample, the least that the scope is likely to hold. Part of a pass is no sample, and
+    /// proves only what it met.
     fn measured_scope_bytes(&mut self, host: &impl Host) -> u64 {
-        let fair = !self.walk.complete && host.scan_is_uniform();
+        let fair = !self.walk.whole && host.scan_is_uniform();
         self.scope_size.skip(self.walk.visited.saturating_sub(self.scope_size.drawn() as u64));
-        self.scope_size.estimate(if fair { self.walk.population } else { 0 }).low as u64
+        self.scope_size.estimate_from(if fair { self.walk.population } else { 0 }, fair).low as u64
     }
 
     /// How many keys the survey should examine, and how many may then go from the pool.
@@ -433,7 +439,7 @@ impl EvictJob {
         let weight = if matches!(self.request.goal, Goal::Keys(_)) { 1 } else { bytes };
         self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(weight));
         if weight > 0 {
-            self.barren_rounds = 0;
+            self.fruitless_rounds = 0;
         }
         self.report.keys += 1;
         self.report.bytes = self.report.bytes.saturating_add(bytes);

@@ -23,6 +23,8 @@ pub struct SizeJob {
     tally: Tally,
     /// The giants counted exactly, sorted.
     counted: Vec<OwnedKey>,
+    /// Those still to be measured, the first last. Each can take a while.
+    uncounted: Vec<OwnedKey>,
     repeats: bool,
 }
 
@@ -73,7 +75,13 @@ impl SizeJob {
     pub fn new(scope: Scope, samples: Option<u64>, delimiter: Option<&[u8]>) -> Self {
         let delimiter = delimiter.filter(|d| !d.is_empty()).map(<[u8]>::to_vec);
         let tally = Tally { delimiter, ..Tally::default() };
-        Self { poll: Poll::new(scope, samples), tally, counted: Vec::new(), repeats: false }
+        Self {
+            poll: Poll::new(scope, samples),
+            tally,
+            counted: Vec::new(),
+            uncounted: Vec::new(),
+            repeats: false,
+        }
     }
 
     /// Returns whether the job is done. `giants` is kept from job to job, and learns from each.
@@ -84,6 +92,12 @@ impl SizeJob {
         deadline_us: u64,
     ) -> bool {
         loop {
+            while let Some(giant) = self.uncounted.pop() {
+                self.count_giant(giant, host, giants);
+                if host.elapsed_us() >= deadline_us {
+                    return false;
+                }
+            }
             let polled = self.poll.advance(host, None, |sample, host| {
                 let order = |giant: &OwnedKey| giant.as_key().cmp(&sample.key);
                 if self.counted.binary_search_by(order).is_err() {
@@ -110,28 +124,32 @@ impl SizeJob {
         self.repeats = !host.scan_is_uniform();
         let scope = &self.poll.scope;
         let wanted = |giant: &&OwnedKey| !self.poll.walk.whole && scope.names(giant.as_key());
-        self.counted = giants.keys().filter(wanted).cloned().collect();
-        self.counted.sort();
-        self.counted.retain(|giant| {
-            let key = giant.as_key();
-            let Some(facts) = host.lookup(key, None) else {
-                giants.forget(giant);
-                return false;
-            };
-            let mut sample = Sample { key, hash: 0, facts };
-            let bytes = sample.bytes(host);
-            giants.note(giant.clone(), bytes);
-            let in_scope = scope.contains(key, sample.expires());
-            if in_scope {
-                self.tally.add(key.name, bytes, true);
-            }
-            in_scope
-        });
+        self.uncounted = giants.keys().filter(wanted).cloned().collect();
+        self.uncounted.sort_by(|a, b| b.cmp(a));
+        self.counted.clear();
+    }
+
+    fn count_giant(
+        &mut self,
+        giant: OwnedKey,
+        host: &mut impl Host,
+        giants: &mut Outliers<OwnedKey>,
+    ) {
+        let key = giant.as_key();
+        let Some(facts) = host.lookup(key, None) else { return giants.forget(&giant) };
+        let mut sample = Sample { key, hash: 0, facts };
+        let bytes = sample.bytes(host);
+        giants.note(giant.clone(), bytes);
+        if self.poll.scope.contains(key, sample.expires()) {
+            self.tally.add(key.name, bytes, true);
+            self.counted.push(giant);
+        }
     }
 
     /// For when the keyspace has been replaced.
     pub fn restart(&mut self) {
         self.poll.restart();
+        self.uncounted.clear();
     }
 
     pub fn scanned(&self) -> u64 {

@@ -16,6 +16,8 @@ pub(super) struct Walk {
     pub complete: bool,
     pub population: u64,
     pub visited: u64,
+    /// The same, counting an empty draw as one, so that a sample of an emptied cache ends.
+    effort: u64,
     /// Over every `begin`.
     pub scanned: u64,
 }
@@ -23,8 +25,8 @@ pub(super) struct Walk {
 impl Walk {
     pub fn begin(&mut self, host: &mut impl Host, whole: bool) {
         self.population = host.population();
-        self.whole = whole || self.population <= PILOT_KEYS;
-        (self.complete, self.visited) = (false, 0);
+        self.whole = whole || self.population <= PILOT_KEYS || !host.can_draw();
+        (self.complete, self.visited, self.effort) = (false, 0, 0);
         self.batch.refill(None, |_| ());
         if self.whole {
             host.rewind();
@@ -38,16 +40,16 @@ impl Walk {
             if self.whole { host.scan(&wanted, batch) } else { host.draw(&wanted, batch) }
         });
         self.complete = self.whole && scanned.wrapped;
-        // An empty draw counts too, so that a sample of an emptied cache ends.
-        self.visited += scanned.visited.max((!self.whole).into());
+        self.visited += scanned.visited;
+        self.effort += scanned.visited.max(1);
         self.scanned += scanned.visited;
     }
 
     /// Whether going on until `found` becomes `wanted` would visit the whole population.
-    pub fn would_lap(&self, found: u64, wanted: f64) -> bool {
+    pub fn would_cover(&self, found: u64, wanted: f64) -> bool {
         !self.whole
-            && self.visited >= PILOT_KEYS
-            && wanted * self.visited as f64 >= self.population as f64 * found as f64
+            && self.effort >= PILOT_KEYS
+            && wanted * self.effort as f64 >= self.population as f64 * found as f64
     }
 
     /// The share of the population visited.
@@ -97,8 +99,8 @@ impl Poll {
     ) -> Polled {
         let samples = self.samples.unwrap_or(u64::MAX);
         let most_visits = samples.saturating_mul(VISITS_PER_SAMPLE);
-        let outgrown =
-            self.walk.population <= most_visits && self.walk.would_lap(self.found, samples as f64);
+        let outgrown = self.walk.population <= most_visits
+            && self.walk.would_cover(self.found, samples as f64);
         if !self.begun || outgrown {
             let whole = self.begun || host.population() <= samples;
             self.walk.begin(host, whole);
@@ -112,8 +114,10 @@ impl Poll {
                 show(&mut sample, host);
             }
         }
-        let enough =
-            !self.walk.whole && (self.found >= samples || self.walk.visited >= most_visits);
+        let enough = !self.walk.whole
+            && (self.found >= samples
+                || self.walk.visited >= most_visits
+                || self.walk.effort >= most_visits.saturating_add(PILOT_KEYS));
         if self.walk.complete || enough { Polled::Done } else { Polled::More }
     }
 

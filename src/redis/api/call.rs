@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 
 use redis_module::raw::{self, RedisModuleCallReply};
 
-use super::{Ctx, StrRef};
+use super::{Ctx, Str, StrRef};
 
 pub struct CallReply<'a> {
     reply: *mut RedisModuleCallReply,
@@ -35,6 +35,12 @@ impl<'a> Ctx<'a> {
             ))
         };
         (!reply.is_null()).then(|| CallReply { reply, owned: true, parent: PhantomData })
+    }
+
+    /// `None` if the server lacks it, or CONFIG is renamed away.
+    pub fn config(self, name: &str) -> Option<String> {
+        let reply = self.call(c"CONFIG", c"GET", &[Str::new(name.as_bytes()).borrow()])?;
+        String::from_utf8(reply.field(name)?.text().to_vec()).ok()
     }
 
     /// False for a caller that is no client, such as another module.

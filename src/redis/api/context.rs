@@ -3,7 +3,7 @@ use std::ptr::null_mut;
 
 use redis_module::raw::{self, RedisModuleCtx};
 
-use super::{OK, Str, c_text};
+use super::{OK, ServerInfo, c_text};
 
 /// The context of one callback.
 #[derive(Clone, Copy)]
@@ -82,11 +82,6 @@ impl Ctx<'_> {
         unsafe { api!(RedisModule_DbSize(self.0)) }
     }
 
-    pub fn random_key(self) -> Option<Str> {
-        // SAFETY: the context is valid and has no automatic memory, so the name is ours.
-        unsafe { Str::adopt(api!(RedisModule_RandomKey(self.0))) }
-    }
-
     pub fn random_seed(self) -> u64 {
         let mut bytes = [0; 8];
         // SAFETY: it fills exactly the length given.
@@ -105,6 +100,11 @@ pub fn writes_are_paused() -> bool {
 pub fn server_version() -> u32 {
     // SAFETY: it takes no arguments.
     unsafe { raw::RedisModule_GetServerVersion.map_or(0, |version| version() as u32) }
+}
+
+pub fn is_valkey_9_or_later() -> bool {
+    server_version() >= 0x09_00_00
+        && ServerInfo::section(c"server").text(c"valkey_version").is_some()
 }
 
 pub fn warn(message: &str) {

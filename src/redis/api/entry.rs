@@ -6,9 +6,11 @@ use redis_module::raw::{self, RedisModuleCtx, RedisModuleString};
 
 use super::guard::guarded;
 use super::handlers::{self, Handlers, handlers};
-use super::{Ctx, ERR, OK, StrRef, server_version, warn};
+use super::{Ctx, ERR, OK, StrRef, is_valkey_9_or_later, server_version, warn};
 
 const OLDEST_SERVER: u32 = 0x07_00_00;
+/// Unless every module sets this option, Valkey refuses CLUSTER MIGRATESLOTS.
+const HANDLES_SLOT_MIGRATION: u32 = 1 << 5;
 
 /// As MODULE LIST shows it: two decimal digits each for minor and patch.
 const VERSION: c_int = {
@@ -79,7 +81,8 @@ pub unsafe fn on_load(
             return Err("this module needs Redis 7.0 or later, or Valkey".into());
         }
         let options = raw::REDISMODULE_OPTION_NO_IMPLICIT_SIGNAL_MODIFIED
-            | raw::REDISMODULE_OPTIONS_HANDLE_REPL_ASYNC_LOAD;
+            | raw::REDISMODULE_OPTIONS_HANDLE_REPL_ASYNC_LOAD
+            | if is_valkey_9_or_later() { HANDLES_SLOT_MIGRATION } else { 0 };
         // SAFETY: the server keeps the context and the arguments alive through the call.
         let (ctx, args) = unsafe {
             api!(RedisModule_SetModuleOptions(ctx, options as c_int));

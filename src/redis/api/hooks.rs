@@ -6,7 +6,7 @@ use redis_module::raw::{self, RedisModuleCtx, RedisModuleEvent, RedisModuleStrin
 
 use super::guard::guarded;
 use super::handlers::handlers;
-use super::{Ctx, OK, StrRef};
+use super::{Ctx, OK, StrRef, is_valkey_9_or_later};
 
 #[derive(Clone, Copy)]
 pub enum Event {
@@ -24,11 +24,22 @@ pub enum Event {
     /// A snapshot has been written. It comes in the process that wrote it, which may be a child.
     Saved,
     Shutdown,
+    SlotMigration(MigrationPhase),
     /// With the client's id.
     Disconnected(u64),
     /// A blocked client has gone. With the id of its `Blocked`.
     Abandoned(usize),
 }
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum MigrationPhase {
+    ImportBegun,
+    ImportEnded,
+    ExportCompleted,
+}
+
+/// Valkey's atomic slot migration. Redis gives the number another meaning.
+const SLOT_MIGRATION_EVENT: u64 = 19;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum LoadPhase {
@@ -60,7 +71,7 @@ impl Ctx<'_> {
             raw::REDISMODULE_EVENT_SHUTDOWN,
             raw::REDISMODULE_EVENT_CLIENT_CHANGE,
         ];
-        ids.into_iter().all(|id| {
+        ids.into_iter().chain(is_valkey_9_or_later().then_some(SLOT_MIGRATION_EVENT)).all(|id| {
             let event = RedisModuleEvent { id, dataver: 1 };
             // SAFETY: the context is valid, and the callback reads version 1 of each event.
             unsafe {
@@ -124,6 +135,12 @@ unsafe extern "C" fn server_event(
             // SAFETY: this is the data of this event.
             Event::Disconnected(unsafe { (*data.cast::<raw::RedisModuleClientInfo>()).id })
         }
+        SLOT_MIGRATION_EVENT => Event::SlotMigration(match sub {
+            0 => MigrationPhase::ImportBegun,
+            2 | 4 => MigrationPhase::ImportEnded,
+            5 => MigrationPhase::ExportCompleted,
+            _ => return,
+        }),
         _ => return,
     };
     // SAFETY: the context is valid through the call.

@@ -1,10 +1,7 @@
-use std::any::Any;
 use std::ffi::{CStr, c_int, c_void};
 use std::marker::PhantomData;
-use std::mem::ManuallyDrop;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use redis_module::raw::{self, RedisModuleCtx, RedisModuleKey, RedisModuleString};
+use redis_module::raw::{self, RedisModuleKey, RedisModuleString};
 
 use super::{Ctx, OK, StrRef, allocated_bytes_quickly};
 
@@ -14,11 +11,22 @@ const READ_UNSEEN: c_int = (raw::REDISMODULE_READ
     | raw::REDISMODULE_OPEN_KEY_NOTOUCH
     | raw::REDISMODULE_OPEN_KEY_NOEFFECTS) as c_int;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    String,
+    /// A hash, a set or a sorted set.
+    Table,
+    /// A list or a stream.
+    Sequence,
+    /// Of another module's type.
+    Foreign,
+}
+
 /// A key that exists. Nothing else may delete it while it is open.
 pub struct OpenKey<'a> {
-    key: *mut RedisModuleKey,
-    name: StrRef<'a>,
-    context: PhantomData<Ctx<'a>>,
+    pub(super) key: *mut RedisModuleKey,
+    pub(super) name: StrRef<'a>,
+    pub(super) context: PhantomData<Ctx<'a>>,
 }
 
 impl<'a> OpenKey<'a> {
@@ -26,7 +34,7 @@ impl<'a> OpenKey<'a> {
         // SAFETY: the context and the name are valid for 'a.
         let key = unsafe { api!(RedisModule_OpenKey(ctx.0, name.0, mode)) };
         let open = (!key.is_null()).then(|| Self { key, name, context: PhantomData })?;
-        (open.kind() != raw::REDISMODULE_KEYTYPE_EMPTY).then_some(open)
+        (open.type_code() != raw::REDISMODULE_KEYTYPE_EMPTY).then_some(open)
     }
 
     /// Opens a key without counting as a use, a hit or a miss.
@@ -42,8 +50,8 @@ impl<'a> OpenKey<'a> {
     /// deletion could not be replicated; otherwise the memory that it freed at once.
     pub fn evict(ctx: Ctx<'a>, name: StrRef<'a>) -> Option<u64> {
         let open = Self::open(ctx, name, WRITE_UNTOUCHED)?;
-        let lazy =
-            !open.is_string() && (open.len() > 64 || open.kind() > raw::REDISMODULE_KEYTYPE_ZSET);
+        let lazy = open.kind() != Kind::String
+            && (open.len() > 64 || open.type_code() > raw::REDISMODULE_KEYTYPE_ZSET);
         let replicate = |command: &&CStr| {
             // SAFETY: the context and name are valid, and the format takes one string.
             unsafe {
@@ -83,14 +91,21 @@ impl<'a> OpenKey<'a> {
     }
 
     #[inline]
-    fn kind(&self) -> isize {
+    fn type_code(&self) -> isize {
         // SAFETY: the key is open.
         unsafe { api!(RedisModule_KeyType(self.key)) as isize }
     }
 
     #[inline]
-    pub fn is_string(&self) -> bool {
-        self.kind() == raw::REDISMODULE_KEYTYPE_STRING
+    pub fn kind(&self) -> Kind {
+        match self.type_code() {
+            raw::REDISMODULE_KEYTYPE_STRING => Kind::String,
+            raw::REDISMODULE_KEYTYPE_HASH
+            | raw::REDISMODULE_KEYTYPE_SET
+            | raw::REDISMODULE_KEYTYPE_ZSET => Kind::Table,
+            raw::REDISMODULE_KEYTYPE_LIST | raw::REDISMODULE_KEYTYPE_STREAM => Kind::Sequence,
+            _ => Kind::Foreign,
+        }
     }
 
     /// Bytes of a string, elements of a collection.
@@ -160,58 +175,5 @@ impl Drop for OpenKey<'_> {
     fn drop(&mut self) {
         // SAFETY: we opened it. Those that a scan lends are never dropped.
         unsafe { api!(RedisModule_CloseKey(self.key)) }
-    }
-}
-
-/// A place in the scan of one database. It stays valid whatever happens to the keys.
-pub struct Cursor(*mut raw::RedisModuleScanCursor);
-
-struct Visit<F> {
-    visit: F,
-    panic: Option<Box<dyn Any + Send>>,
-}
-
-impl Cursor {
-    pub fn new() -> Self {
-        // SAFETY: it takes no arguments.
-        Self(unsafe { api!(RedisModule_ScanCursorCreate()) })
-    }
-
-    /// Visits one bucket of the selected database. After the last, it returns false and rewinds.
-    #[inline]
-    pub fn step<F: FnMut(&OpenKey<'_>)>(&mut self, ctx: Ctx<'_>, visit: F) -> bool {
-        unsafe extern "C" fn callback<F: FnMut(&OpenKey<'_>)>(
-            _: *mut RedisModuleCtx,
-            name: *mut RedisModuleString,
-            key: *mut RedisModuleKey,
-            visit: *mut c_void,
-        ) {
-            // SAFETY: `visit` is the local below, and the name lives until we return.
-            let (visit, name) = unsafe { (&mut *visit.cast::<Visit<F>>(), StrRef::new(name)) };
-            if !key.is_null() && visit.panic.is_none() {
-                let lent = ManuallyDrop::new(OpenKey { key, name, context: PhantomData });
-                visit.panic = catch_unwind(AssertUnwindSafe(|| (visit.visit)(&lent))).err();
-            }
-        }
-        let mut visit = Visit { visit, panic: None };
-        // SAFETY: the context and cursor are valid, and the callback is done when this returns.
-        let more = unsafe {
-            api!(RedisModule_Scan(ctx.0, self.0, Some(callback::<F>), (&raw mut visit).cast())) != 0
-        };
-        if let Some(panic) = visit.panic {
-            resume_unwind(panic);
-        }
-        if !more {
-            // SAFETY: the cursor is valid.
-            unsafe { api!(RedisModule_ScanCursorRestart(self.0)) };
-        }
-        more
-    }
-}
-
-impl Drop for Cursor {
-    fn drop(&mut self) {
-        // SAFETY: the cursor is ours.
-        unsafe { api!(RedisModule_ScanCursorDestroy(self.0)) }
     }
 }

@@ -10,7 +10,7 @@ use crate::redis::module::Module;
 use crate::redis::settings;
 use crate::syntax::parse_budget;
 
-pub fn budget(ctx: Ctx<'_>, module: &Module, words: &[&[u8]]) -> Outcome {
+pub fn budget(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
     let subcommand = words[0].to_ascii_lowercase();
     if subcommand == b"help" {
         return Ok(Some(help()));
@@ -19,7 +19,7 @@ pub fn budget(ctx: Ctx<'_>, module: &Module, words: &[&[u8]]) -> Outcome {
     Ok(Some(match subcommand.as_slice() {
         b"set" => {
             let budget = parse_budget(&words[1..], ctx.selected_db()).map_err(refused)?;
-            check_db(ctx, budget.spec.scope.space)?;
+            check_db(ctx, module, budget.spec.scope.space)?;
             settings::edit(|settings| settings.set_budget(budget)).map_err(refused)?;
             Reply::Status("OK")
         }

@@ -4,7 +4,7 @@ use super::{Outcome, text};
 use crate::evict::Host;
 use crate::policy::{Explanation, History, Policy, Ranker};
 use crate::redis::api::{Ctx, Reply};
-use crate::redis::keyspace::{Keyspace, MAX_NAME_LEN, Reach, memory_usage};
+use crate::redis::keyspace::{Keyspace, MAX_NAME_LEN, Purpose, Reach};
 use crate::redis::module::Module;
 use crate::redis::settings;
 use crate::scope::Key;
@@ -15,11 +15,12 @@ pub fn inspect(ctx: Ctx<'_>, module: &mut Module, name: &[u8]) -> Outcome {
             "ERR a key whose name is longer than {MAX_NAME_LEN} bytes is in no scope"
         ));
     }
-    let (key, mut reach) = (Key { space: ctx.selected_db(), name }, Reach::new(None, true));
+    let (key, mut reach) =
+        (Key { space: ctx.selected_db(), name }, Reach::new(Purpose::Report, None, true));
     let mut host = Keyspace::new(ctx, &mut module.server, &mut reach, None);
     let Some(facts) = host.lookup(key, None) else { return Ok(Some(Reply::Nil)) };
     let (bytes, now_ms, history) =
-        (memory_usage(ctx, name, facts.size_hint), host.now_ms(), module.keeper.history.as_ref());
+        (host.measure(key, &facts), host.now_ms(), module.keeper.history.as_ref());
     let hash = history.map_or(0, |history| history.hasher().hash_key(key));
     let holds = |scope: &crate::scope::Scope| scope.contains(key, facts.expires_at_ms.is_some());
     let budgets: Vec<_> =

@@ -65,14 +65,9 @@ fn refused(cause: impl std::fmt::Display) -> String {
 }
 
 /// Refuses a database that the server does not have.
-fn check_db(ctx: Ctx<'_>, db: Option<u32>) -> Result<(), String> {
-    let selected = ctx.selected_db();
-    let exists = db.is_none_or(|db| ctx.select(db));
-    let count = if exists { 0 } else { (0..).take_while(|&db| ctx.select(db)).count() };
-    let _ = ctx.select(selected);
-    if exists {
-        Ok(())
-    } else {
-        Err(format!("ERR DB accepts ALL or an integer from 0 to {}", count - 1))
+fn check_db(ctx: Ctx<'_>, module: &mut Module, db: Option<u32>) -> Result<(), String> {
+    match module.server.databases.count(ctx) {
+        count if db.is_none_or(|db| db < count) => Ok(()),
+        count => Err(format!("ERR DB accepts ALL or an integer from 0 to {}", count - 1)),
     }
 }

@@ -6,7 +6,7 @@ use crate::policy::Policy;
 use crate::redis::api::{Ctx, KeyUse};
 use crate::redis::gate::Gate;
 use crate::redis::jobs::{Job, Task};
-use crate::redis::keyspace::Reach;
+use crate::redis::keyspace::{Purpose, Reach};
 use crate::redis::module::Module;
 use crate::redis::replies::cutoff_reply;
 use crate::redis::settings;
@@ -14,14 +14,17 @@ use crate::scope::Scope;
 use crate::syntax::{Settings, parse_cutoff, parse_evict, parse_size};
 
 fn submit(ctx: Ctx<'_>, module: &mut Module, scope: &Scope, task: Task) -> Outcome {
-    check_db(ctx, scope.space)?;
+    check_db(ctx, module, scope.space)?;
     let (key_use, reads_frequency) = match &task {
         Task::Evict(job) => (KeyUse::Delete, job.request().policy == Policy::Lfu),
         _ => (KeyUse::Read, false),
     };
     let gate = Gate::for_caller(ctx, key_use, scope)?;
-    module.server.find_filled(ctx);
-    let job = Job { task, reach: Reach::new(scope.space, reads_frequency), gate };
+    if scope.space.is_none() {
+        module.server.databases.look(ctx);
+    }
+    let purpose = if key_use == KeyUse::Delete { Purpose::Eviction } else { Purpose::Report };
+    let job = Job::new(task, Reach::new(purpose, scope.space, reads_frequency), gate);
     let (jobs, _, mut bench) = module.parts(ctx);
     jobs.submit(job, &mut bench)
 }

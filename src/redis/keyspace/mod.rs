@@ -1,19 +1,26 @@
 //! The server's keys as a [`Host`], for the length of one slice.
 
+mod databases;
+mod giants;
 mod pass;
+mod reach;
+mod sampler;
 mod server;
 mod sizes;
+mod strings;
 
+pub use reach::{Purpose, Reach};
 pub use server::{Server, Timings, wall_clock_ms};
-pub use sizes::memory_usage;
 
 use super::api::guard::Site;
-use super::api::{Ctx, OpenKey, Str, writes_are_paused};
+use super::api::{Ctx, Cursor, OpenKey, ServerInfo, Str, writes_are_paused};
 use super::gate::OpenGate;
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
 use crate::scope::Key;
-use pass::Pass;
+use sampler::Sampler;
+use server::micros_since;
+use sizes::{MAX_ELEMENTS, Shape, Size, memory_usage};
 
 /// A key with a longer name is in no scope: matching and copying it could stall the server.
 pub const MAX_NAME_LEN: usize = 65_536;
@@ -23,33 +30,9 @@ const KEYS_PER_BATCH: (u64, u64) = (6, 32);
 const STEPS_PER_BATCH: usize = 256;
 /// Reading the clock twice would be a real share of a deletion.
 const TIMED_ONE_IN: u32 = 16;
-
-/// What one job, or the budgets together, reach and where their scan stands.
-#[derive(Default)]
-pub struct Reach {
-    /// In ascending order; `None` for all.
-    pub databases: Option<Vec<u32>>,
-    pass: Pass,
-    has_drawn: bool,
-    /// Budgets take expired keys, and their sizes need only be right on average.
-    for_budgets: bool,
-    /// Reading a counter holds back its decay on Valkey, so only lfu does.
-    pub reads_frequency: bool,
-    /// Keys that the caller's ACL hid, since the reach was made.
-    pub hidden: u64,
-    /// Keys that were asked for by name and not found.
-    pub missed: u64,
-}
-
-impl Reach {
-    pub fn for_budgets() -> Self {
-        Self { for_budgets: true, ..Self::default() }
-    }
-
-    pub fn new(database: Option<u32>, reads_frequency: bool) -> Self {
-        Self { databases: database.map(|db| vec![db]), reads_frequency, ..Self::default() }
-    }
-}
+/// Stands for a deletion that is freeing an unknown amount in the background. It outweighs any
+/// excess, so that nothing more goes until the memory has been read again.
+pub const UNKNOWN_BYTES_FREED: u64 = 1 << 48;
 
 pub struct Keyspace<'a> {
     ctx: Ctx<'a>,
@@ -60,11 +43,12 @@ pub struct Keyspace<'a> {
     client_db: u32,
     db: u32,
     may_delete: Option<bool>,
-    draws_opened: bool,
     batch_keys: u64,
     victims_before_ms: f64,
     /// A deletion usually follows a lookup of the same name.
     looked_up: Option<Str>,
+    /// What the last key measured came to.
+    last_size: Option<Size>,
     freed: u64,
 }
 
@@ -85,10 +69,10 @@ impl<'a> Keyspace<'a> {
             client_db: db,
             db,
             may_delete: None,
-            draws_opened: false,
             batch_keys: KEYS_PER_BATCH.0,
             victims_before_ms: f64::MAX,
             looked_up: None,
+            last_size: None,
             freed: 0,
         }
     }
@@ -102,7 +86,7 @@ impl<'a> Keyspace<'a> {
     }
 
     fn databases(&self) -> &[u32] {
-        self.reach.databases.as_ref().unwrap_or(&self.server.filled)
+        self.reach.databases.as_deref().unwrap_or(self.server.databases.filled())
     }
 
     fn size_of(&mut self, db: u32) -> u64 {
@@ -117,9 +101,11 @@ impl<'a> Keyspace<'a> {
 
     /// `None` for a key that has expired, unless it is for the budgets.
     #[inline]
-    fn facts(&self, key: &OpenKey<'_>, name: &[u8]) -> Option<Facts> {
+    fn facts(&self, key: &OpenKey<'_>, name: &[u8], only_for_ranking: bool) -> Option<Facts> {
         let expires_at_ms = key.expires_at_ms().map(|ms| ms as f64);
-        if !self.reach.for_budgets && expires_at_ms.is_some_and(|ms| ms < self.now_ms) {
+        if self.reach.purpose != Purpose::Budgets
+            && expires_at_ms.is_some_and(|ms| ms < self.now_ms)
+        {
             return None;
         }
         let has_own_clock = !key.value_is_shared();
@@ -130,7 +116,7 @@ impl<'a> Keyspace<'a> {
             idle_ms.map(|idle_ms| (second_ms - idle_ms as f64).max(self.server.lru_since_ms));
         // A value's length costs a cache miss. Without it, the key is just slower to measure.
         let likely_victim = used_at_ms.is_none_or(|ms| ms <= self.victims_before_ms);
-        let size_hint = if likely_victim { sizes::size_hint(key) } else { 0 };
+        let size_hint = if likely_victim { Shape::of(key, only_for_ranking).packed() } else { 0 };
         Some(Facts {
             bytes: None,
             size_hint,
@@ -146,32 +132,87 @@ impl<'a> Keyspace<'a> {
         })
     }
 
-    /// Adds a key to the batch if it is wanted. Returns whether the caller may know of it.
+    /// Adds a key to the batch if it is wanted.
     #[inline]
     fn visit(
         &self,
         open: &OpenKey<'_>,
         wanted: &dyn Fn(Key<'_>) -> bool,
         batch: &mut Batch,
-    ) -> bool {
+        tally: &mut Tally,
+    ) {
         Site::Scan.pass();
+        tally.visited += 1;
         if self.gate.as_ref().is_some_and(|gate| !gate.admits(open.name())) {
-            return false;
+            tally.hidden += 1;
+            return;
         }
         let key = Key { space: self.db, name: open.name().bytes() };
         if key.name.len() <= MAX_NAME_LEN
             && wanted(key)
-            && let Some(facts) = self.facts(open, key.name)
+            && let Some(facts) = self.facts(open, key.name, self.reach.only_ranks)
         {
+            tally.elements += Shape::unpacked(facts.size_hint).cost();
             batch.push(key, facts);
         }
-        true
     }
 
-    /// What a deletion did not free at once is being freed in the background. That can be a
-    /// quarter more than the key's size, and the gauge finds out if it was less.
-    fn note_freed(&mut self, at_once: u64, bytes: u64) {
-        self.freed += if at_once >= bytes / 2 { at_once.max(bytes) } else { bytes + bytes / 4 };
+    /// Reads buckets until the batch is large enough, or `step` says that there are no more.
+    #[inline]
+    fn fill_batch(&mut self, mut step: impl FnMut(&mut Self, &mut Tally) -> bool) -> u64 {
+        self.now_ms = wall_clock_ms();
+        let (timing, wanted_keys, mut tally) =
+            (self.start_timing(), self.batch_keys, Tally::default());
+        self.batch_keys = (wanted_keys + wanted_keys / 2).min(KEYS_PER_BATCH.1);
+        for _ in 0..STEPS_PER_BATCH {
+            if !step(self, &mut tally)
+                || tally.visited >= wanted_keys
+                || tally.elements >= MAX_ELEMENTS / 4
+            {
+                break;
+            }
+        }
+        self.reach.gaps.hidden += tally.hidden;
+        if let Some(started) = timing.filter(|_| tally.visited > 0) {
+            self.server
+                .sample_timings
+                .note(started.elapsed().as_secs_f64() * 1e6 / tally.visited as f64);
+        }
+        tally.visited
+    }
+
+    /// Whether the key is this node's to evict. Selects its database too.
+    #[inline]
+    pub fn owns(&mut self, key: Key<'_>) -> bool {
+        self.select(key.space)
+            && (!self.server.is_receiving_slots || memory_usage(self.ctx, key.name, 1).is_some())
+    }
+
+    pub fn note_changed(&mut self, key: Key<'_>, removed: bool) {
+        self.server.databases.note_filled(key.space);
+        if removed {
+            self.server.sizes.giants.forget(key);
+        }
+    }
+
+    /// Accounts for a deletion of a key of `bytes`, and returns the bytes to report.
+    fn note_freed(&mut self, key: Key<'_>, at_once: u64, bytes: u64) -> u64 {
+        self.server.sizes.giants.forget(key);
+        let size = self.last_size.take().filter(|size| size.bytes(self.reach.purpose) == bytes);
+        let is_freeing =
+            || ServerInfo::section(c"memory").number(c"lazyfree_pending_objects") > Some(0);
+        self.freed += match size {
+            Some(Size::Unwalked(_) | Size::Foreign(_) | Size::Refused { .. })
+                if at_once < bytes * 2 && is_freeing() =>
+            {
+                UNKNOWN_BYTES_FREED
+            }
+            _ if at_once >= bytes / 2 => at_once.max(bytes),
+            // It is being freed in the background. That can come to a quarter more than its size,
+            // and the gauge finds out if it was less.
+            _ => bytes + bytes / 4,
+        };
+        if matches!(size, Some(Size::Refused { .. })) { bytes.max(at_once) } else { bytes }
     }
 
     /// Selects the key's database too.
@@ -180,54 +221,16 @@ impl<'a> Keyspace<'a> {
             let flags = self.ctx.flags();
             !flags.is_replica() && !flags.is_loading()
         });
-        is_primary && !writes_are_paused() && self.select(key.space)
+        is_primary && !writes_are_paused() && self.owns(key)
     }
+}
 
-    /// One batch from the hindmost database of `pass`. Returns the keys visited.
-    fn advance(
-        &mut self,
-        pass: &mut Pass,
-        endless: bool,
-        wanted: &dyn Fn(Key<'_>) -> bool,
-        batch: &mut Batch,
-    ) -> u64 {
-        let Some(lane) = pass.hindmost() else { return 0 };
-        let size = self.size_of(lane.db);
-        if size == 0 {
-            lane.finished = true;
-            return 0;
-        }
-        self.now_ms = wall_clock_ms();
-        let timing = self.start_timing();
-        let wanted_keys = self.batch_keys;
-        self.batch_keys = (wanted_keys + wanted_keys / 2).min(KEYS_PER_BATCH.1);
-        let (mut visited, mut hidden) = (0, 0);
-        let mut visit = |open: &OpenKey<'_>| hidden += u64::from(!self.visit(open, wanted, batch));
-        // RandomKey can hang while writes are paused, since it cannot delete the expired keys.
-        if endless && self.server.scans_by_slot && !writes_are_paused() {
-            for name in (0..wanted_keys).filter_map(|_| self.ctx.random_key()) {
-                visited += 1;
-                OpenKey::peek(self.ctx, name.borrow()).inspect(&mut visit);
-            }
-        } else {
-            for _ in 0..STEPS_PER_BATCH {
-                let more = lane.cursor.step(self.ctx, |open| {
-                    visited += 1;
-                    visit(open);
-                });
-                lane.finished = !more && !endless;
-                if !more || visited >= wanted_keys {
-                    break;
-                }
-            }
-        }
-        lane.progress += visited as f64 / size as f64;
-        self.reach.hidden += hidden;
-        if let Some(started) = timing.filter(|_| visited > 0) {
-            self.server.sample_timings.note(started.elapsed().as_secs_f64() * 1e6 / visited as f64);
-        }
-        visited
-    }
+#[derive(Default)]
+struct Tally {
+    visited: u64,
+    hidden: u64,
+    /// What measuring the batch would read.
+    elements: u64,
 }
 
 impl Drop for Keyspace<'_> {
@@ -254,13 +257,18 @@ impl Host for Keyspace<'_> {
     fn scan(&mut self, wanted: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
         let mut pass = std::mem::take(&mut self.reach.pass);
         if pass.is_over() {
-            if self.reach.databases.is_none() {
-                self.server.find_filled(self.ctx);
-            }
             pass.open(self.databases().iter().copied());
-            pass.level();
         }
-        let visited = self.advance(&mut pass, false, wanted, batch);
+        let mut visited = 0;
+        if let Some(lane) = pass.hindmost() {
+            let size = self.size_of(lane.db);
+            visited = self.fill_batch(|this, tally| {
+                lane.finished = size == 0
+                    || !lane.cursor.step(this.ctx, |open| this.visit(open, wanted, batch, tally));
+                !lane.finished
+            });
+            lane.progress += visited as f64 / size.max(1) as f64;
+        }
         let wrapped = pass.is_over();
         self.reach.pass = pass;
         Scanned { visited, wrapped }
@@ -271,7 +279,7 @@ impl Host for Keyspace<'_> {
     }
 
     fn rewind(&mut self) {
-        self.victims_before_ms = f64::MAX;
+        (self.victims_before_ms, self.reach.sampler) = (f64::MAX, None);
         // The cursors of a finished pass are back at their start.
         if !self.reach.pass.is_over() {
             self.reach.pass.clear();
@@ -282,33 +290,48 @@ impl Host for Keyspace<'_> {
         !self.server.scans_by_slot
     }
 
+    fn can_draw(&self) -> bool {
+        Cursor::can_seek() || self.reach.is_hurried
+    }
+
     fn draw(&mut self, wanted: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
-        let mut draws = std::mem::take(&mut self.server.draws);
-        if !std::mem::replace(&mut self.draws_opened, true) {
-            draws.open(self.databases().iter().copied());
-            if !std::mem::replace(&mut self.reach.has_drawn, true) {
-                draws.level();
-            }
+        if self.reach.is_hurried && (self.server.scans_by_slot || !Cursor::can_seek()) {
+            self.reach.gaps.unfair += 1;
+            return Scanned { wrapped: false, ..self.scan(wanted, batch) };
         }
-        let visited = self.advance(&mut draws, true, wanted, batch);
-        self.server.draws = draws;
+        let mut sampler = self.reach.sampler.take().unwrap_or_else(|| {
+            Sampler::new(self.databases(), self.server.scans_by_slot, self.ctx.random_seed())
+        });
+        let visited = match sampler.unsized_database() {
+            Some(db) => {
+                sampler.size_tables(self.ctx, self.size_of(db) == 0);
+                0
+            }
+            None => self.fill_batch(|this, tally| {
+                let selected = sampler.advance().is_some_and(|db| this.select(db));
+                selected
+                    .then(|| sampler.read(this.ctx, |open| this.visit(open, wanted, batch, tally)))
+                    .is_some()
+            }),
+        };
+        self.reach.sampler = Some(sampler);
         Scanned { visited, wrapped: false }
     }
 
     fn lookup(&mut self, key: Key<'_>, _: Option<&Facts>) -> Option<Facts> {
-        self.select(key.space).then_some(())?;
+        self.owns(key).then_some(())?;
         let name = Str::new(key.name);
         if self.gate.as_ref().is_some_and(|gate| !gate.admits(name.borrow())) {
             return None;
         }
         let open = OpenKey::peek(self.ctx, name.borrow());
-        self.reach.missed += u64::from(open.is_none());
+        self.reach.gaps.missed += u64::from(open.is_none());
         let open = open?;
         if self.server.cron_second_ms.is_none() {
             // This server's idle clock can move on within a slice.
             self.now_ms = wall_clock_ms();
         }
-        let facts = self.facts(&open, key.name);
+        let facts = self.facts(&open, key.name, false);
         drop(open);
         self.looked_up = Some(name);
         facts
@@ -317,9 +340,16 @@ impl Host for Keyspace<'_> {
     #[inline]
     fn measure(&mut self, key: Key<'_>, facts: &Facts) -> u64 {
         self.select(key.space);
-        self.server.sizes.get(key.name.len(), facts, self.reach.for_budgets, || {
-            memory_usage(self.ctx, key.name, facts.size_hint)
-        })
+        let (rough, started) = (self.reach.purpose == Purpose::Budgets, self.server.started);
+        let size = self.server.sizes.measure(self.ctx, key, facts, rough, || micros_since(started));
+        match size {
+            Size::Whole(_) => {}
+            Size::Unwalked(_) => self.reach.gaps.unwalked += 1,
+            Size::Foreign(_) => self.reach.gaps.foreign += 1,
+            Size::Refused { .. } => self.reach.gaps.refused += 1,
+        }
+        self.last_size = Some(size);
+        size.bytes(self.reach.purpose)
     }
 
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64> {
@@ -328,8 +358,8 @@ impl Host for Keyspace<'_> {
         let timing = self.start_timing();
         let name = self.looked_up.take().filter(|name| name.borrow().bytes() == key.name);
         let freed = OpenKey::evict(self.ctx, name.unwrap_or_else(|| Str::new(key.name)).borrow());
-        self.reach.missed += u64::from(freed.is_none());
-        self.note_freed(freed?, bytes);
+        self.reach.gaps.missed += u64::from(freed.is_none());
+        let bytes = self.note_freed(key, freed?, bytes);
         if let Some(started) = timing {
             self.server.delete_timings.note(started.elapsed().as_secs_f64() * 1e6);
         }
@@ -344,8 +374,7 @@ impl Host for Keyspace<'_> {
         let freed = OpenKey::expire(self.ctx, Str::new(key.name).borrow())?;
         // The server's own sweep may have come first.
         (self.ctx.db_size() < keys).then_some(())?;
-        self.note_freed(freed, bytes);
-        Some(bytes)
+        Some(self.note_freed(key, freed, bytes))
     }
 
     fn freed_bytes(&self) -> Option<u64> {

@@ -25,9 +25,9 @@ impl Pass {
         self.lanes.iter().all(|lane| lane.finished)
     }
 
-    /// Makes the given databases, in ascending order, the live ones. Each keeps its cursor.
+    /// Begins a pass over the given databases, in ascending order.
     pub(super) fn open(&mut self, databases: impl Iterator<Item = u32>) {
-        self.lanes.iter_mut().for_each(|lane| lane.finished = true);
+        self.lanes.iter_mut().for_each(|lane| (lane.finished, lane.progress) = (true, 0.0));
         for db in databases {
             match self.lanes.binary_search_by_key(&db, |lane| lane.db) {
                 Ok(at) => self.lanes[at].finished = false,
@@ -36,11 +36,6 @@ impl Pass {
                     .insert(at, Lane { db, cursor: Cursor::new(), progress: 0.0, finished: false }),
             }
         }
-    }
-
-    /// Levels the lanes, so that none has ground to make up.
-    pub(super) fn level(&mut self) {
-        self.lanes.iter_mut().for_each(|lane| lane.progress = 0.0);
     }
 
     pub(super) fn hindmost(&mut self) -> Option<&mut Lane> {

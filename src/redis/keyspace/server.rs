@@ -2,9 +2,9 @@
 
 use std::time::{Instant, SystemTime};
 
-use super::pass::Pass;
+use super::databases::Databases;
 use super::sizes::Sizes;
-use crate::redis::api::{Ctx, ServerInfo, Str, server_version, writes_are_paused};
+use crate::redis::api::{Ctx, ServerInfo, is_valkey_9_or_later, server_version, writes_are_paused};
 use crate::scope::GlobSet;
 use crate::sketch::DDSketch;
 
@@ -13,6 +13,12 @@ const CLUSTER_SETTLING_MS: f64 = 2000.0;
 
 pub fn wall_clock_ms() -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0.0, |since| since.as_secs_f64() * 1000.0)
+}
+
+#[inline]
+pub(super) fn micros_since(start: Instant) -> u64 {
+    let elapsed = start.elapsed();
+    elapsed.as_secs() * 1_000_000 + u64::from(elapsed.subsec_micros())
 }
 
 /// Recent timings, in microseconds.
@@ -42,6 +48,8 @@ pub struct Server {
     pub has_io_threads: bool,
     /// Valkey evicts nothing in this mode.
     pub is_importing: bool,
+    /// Keys of slots that are on their way here can be opened, but are not yet this node's.
+    pub is_receiving_slots: bool,
     pub maxmemory_policy: String,
     pub is_replica: bool,
     pub is_loading: bool,
@@ -58,11 +66,8 @@ pub struct Server {
     pub(super) cron_second_ms: Option<f64>,
     settled_at_ms: f64,
     pub(super) started: Instant,
-    /// The databases that held keys when last looked at.
-    pub(super) filled: Vec<u32>,
-    /// Kept from job to job, so that each sample is a fresh stretch.
-    pub(super) draws: Pass,
-    pub(super) sizes: Sizes,
+    pub databases: Databases,
+    pub sizes: Sizes,
     pub sample_timings: Timings,
     pub delete_timings: Timings,
     pub(super) operations: u32,
@@ -71,12 +76,13 @@ pub struct Server {
 impl Server {
     pub fn new(ctx: Ctx<'_>) -> Self {
         let is_cluster = ctx.flags().is_cluster();
-        let is_valkey = ServerInfo::section(c"server").text(c"valkey_version").is_some();
+        let is_new_valkey = is_valkey_9_or_later();
         let mut server = Self {
             maxmemory: 0,
             raised_limit: None,
             has_io_threads: false,
             is_importing: false,
+            is_receiving_slots: false,
             maxmemory_policy: String::new(),
             is_replica: false,
             is_loading: false,
@@ -85,12 +91,11 @@ impl Server {
             protected: GlobSet::default(),
             tracked_since_ms: None,
             lru_since_ms: 0.0,
-            cron_second_ms: (!is_valkey || server_version() < 0x09_00_00).then_some(0.0),
+            cron_second_ms: (!is_new_valkey).then_some(0.0),
             settled_at_ms: 0.0,
             started: Instant::now(),
-            filled: Vec::new(),
-            draws: Pass::default(),
-            sizes: Sizes::default(),
+            databases: Databases::new(is_new_valkey),
+            sizes: Sizes::new(),
             sample_timings: Timings::new(),
             delete_timings: Timings::new(),
             operations: 0,
@@ -105,6 +110,7 @@ impl Server {
         }
         let flags = ctx.flags();
         (self.is_replica, self.is_loading) = (flags.is_replica(), flags.is_loading());
+        self.sizes.giants.forget_unused(self.elapsed_us());
     }
 
     pub fn read_config(&mut self, ctx: Ctx<'_>) {
@@ -128,9 +134,14 @@ impl Server {
         }
     }
 
-    /// No key from before a switch of policy is left.
-    pub fn note_emptied(&mut self) {
-        self.lru_since_ms = 0.0;
+    /// A database has been emptied or replaced.
+    pub fn note_replaced(&mut self, ctx: Ctx<'_>) {
+        self.sizes.giants.forget_all();
+        self.databases.look(ctx);
+        // Then no key from before a switch of policy is left.
+        if self.databases.filled().is_empty() {
+            self.lru_since_ms = 0.0;
+        }
     }
 
     /// Under an LFU policy the server keeps a counter for each key, and no idle time.
@@ -152,41 +163,19 @@ impl Server {
 
     /// Reads the settings that INFO lacks. If CONFIG is renamed away, it assumes threads.
     pub fn read_modes(&mut self, ctx: Ctx<'_>) {
-        let names = ["io-threads", "import-mode"].map(|name| Str::new(name.as_bytes()));
-        let reply = ctx.call(c"CONFIG", c"GET", &names.each_ref().map(Str::borrow));
-        let is = |name, value: &[u8]| {
-            reply
-                .as_ref()
-                .and_then(|reply| reply.field(name))
-                .is_some_and(|found| found.text() == value)
-        };
-        (self.has_io_threads, self.is_importing) =
-            (!is("io-threads", b"1"), is("import-mode", b"yes"));
+        // Before then, I/O threads run only while the main thread waits for them.
+        if server_version() >= 0x08_00_00 {
+            self.has_io_threads = ctx.config("io-threads").is_none_or(|threads| threads != "1");
+            self.is_importing = ctx.config("import-mode").is_some_and(|mode| mode == "yes");
+        }
     }
 
     pub fn elapsed_us(&self) -> u64 {
-        let elapsed = self.started.elapsed();
-        elapsed.as_secs() * 1_000_000 + u64::from(elapsed.subsec_micros())
+        micros_since(self.started)
     }
 
-    /// Looks only where there were keys before. It leaves any database selected.
-    pub fn count_keys(&mut self, ctx: Ctx<'_>) -> u64 {
-        if self.filled.is_empty() {
-            return self.find_filled(ctx);
-        }
-        self.filled.iter().filter(|&&db| ctx.select(db)).map(|_| ctx.db_size()).sum()
-    }
-
-    /// Looks at every database. Returns how many keys they hold.
-    pub fn find_filled(&mut self, ctx: Ctx<'_>) -> u64 {
-        let (selected, mut keys) = (ctx.selected_db(), 0);
-        self.filled.clear();
-        for db in (0..).take_while(|&db| ctx.select(db)) {
-            let size = ctx.db_size();
-            keys += size;
-            self.filled.extend((size > 0).then_some(db));
-        }
-        let _ = ctx.select(selected);
-        keys
+    /// Returns whether there is more to do at once.
+    pub fn walk_giants(&mut self, ctx: Ctx<'_>, ends_us: u64) -> bool {
+        self.sizes.giants.work(ctx, || micros_since(self.started), ends_us)
     }
 }

@@ -1,109 +1,184 @@
-//! A key's bytes, as MEMORY USAGE counts them.
+//! A key's bytes, as `MEMORY USAGE ... SAMPLES 0` counts them.
 //!
-//! That command costs as much as a whole eviction. The size of a short string follows from its
-//! shape and never falls as the string grows, so where two lengths gave one size, every length
-//! between them gives it too. Spot checks catch shapes for which that fails, such as strings with
-//! spare room from APPEND; those are measured every time.
+//! That command can take seconds, it is refused wherever a cluster node would redirect, and with
+//! fewer samples it misses the one large element.
+//!
+//! The rules: a size covers the whole value, at a bounded cost for each call. Where the server
+//! gives none, keys are deleted only by the least that they can hold, never by a guess.
 
+use super::giants::{Giants, Payload};
+use super::reach::Purpose;
+use super::strings::Strings;
 use crate::policy::Facts;
-use crate::redis::api::{Ctx, OpenKey, Str};
+use crate::redis::api::{Ctx, Cursor, Kind, OpenKey, Str};
+use crate::scope::Key;
 
-const STRING: u64 = 1 << 63;
-/// A longer string can keep the slack of the buffer that it arrived in.
-const MAX_REMEMBERED_LEN: u64 = 16_384;
-const SLOTS: usize = 256;
-const MEASUREMENTS_TO_TRUST: u16 = 8;
-const CHECK_EVERY: u16 = 64;
-/// libc's allocator hands out a slightly larger block now and then.
-const ALLOCATOR_SLACK: f32 = 32.0;
+/// The most elements, or nodes of a list or stream, that one call reads: about a millisecond.
+pub const MAX_ELEMENTS: u64 = 16_384;
+/// Enough to rank a key whose size goes into no sum.
+const RANKING_ELEMENTS: u64 = 64;
+/// So few that an outlier is unlikely to be among them.
+const CLEAN_ELEMENTS: u64 = 128;
+/// What an element of a long collection takes beyond its bytes, at the least and at the most.
+const ELEMENT_OVERHEAD: (u64, u64) = (8, 160);
+/// The same for a key, at the least and usually.
+const KEY_OVERHEAD: (u64, u64) = (16, 56);
+/// An element or string this short may be stored as a number.
+const LONGEST_NUMBER: u64 = 20;
+/// Without the server's figure, collections up to this long are read through.
+const MAX_READ_ELEMENTS: u64 = 1024;
 
-#[inline]
-pub fn size_hint(key: &OpenKey<'_>) -> u64 {
-    key.len() | if key.is_string() { STRING } else { 0 }
+/// What an open key shows of its size, packed into `Facts::size_hint`.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    /// `None` if the value was not looked at.
+    pub kind: Option<Kind>,
+    pub len: u64,
+    pub only_for_ranking: bool,
 }
 
-#[inline]
-fn string_len(hint: u64) -> Option<u64> {
-    (hint & STRING != 0).then_some(hint & !STRING)
-}
+impl Shape {
+    const KINDS: [Option<Kind>; 5] =
+        [None, Some(Kind::String), Some(Kind::Table), Some(Kind::Sequence), Some(Kind::Foreign)];
 
-#[derive(Clone, Copy, Default)]
-struct Known {
-    shape: u32,
-    /// The mean of the measurements, which all agree unless the fit says otherwise.
-    bytes: f32,
-    shortest: u16,
-    longest: u16,
-    uses: u16,
-    fit: Fit,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-enum Fit {
-    #[default]
-    Exact,
-    Rough,
-    Refuted,
-}
-
-#[derive(Default)]
-pub struct Sizes(Vec<Known>);
-
-impl Sizes {
-    /// `ask` measures the key for real. `rough` accepts a size that is right only on average.
     #[inline]
-    pub fn get(
-        &mut self,
-        name_len: usize,
-        facts: &Facts,
-        rough: bool,
-        ask: impl FnOnce() -> u64,
-    ) -> u64 {
-        let Some(len) = string_len(facts.size_hint).filter(|&len| len <= MAX_REMEMBERED_LEN) else {
-            return ask();
-        };
-        // Lengths are grouped in eighths of an octave.
-        let (len, group) = (len as u16, (len as f32).to_bits() >> 20);
-        let shape = (name_len as u32) << 13
-            | group << 2
-            | u32::from(facts.expires_at_ms.is_some()) << 1
-            | 1;
-        self.0.resize(SLOTS, Known::default());
-        let known = &mut self.0[(shape.wrapping_mul(0x9e37_79b1) >> 24) as usize % SLOTS];
-        let covered = known.shape == shape && (known.shortest..=known.longest).contains(&len);
-        if covered && known.fit <= if rough { Fit::Rough } else { Fit::Exact } {
-            known.uses = known.uses.wrapping_add(1);
-            if known.uses > MEASUREMENTS_TO_TRUST && !known.uses.is_multiple_of(CHECK_EVERY) {
-                return (known.bytes + 0.5) as u64;
-            }
+    pub fn of(key: &OpenKey<'_>, only_for_ranking: bool) -> Self {
+        Self { kind: Some(key.kind()), len: key.len(), only_for_ranking }
+    }
+
+    #[inline]
+    pub fn packed(self) -> u64 {
+        self.len << 4
+            | u64::from(self.only_for_ranking) << 3
+            | self.kind.map_or(0, |kind| kind as u64 + 1)
+    }
+
+    #[inline]
+    pub fn unpacked(hint: u64) -> Self {
+        Self {
+            kind: Self::KINDS[hint as usize & 7],
+            len: hint >> 4,
+            only_for_ranking: hint & 8 != 0,
         }
-        let bytes = ask();
-        let error = bytes as f32 - known.bytes;
-        if known.shape != shape {
-            *known = Known {
-                shape,
-                bytes: bytes as f32,
-                shortest: len,
-                longest: len,
-                uses: 1,
-                fit: Fit::Exact,
-            };
-        } else if error == 0.0 {
-            (known.shortest, known.longest) = (known.shortest.min(len), known.longest.max(len));
-        } else if covered {
-            let is_slack = error.abs() <= ALLOCATOR_SLACK.min(known.bytes / 4.0);
-            known.fit = known.fit.max(if is_slack { Fit::Rough } else { Fit::Refuted });
-            known.bytes += error / 16.0;
+    }
+
+    /// The elements that measuring it reads.
+    #[inline]
+    pub fn cost(self) -> u64 {
+        match self.kind {
+            Some(Kind::String) | None => 0,
+            _ => self.len.min(if self.only_for_ranking { RANKING_ELEMENTS } else { MAX_ELEMENTS }),
         }
-        bytes
     }
 }
 
-/// In the selected database.
-pub fn memory_usage(ctx: Ctx<'_>, name: &[u8], hint: u64) -> u64 {
-    let reply = ctx.call(c"MEMORY", c"USAGE", &[Str::new(name).borrow()]);
-    // A cluster node refuses the command for a slot that it does not serve, as a replica never
-    // does. Typical overheads stand in for it there.
-    let guess = || 56 + name.len() as u64 + string_len(hint).unwrap_or(hint.saturating_mul(64));
-    reply.and_then(|reply| reply.integer()).unwrap_or_else(guess)
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Size {
+    Whole(u64),
+    /// In these two the value may hold much more.
+    Unwalked(u64),
+    Foreign(u64),
+    Refused {
+        at_least: u64,
+        usual: u64,
+    },
+}
+
+impl Size {
+    #[inline]
+    pub fn bytes(self, purpose: Purpose) -> u64 {
+        match self {
+            Self::Whole(bytes) | Self::Unwalked(bytes) | Self::Foreign(bytes) => bytes,
+            Self::Refused { usual, .. } if purpose == Purpose::Report => usual,
+            Self::Refused { at_least, .. } => at_least,
+        }
+    }
+}
+
+pub struct Sizes {
+    strings: Strings,
+    pub giants: Giants,
+}
+
+impl Sizes {
+    pub fn new() -> Self {
+        Self { strings: Strings::default(), giants: Giants::new() }
+    }
+
+    /// In the selected database. `rough` accepts a size that is right only on average.
+    #[inline]
+    pub fn measure(
+        &mut self,
+        ctx: Ctx<'_>,
+        key: Key<'_>,
+        facts: &Facts,
+        rough: bool,
+        clock_us: impl Fn() -> u64,
+    ) -> Size {
+        let shape = Shape::unpacked(facts.size_hint);
+        let usage = |elements| memory_usage(ctx, key.name, elements);
+        let size = match shape.kind {
+            Some(Kind::String) => {
+                let expires = facts.expires_at_ms.is_some();
+                self.strings
+                    .get(key.name.len(), shape.len, expires, rough, || usage(1))
+                    .map(Size::Whole)
+            }
+            _ if shape.only_for_ranking => usage(RANKING_ELEMENTS).map(Size::Unwalked),
+            Some(Kind::Table) if shape.len > MAX_ELEMENTS => usage(MAX_ELEMENTS).map(|sampled| {
+                match self.giants.payload(key, clock_us()) {
+                    Some(payload) => Size::Whole(with_outliers(sampled, payload, shape.len, usage)),
+                    // An outlier in the sample would be counted many times over.
+                    None => {
+                        Size::Unwalked(sampled.min(usage(CLEAN_ELEMENTS).unwrap_or(0) * 11 / 10))
+                    }
+                }
+            }),
+            Some(Kind::Foreign) => usage(MAX_ELEMENTS).map(Size::Foreign),
+            _ => usage(MAX_ELEMENTS).map(Size::Whole),
+        };
+        size.unwrap_or_else(|| bounds(ctx, key.name, shape))
+    }
+}
+
+fn with_outliers(
+    sampled: u64,
+    payload: Payload,
+    len: u64,
+    usage: impl Fn(u64) -> Option<u64>,
+) -> u64 {
+    let clean = (payload.outliers > 0).then(|| usage(CLEAN_ELEMENTS)).flatten();
+    let ordinary = clean.filter(|&clean| sampled > clean * 11 / 10).unwrap_or(sampled);
+    let least = payload.ordinary + len * ELEMENT_OVERHEAD.0;
+    let most = payload.ordinary * 5 / 4 + len * ELEMENT_OVERHEAD.1;
+    // Only outliers can put the sample this far out. Otherwise the walk is just out of date.
+    payload.outliers + if payload.outliers > 0 { ordinary.clamp(least, most) } else { ordinary }
+}
+
+/// `None` if the key is not there, or the server refuses.
+pub fn memory_usage(ctx: Ctx<'_>, name: &[u8], elements: u64) -> Option<u64> {
+    let words = [name, b"SAMPLES", elements.to_string().as_bytes()].map(Str::new);
+    ctx.call(c"MEMORY", c"USAGE", &words.each_ref().map(Str::borrow))?.integer()
+}
+
+#[cold]
+fn bounds(ctx: Ctx<'_>, name: &[u8], shape: Shape) -> Size {
+    let stored = |len| if len > LONGEST_NUMBER { len } else { 1 };
+    let (mut least, mut usual) = (shape.len, shape.len.saturating_mul(64));
+    if shape.kind == Some(Kind::String) {
+        (least, usual) = (stored(shape.len), shape.len);
+    } else if shape.kind == Some(Kind::Table) && shape.len <= MAX_READ_ELEMENTS {
+        let (name, mut cursor, mut read) = (Str::new(name), Cursor::new(), 0);
+        if let Some(open) = OpenKey::peek(ctx, name.borrow()) {
+            // An element's two parts come summed, and each of them may be a number.
+            let mut add = |len: u64| read += stored(len.saturating_sub(2 * LONGEST_NUMBER));
+            let _ = (0..4 * MAX_READ_ELEMENTS).all(|_| cursor.step_within(&open, &mut add));
+        }
+        (least, usual) = (read, usual.max(read));
+    }
+    let name_len = name.len() as u64;
+    Size::Refused {
+        at_least: KEY_OVERHEAD.0 + name_len + least,
+        usual: KEY_OVERHEAD.1 + name_len + usual,
+    }
 }

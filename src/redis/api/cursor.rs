@@ -1,0 +1,137 @@
+use std::any::Any;
+use std::ffi::{c_ulong, c_void};
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::LazyLock;
+
+use redis_module::raw::{self, RedisModuleCtx, RedisModuleKey, RedisModuleString};
+
+use super::{Ctx, Kind, OpenKey, StrRef};
+
+/// A place in the scan of one database, or of one key. It stays valid whatever happens to the keys.
+pub struct Cursor(*mut raw::RedisModuleScanCursor);
+
+/// A closure for the server to call. Its panic is held back until the server has returned.
+struct Visit<F> {
+    visit: F,
+    panic: Option<Box<dyn Any + Send>>,
+}
+
+impl<F> Visit<F> {
+    #[inline]
+    fn run(&mut self, call: impl FnOnce(&mut F)) {
+        if self.panic.is_none() {
+            self.panic = catch_unwind(AssertUnwindSafe(|| call(&mut self.visit))).err();
+        }
+    }
+
+    #[inline]
+    fn finish(self) {
+        self.panic.into_iter().for_each(|panic| resume_unwind(panic));
+    }
+}
+
+impl Cursor {
+    pub fn new() -> Self {
+        // SAFETY: it takes no arguments.
+        Self(unsafe { api!(RedisModule_ScanCursorCreate()) })
+    }
+
+    /// Visits one bucket of the selected database. After the last, it returns false and rewinds.
+    #[inline]
+    pub fn step<F: FnMut(&OpenKey<'_>)>(&mut self, ctx: Ctx<'_>, visit: F) -> bool {
+        unsafe extern "C" fn callback<F: FnMut(&OpenKey<'_>)>(
+            _: *mut RedisModuleCtx,
+            name: *mut RedisModuleString,
+            key: *mut RedisModuleKey,
+            visit: *mut c_void,
+        ) {
+            // SAFETY: `visit` is the local below, and the name lives until we return.
+            let (visit, name) = unsafe { (&mut *visit.cast::<Visit<F>>(), StrRef::new(name)) };
+            if !key.is_null() {
+                let lent = ManuallyDrop::new(OpenKey { key, name, context: PhantomData });
+                visit.run(|visit| visit(&lent));
+            }
+        }
+        let mut visit = Visit { visit, panic: None };
+        // SAFETY: the context and cursor are valid, and the callback is done when this returns.
+        let more = unsafe {
+            api!(RedisModule_Scan(ctx.0, self.0, Some(callback::<F>), (&raw mut visit).cast())) != 0
+        };
+        visit.finish();
+        if !more {
+            // SAFETY: the cursor is valid.
+            unsafe { api!(RedisModule_ScanCursorRestart(self.0)) };
+        }
+        more
+    }
+
+    /// Gives the lengths of the elements in one bucket of a key. False after the last, or if the
+    /// key is no table. One that is stored compactly is a single bucket.
+    pub fn step_within<F: FnMut(u64)>(&mut self, key: &OpenKey<'_>, visit: F) -> bool {
+        unsafe extern "C" fn callback<F: FnMut(u64)>(
+            _: *mut RedisModuleKey,
+            field: *mut RedisModuleString,
+            value: *mut RedisModuleString,
+            visit: *mut c_void,
+        ) {
+            // SAFETY: each string is null, or lives until we return.
+            let len = |part: *mut RedisModuleString| {
+                if part.is_null() { 0 } else { unsafe { StrRef::new(part) }.bytes().len() as u64 }
+            };
+            // SAFETY: `visit` is the local below.
+            unsafe { &mut *visit.cast::<Visit<F>>() }.run(|visit| visit(len(field) + len(value)));
+        }
+        let mut visit = Visit { visit, panic: None };
+        // SAFETY: the key is open, the cursor is valid, and the callback is done when this returns.
+        let more = key.kind() == Kind::Table
+            && unsafe {
+                api!(RedisModule_ScanKey(
+                    key.key,
+                    self.0,
+                    Some(callback::<F>),
+                    (&raw mut visit).cast()
+                )) != 0
+            };
+        visit.finish();
+        more
+    }
+
+    /// The API cannot move a cursor. But in every release so far one is two words, of which the
+    /// first is the number that SCAN takes, and SCAN is safe with any number.
+    pub fn can_seek() -> bool {
+        static CAN: LazyLock<bool> = LazyLock::new(|| {
+            let cursor = Cursor::new();
+            // SAFETY: the server allocated the cursor.
+            let bytes = unsafe { api!(RedisModule_MallocSize(cursor.0.cast())) };
+            size_of::<c_ulong>() == 8
+                && (16..=24).contains(&bytes)
+                && super::server_version() < 0x0a_00_00
+        });
+        *CAN
+    }
+
+    #[inline]
+    pub fn seek(&mut self, position: u64) {
+        assert!(Self::can_seek());
+        // SAFETY: the cursor is ours, and `can_seek` has checked its size.
+        unsafe {
+            api!(RedisModule_ScanCursorRestart(self.0));
+            self.0.cast::<u64>().write(position);
+        }
+    }
+
+    pub fn position(&self) -> u64 {
+        assert!(Self::can_seek());
+        // SAFETY: as in `seek`.
+        unsafe { self.0.cast::<u64>().read() }
+    }
+}
+
+impl Drop for Cursor {
+    fn drop(&mut self) {
+        // SAFETY: the cursor is ours.
+        unsafe { api!(RedisModule_ScanCursorDestroy(self.0)) }
+    }
+}
