@@ -85,7 +85,7 @@ struct Audit {
     movement: u64,
 }
 
-/// The least data that there has been, over some time.
+/// The least data that there has been over some time, with the writes and deletions since.
 #[derive(Debug, Clone, Copy)]
 struct Proof {
     since_us: u64,
@@ -153,6 +153,9 @@ impl Gauge {
     pub fn note_freed(&mut self, bytes: u64) {
         self.data = self.data.saturating_sub(bytes);
         self.last_used = self.last_used.saturating_sub(bytes);
+        self.proof
+            .iter_mut()
+            .for_each(|proof| proof.least_used = proof.least_used.saturating_sub(bytes));
     }
 
     /// A deletion is freeing an unknown amount, so any excess must be proved afresh.
@@ -166,7 +169,10 @@ impl Gauge {
         let growth = used.saturating_sub(std::mem::replace(&mut self.last_used, used));
         self.data = self.data.saturating_add(written).min(used);
         self.audit.iter_mut().for_each(|audit| audit.movement += growth.max(written));
-        self.proof.iter_mut().for_each(|proof| proof.least_used = proof.least_used.min(used));
+        let own = used.saturating_sub(self.audit.map_or(0, |audit| audit.overhead));
+        self.proof
+            .iter_mut()
+            .for_each(|proof| proof.least_used = proof.least_used.saturating_add(written).min(own));
         if self.limit > 0 && self.audit_is_due(used, meter.elapsed_us(), urgency) {
             used = self.take_audit(meter, used, urgency);
         }
@@ -180,7 +186,8 @@ impl Gauge {
         let at_most = used.saturating_sub(self.overhead());
         let unproved = at_most > self.data + slack;
         if used <= level {
-            return age_us >= CALM_AUDIT_LIFE_US && (unproved || used.abs_diff(audit.used) > slack);
+            return age_us >= CALM_AUDIT_LIFE_US
+                && (unproved || audit.movement + used.abs_diff(audit.used) > slack);
         }
         let could_evict = at_most > level || urgency == Urgency::CommandWaiting;
         age_us >= AUDIT_LIFE_US

@@ -5,13 +5,13 @@
 //!
 //! The rule: a budget evicts by a figure that was measured, or by an estimate of a scope that its
 //! last count found full. Any other figure is counted first. Each count pulls the figure back to
-//! within that count's own error.
+//! within that count's own error, and one that was not measured to no more than the count.
 
 /// A scope counted at this share of its level is full.
 const FULL_SHARE: f64 = 0.95;
 /// A key this large a share of the level is an outlier: one deletion can void an estimate.
 const OUTLIER_SHARE: f64 = 0.05;
-/// Keys can grow without a word, so a scope is counted again once the host has grown by this
+/// Keys can grow without a word, so a scope is counted again once the host's memory has moved by this
 /// share of its level. The count waits this long, so that one serves for a whole burst.
 const RECOUNT_SHARE: f64 = 0.01;
 const RECOUNT_DELAY_MS: f64 = 1200.0;
@@ -49,7 +49,7 @@ struct Drift {
     unmeasured_changes: u64,
     /// The most that those changes can have added.
     unmeasured_growth: f64,
-    host_growth: f64,
+    host_movement: f64,
     recount_at_ms: Option<f64>,
 }
 
@@ -145,10 +145,10 @@ impl Ledger {
         [&mut self.drift].into_iter().chain(self.count.as_mut().map(|count| &mut count.drift))
     }
 
-    pub fn note_host_growth(&mut self, bytes: f64, level: f64, now_ms: f64) {
+    pub fn note_host_movement(&mut self, bytes: f64, level: f64, now_ms: f64) {
         for drift in self.drifts() {
-            drift.host_growth += bytes;
-            if drift.host_growth > level * RECOUNT_SHARE {
+            drift.host_movement += bytes;
+            if drift.host_movement > level * RECOUNT_SHARE {
                 drift.recount_at_ms.get_or_insert(now_ms + RECOUNT_DELAY_MS);
             }
         }
@@ -190,7 +190,8 @@ impl Ledger {
         let error = (3.0 * count.variance.sqrt() + count.turnover * bias).min(count.turnover);
         self.drift = count.drift;
         self.drift.unmeasured_growth += if self.is_counted() { 0.0 } else { error };
-        self.bytes = self.bytes.clamp(counted - error, counted + error);
+        let most = if measured { counted + error } else { counted };
+        self.bytes = self.bytes.clamp(counted - error, most);
         self.keys = total(count.keys, count.keys_by_progress) * self.bytes / counted.max(1.0);
         self.largest = count.largest.max(if count.turnover > 0.0 { self.largest } else { 0.0 });
         self.last_count = Some(self.bytes);

@@ -97,14 +97,14 @@ impl Budgets {
     }
 
     fn take_reading(&mut self, pressure: Pressure, now_ms: f64) {
-        let growth =
-            pressure.used.saturating_sub(std::mem::replace(&mut self.last_used, pressure.used));
+        let movement =
+            pressure.used.abs_diff(std::mem::replace(&mut self.last_used, pressure.used));
         self.least_used = self.least_used.min(pressure.used);
         self.pass.iter_mut().for_each(|pass| pass.least_used = pass.least_used.min(pressure.used));
         let (named, overall) = self.quotas.split_at_mut(self.named);
-        named
-            .iter_mut()
-            .for_each(|quota| quota.ledger.note_host_growth(growth as f64, quota.level, now_ms));
+        named.iter_mut().for_each(|quota| {
+            quota.ledger.note_host_movement(movement as f64, quota.level, now_ms)
+        });
         for quota in overall {
             quota.ledger.set_measured(pressure.data as f64);
             quota.set_level(pressure.level as f64);
