@@ -9,6 +9,8 @@ on_every_server!(
     reading_rights_do_not_delete,
     selectors_do_not_widen_the_reach,
     a_rule_change_stops_a_running_job,
+    administration_works_with_acl_renamed_away,
+    an_unload_that_would_crash_the_server_is_refused,
 );
 
 fn two_tenants(flavor: Flavor) -> (Server, Client) {
@@ -104,4 +106,29 @@ fn valkeys_database_rules_hold() {
     tenant.run("SELECT 1");
     assert_eq!(tenant.run("APPROX.SIZE").count("keys"), 0);
     assert_eq!(db_size(&mut admin), 5100);
+}
+
+fn administration_works_with_acl_renamed_away(flavor: Flavor) {
+    let (server, mut admin) =
+        start(flavor, "rename-command ACL \"\"\nuser tenant on nopass ~mine:* +@all");
+    assert_eq!(admin.run("APPROX.PROTECT ADD s:*").int(), 1);
+    admin.run("APPROX.BUDGET SET b 1gb");
+    let mut tenant = server.client();
+    tenant.run("AUTH tenant any");
+    assert_has(&tenant.refusal("APPROX.PROTECT DEL s:*"), "NOPERM");
+}
+
+fn an_unload_that_would_crash_the_server_is_refused(flavor: Flavor) {
+    for rule in ["+approx.size", "+@all -approx.evict", "(+approx.budget|list)"] {
+        let (_server, mut admin) = start(flavor, "");
+        admin.run(format!("ACL SETUSER tenant on nopass {rule}"));
+        admin.refusal("MODULE UNLOAD approx");
+        admin.run_all([
+            "ACL LIST",
+            "APPROX.SIZE",
+            "ACL DELUSER tenant",
+            "MODULE UNLOAD approx",
+            "ACL LIST",
+        ]);
+    }
 }

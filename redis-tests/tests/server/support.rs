@@ -103,3 +103,23 @@ pub fn look_aside(client: &mut Client, names: impl IntoIterator<Item = String>, 
         client.run_all(missing.map(|(name, _)| ["SET".into(), name.clone(), "v".repeat(size)]));
     }
 }
+
+/// A cluster of one node, which serves these slots.
+pub fn lone_node(flavor: Flavor, slots: &str, config: &str) -> (Server, Client) {
+    let server = Launch::new(flavor).tcp().config("cluster-enabled yes").config(config).start();
+    let mut client = server.client();
+    client.run(format!("CLUSTER ADDSLOTSRANGE {slots}"));
+    (server, client)
+}
+
+#[track_caller]
+pub fn wait_for_cluster(client: &mut Client, state: &str) {
+    let wanted = format!("cluster_state:{state}");
+    wait_until(&wanted, || client.run("CLUSTER INFO").text().contains(&wanted));
+}
+
+/// The sum of MEMORY USAGE over every element of every key.
+pub fn whole_usage(client: &mut Client) -> u64 {
+    let commands = client.keys("*").into_iter().map(|key| format!("MEMORY USAGE {key} SAMPLES 0"));
+    client.run_all(commands).iter().filter(|reply| !reply.is_nil()).map(|reply| reply.int()).sum()
+}

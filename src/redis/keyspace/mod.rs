@@ -300,7 +300,11 @@ impl Host for Keyspace<'_> {
             return Scanned { wrapped: false, ..self.scan(wanted, batch) };
         }
         let mut sampler = self.reach.sampler.take().unwrap_or_else(|| {
-            Sampler::new(self.databases(), self.server.scans_by_slot, self.ctx.random_seed())
+            Sampler::new(
+                self.databases(),
+                self.server.scans_by_slot,
+                self.server.next_sampled_bucket,
+            )
         });
         let visited = match sampler.unsized_database() {
             Some(db) => {
@@ -314,6 +318,7 @@ impl Host for Keyspace<'_> {
                     .is_some()
             }),
         };
+        self.server.next_sampled_bucket = sampler.next_bucket();
         self.reach.sampler = Some(sampler);
         Scanned { visited, wrapped: false }
     }

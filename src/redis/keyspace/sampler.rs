@@ -30,7 +30,7 @@ pub struct Sampler {
 }
 
 impl Sampler {
-    pub fn new(databases: &[u32], by_slot: bool, seed: u64) -> Self {
+    pub fn new(databases: &[u32], by_slot: bool, next_bucket: u64) -> Self {
         Self {
             cursor: Cursor::new(),
             slot_bits: if by_slot { SLOT_BITS } else { 0 },
@@ -39,7 +39,7 @@ impl Sampler {
             databases: Vec::new(),
             slots: Vec::new(),
             ends: Vec::new(),
-            next_bucket: seed,
+            next_bucket,
             stride: 0,
         }
     }
@@ -74,6 +74,10 @@ impl Sampler {
             }
             self.next_slot = if more { next_slot.max(slot + 1) } else { slots };
         }
+    }
+
+    pub fn next_bucket(&self) -> u64 {
+        self.next_bucket
     }
 
     fn buckets(&self) -> u64 {

@@ -71,6 +71,8 @@ pub struct Server {
     pub sample_timings: Timings,
     pub delete_timings: Timings,
     pub(super) operations: u32,
+    /// Where the last sample stopped. The next goes on from there, so that in turn they meet every key.
+    pub(super) next_sampled_bucket: u64,
 }
 
 impl Server {
@@ -99,6 +101,7 @@ impl Server {
             sample_timings: Timings::new(),
             delete_timings: Timings::new(),
             operations: 0,
+            next_sampled_bucket: ctx.random_seed(),
         };
         server.on_cron(ctx);
         server

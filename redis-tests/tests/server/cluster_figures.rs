@@ -1,0 +1,68 @@
+//! Sizes and samples on a cluster node, which refuses some questions and keeps a table for each slot.
+
+use approx_harness::{Client, Flavor, Server, pause_ms, wait_until};
+
+use crate::sizes::coverage;
+use crate::support::{assert_near, assert_no_more_evictions, db_size, lone_node, wait_for_cluster};
+
+on_every_server!(
+    an_outage_evicts_nothing,
+    a_sample_is_fair_with_hash_tags,
+    expired_keys_do_not_stall_a_sample,
+    a_transaction_says_what_it_could_not_see,
+);
+
+fn node(flavor: Flavor) -> (Server, Client) {
+    let (server, mut client) = lone_node(flavor, "0 16383", "");
+    wait_for_cluster(&mut client, "ok");
+    (server, client)
+}
+
+fn an_outage_evicts_nothing(flavor: Flavor) {
+    let (_server, mut client) = node(flavor);
+    let numbers = (0..200).map(|n| n.to_string()).collect::<Vec<_>>().join(" ");
+    client.run_all((0..1000).map(|n| format!("SADD s{n} {numbers}")));
+    let truth = client.usage("*");
+    client.run("CLUSTER DELSLOTS 0");
+    wait_for_cluster(&mut client, "fail");
+    client.run("APPROX.BUDGET SET b 1mb");
+    wait_until("sizes are refused", || client.info("approx_refused_sizes") >= 1000);
+    assert_no_more_evictions(&mut client, 0);
+    client.run("CLUSTER ADDSLOTS 0");
+    wait_until("the size is right again", || client.info("approx_budget_b.used") == truth);
+}
+
+fn a_sample_is_fair_with_hash_tags(flavor: Flavor) {
+    let (_server, mut client) = node(flavor);
+    client.fill("spread:", 0..20_000, 100);
+    client.fill("tagged:{a}:", 0..15_000, 500);
+    client.fill("tagged:{b}:", 0..1000, 500);
+    for scope in ["", "MATCH tagged:*", "MATCH spread:*"] {
+        let (covered, worst) = coverage(&mut client, scope);
+        assert!(covered >= 32 && worst < 0.12, "{scope}: {covered} covered, {worst} off");
+    }
+}
+
+fn expired_keys_do_not_stall_a_sample(flavor: Flavor) {
+    let (_server, mut client) = node(flavor);
+    client.run("DEBUG SET-ACTIVE-EXPIRE 0");
+    client.run_all((0..20_000).map(|n| format!("SET k{n} v PX 100")));
+    pause_ms(200);
+    assert_eq!(client.run("APPROX.SIZE SAMPLES 10").count("keys"), 0);
+    let replies = client.run_all(["MULTI", "EXISTS other", "APPROX.SIZE SAMPLES 100", "EXEC"]);
+    assert_eq!((replies[3].items()[1].count("keys"), db_size(&mut client)), (0, 20_000));
+}
+
+fn a_transaction_says_what_it_could_not_see(flavor: Flavor) {
+    let (_server, mut client) = node(flavor);
+    client.fill("k:", 0..5000, 100);
+    let truth = client.usage("*");
+    let size = client.run_all(["MULTI", "EXISTS other", "APPROX.SIZE SAMPLES 200", "EXEC"])[3]
+        .items()
+        .remove(1);
+    assert_near(size.count("bytes"), truth, 0.25);
+    assert!((size.count("low")..=size.count("high")).contains(&truth) || flavor == Flavor::Redis7);
+    // Redis 7.0 keeps one table, and answers for any slot.
+    let said = size.field("stop").text() == "time" && size.count("unmeasured") > 0;
+    assert!(said || flavor == Flavor::Redis7);
+}
