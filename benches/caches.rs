@@ -7,6 +7,7 @@ use std::alloc::System;
 use std::num::NonZeroUsize;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use rand::prelude::*;
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 
 #[global_allocator]
@@ -35,8 +36,8 @@ fn quick_cache() -> Serve {
 
 /// Zipf's law with exponent 0.9 over ten times as many keys as fit, by its continuous inverse.
 fn requests() -> Vec<u64> {
-    let (mut rng, top) = (fastrand::Rng::with_seed(1), (10.0 * ENTRIES as f64).powf(0.1));
-    (0..4_000_000).map(|_| (1.0 + rng.f64() * (top - 1.0)).powi(10) as u64).collect()
+    let (mut rng, top) = (SmallRng::seed_from_u64(1), (10.0 * ENTRIES as f64).powf(0.1));
+    (0..4_000_000).map(|_| (1.0 + rng.random::<f64>() * (top - 1.0)).powi(10) as u64).collect()
 }
 
 fn caches(criterion: &mut Criterion) {

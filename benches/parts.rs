@@ -7,13 +7,14 @@ use approx_evict::policy::{Access, History, Rank, Use};
 use approx_evict::scope::Glob;
 use approx_evict::sketch::{DDSketch, Morris};
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use rand::prelude::*;
 
 const BATCH: usize = 100_000;
 
 fn sketch_insertion(criterion: &mut Criterion) {
-    let mut rng = fastrand::Rng::with_seed(1);
+    let mut rng = SmallRng::seed_from_u64(1);
     // From a millisecond to a day.
-    let ages: Vec<_> = (0..BATCH).map(|_| (rng.f64() * 18.0).exp()).collect();
+    let ages: Vec<_> = (0..BATCH).map(|_| (rng.random::<f64>() * 18.0).exp()).collect();
     let mut group = criterion.benchmark_group("sketch insertion");
     group.throughput(Throughput::Elements(BATCH as u64));
     group.bench_function("approx-evict", |bencher| {
@@ -38,13 +39,13 @@ fn recording_accesses(criterion: &mut Criterion) {
     group.throughput(Throughput::Elements(64));
     for keys in [10_000u64, 1_000_000] {
         let (mut history, mut rng) =
-            (History::new(1, Morris::default()), fastrand::Rng::with_seed(1));
+            (History::new(1, Morris::default()), SmallRng::seed_from_u64(1));
         history.set_resident_keys(keys);
         while history.tidy() {}
         group.bench_function(format!("{keys} keys"), |bencher| {
             bencher.iter(|| {
                 let accesses = [(); 64].map(|()| {
-                    let hash = history.hasher().hash(&rng.u64(..keys).to_le_bytes());
+                    let hash = history.hasher().hash(&rng.random_range(0..keys).to_le_bytes());
                     Access { hash, kind: Use::Read }
                 });
                 history.record(&accesses, 0.0);
@@ -54,10 +55,12 @@ fn recording_accesses(criterion: &mut Criterion) {
 }
 
 fn pool_and_glob(criterion: &mut Criterion) {
-    let (mut pool, mut rng) = (Pool::new(64).unwrap(), fastrand::Rng::with_seed(1));
+    let (mut pool, mut rng) = (Pool::new(64).unwrap(), SmallRng::seed_from_u64(1));
     criterion.bench_function("eight offers and a victim", |bencher| {
         bencher.iter(|| {
-            (0..8).for_each(|_| pool.offer(rng.u64(..), Rank { tier: 0, value: rng.f64() }, ()));
+            (0..8).for_each(|_| {
+                pool.offer(rng.random::<u64>(), Rank { tier: 0, value: rng.random::<f64>() }, ())
+            });
             pool.pop()
         });
     });

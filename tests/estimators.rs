@@ -2,10 +2,11 @@
 
 use approx_evict::evict::{Cutoff, CutoffMode};
 use approx_evict::sketch::{Morris, SizeEstimator};
-use fastrand::Rng;
+use rand::prelude::*;
 
-fn normal(rng: &mut Rng) -> f64 {
-    (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos()
+fn normal(rng: &mut SmallRng) -> f64 {
+    (-2.0 * (1.0 - rng.random::<f64>()).ln()).sqrt()
+        * (std::f64::consts::TAU * rng.random::<f64>()).cos()
 }
 
 fn mean_and_deviation(values: &[f64]) -> (f64, f64) {
@@ -20,7 +21,7 @@ fn mean_and_deviation(values: &[f64]) -> (f64, f64) {
 /// The table in redis.conf has one trial in each cell.
 #[test]
 fn the_morris_counter_reproduces_redis_table() {
-    let mut rng = Rng::with_seed(1);
+    let mut rng = SmallRng::seed_from_u64(1);
     let table = [
         (1, 100, 18.0),
         (1, 1000, 49.0),
@@ -33,7 +34,7 @@ fn the_morris_counter_reproduces_redis_table() {
     for (log_factor, hits, listed) in table {
         let morris = Morris { log_factor, ..Morris::default() };
         let mut trial =
-            |_| (0..hits).fold(morris.start, |counter, _| morris.hit(counter, rng.u32(..)));
+            |_| (0..hits).fold(morris.start, |counter, _| morris.hit(counter, rng.random::<u32>()));
         let counters: Vec<_> = (0..30).map(&mut trial).collect();
         let (mean, deviation) =
             mean_and_deviation(&counters.iter().map(|&counter| counter.into()).collect::<Vec<_>>());
@@ -52,11 +53,13 @@ fn the_morris_counter_reproduces_redis_table() {
 
 /// Each run's error as a share of the truth, and how many intervals held the truth.
 fn size_runs(sizes: &[u64], outliers: usize) -> (Vec<f64>, usize) {
-    let (mut rng, truth, mut covered) = (Rng::with_seed(2), sizes.iter().sum::<u64>() as f64, 0);
+    let (mut rng, truth, mut covered) =
+        (SmallRng::seed_from_u64(2), sizes.iter().sum::<u64>() as f64, 0);
     let mut run = |_| {
         let mut estimator = SizeEstimator::default();
         sizes[..outliers].iter().for_each(|&bytes| estimator.add_outlier(bytes));
-        let drawn = (0..10_000).map(|_| rng.usize(..sizes.len())).filter(|&at| at >= outliers);
+        let drawn =
+            (0..10_000).map(|_| rng.random_range(0..sizes.len())).filter(|&at| at >= outliers);
         drawn.for_each(|at| estimator.add_sample(sizes[at]));
         let estimate = estimator.estimate(sizes.len() as u64);
         covered += usize::from((estimate.low..=estimate.high).contains(&truth));
@@ -67,7 +70,7 @@ fn size_runs(sizes: &[u64], outliers: usize) -> (Vec<f64>, usize) {
 
 #[test]
 fn the_size_estimate_is_close_and_honest() {
-    let mut rng = Rng::with_seed(1);
+    let mut rng = SmallRng::seed_from_u64(1);
     let mut sizes: Vec<_> = (0..300_000).map(|_| (400.0 * normal(&mut rng).exp()) as u64).collect();
     let (errors, covered) = size_runs(&sizes, 0);
     assert!(
@@ -87,7 +90,7 @@ fn the_size_estimate_is_close_and_honest() {
 
 #[test]
 fn every_cutoff_mode_frees_its_goal_when_older_keys_are_larger() {
-    let mut rng = Rng::with_seed(1);
+    let mut rng = SmallRng::seed_from_u64(1);
     let entry =
         |oldness: f64| ((60_000.0 * oldness.exp()).round(), (400.0 * (0.7 * oldness).exp()) as u64);
     let entries: Vec<_> = (0..200_000).map(|_| entry(normal(&mut rng))).collect();

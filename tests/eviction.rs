@@ -6,6 +6,7 @@ use approx_evict::evict::{
 };
 use approx_evict::policy::{Facts, Policy, Rank};
 use approx_evict::scope::Key;
+use rand::prelude::*;
 
 /// Every call to it takes a microsecond.
 struct Table {
@@ -21,11 +22,11 @@ fn slot(key: Key<'_>) -> usize {
 impl Table {
     /// One key in ten is large, and one in fifty protected.
     fn new(keys: usize) -> Self {
-        let mut rng = fastrand::Rng::with_seed(1);
+        let mut rng = SmallRng::seed_from_u64(1);
         let facts = |at: usize| Facts {
             bytes: Some(if at.is_multiple_of(10) { 1000 } else { 100 }),
-            used_at_ms: Some(-1e6 * rng.f64()),
-            expires_at_ms: Some(1e6 * rng.f64()),
+            used_at_ms: Some(-1e6 * rng.random::<f64>()),
+            expires_at_ms: Some(1e6 * rng.random::<f64>()),
             protected: at % 50 == 1,
             ..Facts::default()
         };
@@ -144,8 +145,8 @@ fn size_weighting_takes_large_keys_sooner() {
 
 #[test]
 fn the_pool_keeps_the_lowest_ranks_once_each() {
-    let (mut pool, mut rng) = (Pool::new(10).unwrap(), fastrand::Rng::with_seed(1));
-    for id in (0..5000).map(|_| rng.u64(..100)) {
+    let (mut pool, mut rng) = (Pool::new(10).unwrap(), SmallRng::seed_from_u64(1));
+    for id in (0..5000).map(|_| rng.random_range(0..100)) {
         pool.offer(id, Rank { tier: (id % 2) as u8, value: id as f64 }, id);
     }
     let order: Vec<_> = std::iter::from_fn(|| pool.pop()).map(|(_, id)| id).collect();

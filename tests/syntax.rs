@@ -2,9 +2,10 @@
 
 use approx_evict::scope::{Glob, GlobSet};
 use approx_evict::syntax::{Settings, TEXTS, bytes_amount, parse_budget};
+use rand::prelude::*;
 
-fn text(rng: &mut fastrand::Rng, alphabet: &[u8], lengths: std::ops::Range<usize>) -> Vec<u8> {
-    (0..rng.usize(lengths)).map(|_| alphabet[rng.usize(..alphabet.len())]).collect()
+fn text(rng: &mut SmallRng, alphabet: &[u8], lengths: std::ops::Range<usize>) -> Vec<u8> {
+    (0..rng.random_range(lengths)).map(|_| alphabet[rng.random_range(0..alphabet.len())]).collect()
 }
 
 /// A matcher that backtracks would not finish.
@@ -17,7 +18,7 @@ fn the_glob_has_no_exponential_case() {
 
 #[test]
 fn a_set_of_globs_finds_what_each_would() {
-    let mut rng = fastrand::Rng::with_seed(1);
+    let mut rng = SmallRng::seed_from_u64(1);
     for _ in 0..300 {
         let globs: Vec<_> =
             (0..20).map(|_| Glob::new(&text(&mut rng, b"aabb*?\\", 0..5)).unwrap()).collect();
@@ -32,7 +33,7 @@ fn a_set_of_globs_finds_what_each_would() {
 
 #[test]
 fn any_name_and_pattern_survives_as_text() {
-    let (mut rng, mut settings) = (fastrand::Rng::with_seed(1), Settings::default());
+    let (mut rng, mut settings) = (SmallRng::seed_from_u64(1), Settings::default());
     for _ in 0..500 {
         let [name, pattern] =
             [1..6, 0..6].map(|lengths| text(&mut rng, b"ax4 \t\n\"'\\;#*\0\x7f\xff", lengths));

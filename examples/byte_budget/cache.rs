@@ -5,6 +5,7 @@ use approx_evict::evict::{Batch, Evictor, EvictorConfig, Host, Scanned};
 use approx_evict::policy::{Facts, Use};
 use approx_evict::scope::Key;
 use indexmap::IndexMap;
+use rand::prelude::*;
 
 pub struct Cache<V> {
     store: Store<V>,
@@ -16,7 +17,7 @@ struct Store<V> {
     entries: IndexMap<u64, V, foldhash::fast::FixedState>,
     weigh: fn(&V) -> u64,
     bytes: u64,
-    rng: fastrand::Rng,
+    rng: SmallRng,
 }
 
 impl<V> Cache<V> {
@@ -25,7 +26,7 @@ impl<V> Cache<V> {
             entries: IndexMap::default(),
             weigh,
             bytes: 0,
-            rng: fastrand::Rng::with_seed(1),
+            rng: SmallRng::seed_from_u64(1),
         };
         let mut evictor = Evictor::new(&EvictorConfig::default()).expect("the defaults are valid");
         evictor.set_budget(Some(budget));
@@ -70,7 +71,8 @@ impl<V> Host for Store<V> {
 
     fn scan(&mut self, _: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
         for _ in 0..self.entries.len().min(16) {
-            if let Some((key, value)) = self.entries.get_index(self.rng.usize(..self.entries.len()))
+            if let Some((key, value)) =
+                self.entries.get_index(self.rng.random_range(0..self.entries.len()))
             {
                 batch.push(Key::new(&key.to_le_bytes()), self.facts(value));
             }

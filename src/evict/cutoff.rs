@@ -1,5 +1,7 @@
 //! The two-pass cutoff: sketch the ages, then delete what lies above a threshold.
 
+use rand::prelude::*;
+
 use crate::error::{Error, require};
 use crate::sketch::{Boundary, DDSketch};
 
@@ -27,7 +29,7 @@ pub struct Cutoff {
     /// These two decay with the sketch.
     entries: f64,
     weight: f64,
-    rng: fastrand::Rng,
+    rng: SmallRng,
 }
 
 impl Cutoff {
@@ -49,7 +51,7 @@ impl Cutoff {
             observed: 0,
             entries: 0.0,
             weight: 0.0,
-            rng: fastrand::Rng::with_seed(seed),
+            rng: SmallRng::seed_from_u64(seed),
         })
     }
 
@@ -64,7 +66,9 @@ impl Cutoff {
                 self.reservoir.push((age, weight));
             }
             CutoffMode::Reservoir(_) => {
-                if let Some(slot) = self.reservoir.get_mut(self.rng.u64(..self.observed) as usize) {
+                if let Some(slot) =
+                    self.reservoir.get_mut(self.rng.random_range(0..self.observed) as usize)
+                {
                     *slot = (age, weight);
                 }
             }

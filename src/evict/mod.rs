@@ -5,8 +5,9 @@
 //! a deadline and resumes on the next call.
 
 mod budget;
+mod cpu_bucket;
 mod cutoff;
-mod duty;
+mod early_stop;
 mod evictor;
 mod footprint;
 mod host;
@@ -16,15 +17,14 @@ mod pool;
 mod rate;
 mod reaper;
 mod recent;
-mod regret;
 mod stats;
 mod tuning;
 mod young;
 
 pub(crate) use budget::LEVEL_SHARE;
 pub use budget::{BudgetSpec, BudgetStatus, Budgets, Pressure, Slice, Stuck, Wake};
+pub(crate) use cpu_bucket::CpuBucket;
 pub use cutoff::{Cutoff, CutoffMode, Threshold};
-pub(crate) use duty::Duty;
 pub use evictor::{Evictor, EvictorConfig, Outcome};
 pub use host::{Batch, Host, Scanned, Stop};
 pub use job::{AgeJob, EvictJob, EvictReport, EvictRequest, Goal, Group, Method, SizeJob};

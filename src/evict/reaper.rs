@@ -4,11 +4,13 @@
 //! however the scan is shared or sliced. Waste goes first and needs no comparing; then keys go by
 //! their policy's rank; recent keys go last, oldest first, and only once nothing else was found.
 
+use rand::prelude::*;
+
+use super::early_stop::EarlyStop;
 use super::host::{Host, Sample, has_expired, hash_key};
 use super::judge::{Candidate, Judge, Spared, Victim, confirm, execute, nominate};
 use super::pool::Pool;
 use super::recent::{Gone, KeepRecent, Recent, Sampling};
-use super::regret::Regret;
 use super::stats::Stats;
 use super::tuning::Tuning;
 use super::young::{Young, YoungKey};
@@ -96,15 +98,15 @@ pub(super) struct Reaper {
     /// The share of the samples to evict; never below one in `tuning.samples`.
     pub urgency: f64,
     /// CPU is short: an adaptive victim need only be nearly as good as the best.
-    pub thrifty: bool,
+    pub short_of_cpu: bool,
     credit: f64,
     pace: Pace,
     /// Recent keys up to this place may go.
     released: f64,
     expiry_hunt: u32,
-    regret: Regret,
+    early_stop: EarlyStop,
     mean_bytes: f64,
-    rng: fastrand::Rng,
+    rng: SmallRng,
 }
 
 impl Reaper {
@@ -116,14 +118,14 @@ impl Reaper {
             young: Young::default(),
             tuning,
             urgency: 0.0,
-            thrifty: false,
+            short_of_cpu: false,
             credit: 0.0,
             pace: Pace::Gathering,
             released: f64::NEG_INFINITY,
             expiry_hunt: 0,
-            regret: Regret::default(),
+            early_stop: EarlyStop::default(),
             mean_bytes: 0.0,
-            rng: fastrand::Rng::with_seed(seed),
+            rng: SmallRng::seed_from_u64(seed),
         }
     }
 
@@ -222,8 +224,8 @@ impl Reaper {
         match (self.policy(), history) {
             _ if self.expiry_hunt > 0 => false,
             (Policy::Random | Policy::First, _) => true,
-            (Policy::Adaptive, Some(history)) if self.thrifty => {
-                self.regret.tolerates(rank.value, bytes as f64, self.tuning.samples, history)
+            (Policy::Adaptive, Some(history)) if self.short_of_cpu => {
+                self.early_stop.tolerates(rank.value, bytes as f64, self.tuning.samples, history)
             }
             _ => false,
         }
@@ -232,7 +234,7 @@ impl Reaper {
     /// Certain from four times the mean size.
     fn wins_size_lottery(&mut self, bytes: f64) -> bool {
         self.mean_bytes += (bytes - self.mean_bytes) / self.stats.sampled_keys.min(256) as f64;
-        self.rng.f64() * 4.0 * self.mean_bytes <= bytes
+        self.rng.random::<f64>() * 4.0 * self.mean_bytes <= bytes
     }
 
     /// Remembers a new key of about `bytes`, to rank it as soon as it is no longer recent.

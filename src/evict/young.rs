@@ -138,19 +138,25 @@ fn read_number(unread: &mut &[u8]) -> u64 {
 
 #[cfg(test)]
 mod tests {
+    use rand::prelude::*;
+
     use super::*;
 
     #[test]
     fn keys_come_out_as_they_went_in() {
-        let (mut young, mut rng) = (Young::default(), fastrand::Rng::with_seed(1));
+        let (mut young, mut rng) = (Young::default(), SmallRng::seed_from_u64(1));
         young.set_population(1e9);
         let mut expected = VecDeque::new();
         for _ in 0..20_000 {
-            if rng.u8(..9) < 5 {
-                let name: Vec<_> = (0..rng.usize(..=MAX_NAME_LEN))
-                    .map(|at| rng.u8(..=(at / 9).min(255) as u8))
+            if rng.random_range(0..9) < 5 {
+                let name: Vec<_> = (0..rng.random_range(0..=MAX_NAME_LEN))
+                    .map(|at| rng.random_range(0..=(at / 9).min(255) as u8))
                     .collect();
-                let (space, bytes, mark) = (rng.u32(..), rng.u64(..) >> rng.u8(..64), rng.u16(..));
+                let (space, bytes, mark) = (
+                    rng.random::<u32>(),
+                    rng.random::<u64>() >> rng.random_range(0..64),
+                    rng.random::<u16>(),
+                );
                 young.push(YoungKey { key: Key { space, name: &name }, bytes, mark });
                 expected.push_back((name, space, bytes, mark));
             } else {

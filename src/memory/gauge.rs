@@ -7,7 +7,7 @@
 //! by what deletions freed, and it is never above the memory in use less the overhead known. So
 //! whatever buffers do, eviction takes no more than writes added or a lowered limit asks for.
 
-use crate::evict::{Duty, LEVEL_SHARE};
+use crate::evict::{CpuBucket, LEVEL_SHARE};
 
 /// Memory may move by this share of the level, or this much, before an audit is due.
 const UNAUDITED_SHARE: u64 = 400;
@@ -19,7 +19,7 @@ const FREEING_AUDIT_LIFE_US: u64 = 1000;
 /// Freeing is usually done this soon, so it is waited for awake.
 const FREEING_WAKEFUL_US: u64 = 20_000;
 /// The share of the CPU for listing clients, and its burst in microseconds.
-const LISTING_DUTY: (f64, f64) = (0.03, 20e3);
+const LISTING_CPU: (f64, f64) = (0.03, 20e3);
 /// An excess proves nothing until it has lasted this long: when other threads allocate during
 /// an audit, and when the clients' total is all there is, which lags by up to a second.
 const THREADED_PROOF_US: u64 = 50_000;
@@ -99,12 +99,12 @@ pub struct Gauge {
     last_used: u64,
     audit: Option<Audit>,
     proof: Option<Proof>,
-    listing: Duty,
+    listing: CpuBucket,
 }
 
 impl Default for Gauge {
     fn default() -> Self {
-        let listing = Duty::new(LISTING_DUTY.0, LISTING_DUTY.1);
+        let listing = CpuBucket::new(LISTING_CPU.0, LISTING_CPU.1);
         Self { limit: 0, data: 0, last_used: 0, audit: None, proof: None, listing }
     }
 }

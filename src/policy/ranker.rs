@@ -1,5 +1,7 @@
 use std::cmp::Ordering;
 
+use rand::prelude::*;
+
 use super::adaptive::{TICKS_PER_FULL, typical_past};
 use super::history::{History, Record};
 use super::{Facts, Policy, Usage};
@@ -114,7 +116,7 @@ impl Ranker {
             }
             Policy::Ttl => (0, facts.expires_at_ms?),
             // From the hash, so that both passes of a cutoff draw the same lot for a key.
-            Policy::Random => (0, 1.0 - fastrand::Rng::with_seed(hash ^ self.salt).f64()),
+            Policy::Random => (0, 1.0 - SmallRng::seed_from_u64(hash ^ self.salt).random::<f64>()),
             Policy::First => (0, 1.0),
         };
         let mark = facts.used_at_ms.map_or(0, f64::to_bits).rotate_left(32)

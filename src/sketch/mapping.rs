@@ -83,17 +83,19 @@ impl Mapping {
 
 #[cfg(test)]
 mod tests {
+    use rand::prelude::*;
+
     use super::*;
 
     #[test]
     fn the_fast_index_is_the_exact_index() {
-        let mut rng = fastrand::Rng::with_seed(1);
+        let mut rng = SmallRng::seed_from_u64(1);
         for alpha in [0.0001, 0.005, 0.01, 0.5] {
             let mapping = Mapping::new(alpha);
             for _ in 0..200_000 {
-                let anywhere = f64::from_bits(rng.u64(1 << 52..f64::MAX.to_bits()));
-                let edge = mapping.upper_edge(rng.i32(-500..500));
-                for value in [anywhere, edge, edge * (1.0 + (rng.f64() - 0.5) * 1e-7)] {
+                let anywhere = f64::from_bits(rng.random_range(1 << 52..f64::MAX.to_bits()));
+                let edge = mapping.upper_edge(rng.random_range(-500..500));
+                for value in [anywhere, edge, edge * (1.0 + (rng.random::<f64>() - 0.5) * 1e-7)] {
                     assert_eq!(mapping.index(value), mapping.exact_index(value), "{value}");
                 }
             }

@@ -6,6 +6,7 @@ use approx_evict::evict::{Batch, Evictor, EvictorConfig, Host, KeepRecent, Scann
 use approx_evict::policy::{Action, Facts};
 use approx_evict::scope::Key;
 use indexmap::IndexMap;
+use rand::prelude::*;
 
 #[derive(Clone, Copy)]
 struct Entry {
@@ -25,7 +26,7 @@ pub struct Store {
     budget: u64,
     pub bytes: u64,
     pub now_ms: f64,
-    rng: fastrand::Rng,
+    rng: SmallRng,
     /// The keys in the order of a pass, and the cursor; `None` to draw at random.
     pub pass: Option<(BTreeMap<u64, u64>, u64)>,
     pub evicted: u64,
@@ -44,7 +45,7 @@ fn number(key: Key<'_>) -> u64 {
 }
 
 fn place_in_pass(key: u64) -> u64 {
-    fastrand::Rng::with_seed(key).u64(..)
+    SmallRng::seed_from_u64(key).random::<u64>()
 }
 
 impl Cache {
@@ -67,7 +68,7 @@ impl Cache {
             budget,
             bytes: 0,
             now_ms: 0.0,
-            rng: fastrand::Rng::with_seed(budget),
+            rng: SmallRng::seed_from_u64(budget),
             pass: None,
             evicted: 0,
             wrongly_evicted: 0,
@@ -183,7 +184,9 @@ impl Host for Store {
                 keys
             }
             None => (0..16)
-                .filter_map(|_| self.entries.get_index(self.rng.usize(..self.entries.len().max(1))))
+                .filter_map(|_| {
+                    self.entries.get_index(self.rng.random_range(0..self.entries.len().max(1)))
+                })
                 .map(|(&key, _)| key)
                 .collect(),
         };
@@ -205,6 +208,6 @@ impl Host for Store {
 }
 
 /// Draws from `0..keys`, the low numbers far more often.
-pub fn popular(rng: &mut fastrand::Rng, keys: u64) -> u64 {
-    (1.0 + rng.f64() * ((keys as f64).powf(0.1) - 1.0)).powi(10) as u64 - 1
+pub fn popular(rng: &mut SmallRng, keys: u64) -> u64 {
+    (1.0 + rng.random::<f64>() * ((keys as f64).powf(0.1) - 1.0)).powi(10) as u64 - 1
 }

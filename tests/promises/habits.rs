@@ -2,6 +2,7 @@
 
 use approx_evict::evict::{Evictor, EvictorConfig};
 use approx_evict::policy::{Action, Policy};
+use rand::prelude::*;
 
 use crate::cache::{Cache, popular};
 
@@ -12,10 +13,10 @@ fn a_quiet_hot_set_outlasts_keys_never_read() {
     for (keys, fulls, visitors) in
         [(2000, 5, 0), (2000, 100, 0), (10_000, 5, 0), (10_000, 30, 0), (10_000, 10, 5)]
     {
-        let (mut cache, mut rng) = (Cache::new(keys * 1000, 1), fastrand::Rng::with_seed(1));
+        let (mut cache, mut rng) = (Cache::new(keys * 1000, 1), SmallRng::seed_from_u64(1));
         (0..6 * keys).for_each(|_| _ = cache.request(popular(&mut rng, 10 * keys), 1000));
         for n in 0..fulls * keys {
-            let visit = rng.u8(..100) < visitors;
+            let visit = rng.random_range(0..100) < visitors;
             cache.request(if visit { popular(&mut rng, 10 * keys) } else { FRESH + n }, 1000);
         }
         let kept = cache.count(0..keys / 10) as f64 / (keys / 10) as f64;
@@ -39,7 +40,7 @@ fn a_looped_hot_set_outlasts_a_flood_of_smaller_keys() {
 
 #[test]
 fn keys_that_are_only_updated_stay() {
-    let (mut cache, mut rng) = (Cache::new(5_000_000, 1), fastrand::Rng::with_seed(1));
+    let (mut cache, mut rng) = (Cache::new(5_000_000, 1), SmallRng::seed_from_u64(1));
     let mut serve = |cache: &mut Cache, requests| {
         (0..requests).for_each(|_| _ = cache.request(popular(&mut rng, 50_000), 1000));
     };

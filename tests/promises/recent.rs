@@ -2,6 +2,7 @@
 
 use approx_evict::evict::{Evictor, EvictorConfig, KeepRecent};
 use approx_evict::policy::Action;
+use rand::prelude::*;
 
 use crate::cache::{Cache, popular};
 
@@ -9,45 +10,47 @@ const FRESH: u64 = 1 << 40;
 
 /// A key's size under one of five distributions, for a budget of `keys` kilobytes.
 fn size(distribution: u8, key: u64, keys: u64) -> u64 {
-    let mut rng = fastrand::Rng::with_seed(!key);
+    let mut rng = SmallRng::seed_from_u64(!key);
     match distribution {
         0 => 1000,
-        1 => rng.u64(50..2000),
-        2 => (30.0 * (rng.f64() * 6.0).exp()) as u64 / 2,
-        3 if rng.u8(..100) == 0 => rng.u64(..keys * 60) + 1,
+        1 => rng.random_range(50..2000),
+        2 => (30.0 * (rng.random::<f64>() * 6.0).exp()) as u64 / 2,
+        3 if rng.random_range(0..100) == 0 => rng.random_range(0..keys * 60) + 1,
         3 => 500,
-        _ => (200.0 / (1.0 - rng.f64()).powf(0.9)) as u64,
+        _ => (200.0 / (1.0 - rng.random::<f64>()).powf(0.9)) as u64,
     }
 }
 
 /// Runs phases of different traffic. Returns the victims, and those that should have been spared.
 fn run(seed: u64, percent: u32, told_percent: u32) -> (u64, u64) {
-    let mut rng = fastrand::Rng::with_seed(seed);
-    let (keys, distribution) = ([12, 60, 400, 1500, 5000][rng.usize(..5)], rng.u8(..5));
+    let mut rng = SmallRng::seed_from_u64(seed);
+    let (keys, distribution) =
+        ([12, 60, 400, 1500, 5000][rng.random_range(0..5)], rng.random_range(0..5));
     let mut evictor = Evictor::new(&EvictorConfig { seed, ..Default::default() }).unwrap();
-    let told = rng.bool();
+    let told = rng.random::<bool>();
     evictor.set_budget(told.then_some(keys * 1000));
     let mut cache = Cache::sparing(percent, keys * 1000, evictor);
     cache.evictor.set_keep_recent(KeepRecent::new(told_percent).unwrap());
-    cache.store.pass = rng.bool().then(Default::default);
+    cache.store.pass = rng.random::<bool>().then(Default::default);
     let mut fresh = FRESH;
     for _ in 0..10 {
         // After overwrites and deletions, an evictor can only estimate a budget that it was not told.
-        let phase = if told { rng.u8(..7) } else { [0, 2, 3, 4, 5][rng.usize(..5)] };
-        for step in 0..rng.u64(keys / 4..2 * keys + 200) {
+        let phase =
+            if told { rng.random_range(0..7) } else { [0, 2, 3, 4, 5][rng.random_range(0..5)] };
+        for step in 0..rng.random_range(keys / 4..2 * keys + 200) {
             fresh += 1;
             let key = match phase {
                 0 | 1 => popular(&mut rng, keys * 10),
                 2 => fresh,
                 3 => step % (keys * 3 / 2),
                 4 if step % 50 > 0 => step % 3,
-                _ => fresh - rng.u64(..keys / 8 + 2) * rng.u64(..2),
+                _ => fresh - rng.random_range(0..keys / 8 + 2) * rng.random_range(0..2),
             };
-            match (phase, rng.u8(..10)) {
+            match (phase, rng.random_range(0..10)) {
                 (1, 0) => cache.insert(key, size(distribution, fresh, keys)),
                 (1, 1) => drop(cache.touch(key, Action::Update)),
                 (2, _) => cache.insert(key, size(distribution, key, keys)),
-                (6, 0..3) => cache.delete(fresh - rng.u64(..20)),
+                (6, 0..3) => cache.delete(fresh - rng.random_range(0..20)),
                 _ => drop(cache.request(key, size(distribution, key, keys))),
             }
         }

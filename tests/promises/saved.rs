@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use approx_evict::policy::{Action, Facts, History, Ranker};
 use approx_evict::scope::Key;
 use approx_evict::sketch::Morris;
+use rand::prelude::*;
 
 const FIRST_VERSION: &[u8] = include_bytes!("../fixtures/history-v1.bin");
 
@@ -59,8 +60,8 @@ fn a_clock_that_restarts_puts_no_use_in_the_future() {
 
 #[test]
 fn any_damage_is_refused() {
-    let (good, mut rng) = (saved(&history()), fastrand::Rng::with_seed(1));
-    for at in (0..200).chain((0..500).map(|_| rng.usize(..good.len()))) {
+    let (good, mut rng) = (saved(&history()), SmallRng::seed_from_u64(1));
+    for at in (0..200).chain((0..500).map(|_| rng.random_range(0..good.len()))) {
         let mut changed = good.clone();
         changed[at] ^= 1 << (at % 8);
         for bytes in [&changed, &good[..at]] {

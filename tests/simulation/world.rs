@@ -6,6 +6,7 @@ use approx_evict::memory::{Gauge, Meter, Shortage, Urgency};
 use approx_evict::policy::{Action, History, Policy};
 use approx_evict::scope::{Glob, Key, Scope};
 use approx_evict::sketch::Morris;
+use rand::prelude::*;
 
 use crate::rules::Rules;
 use crate::server::{Entry, Server, TENANTS};
@@ -30,7 +31,7 @@ pub struct World {
     history: History,
     totals: Stats,
     policy: Policy,
-    rng: fastrand::Rng,
+    rng: SmallRng,
     skewed: bool,
     written: u64,
     loses_events: bool,
@@ -38,12 +39,12 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64) -> Self {
-        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut rng = SmallRng::seed_from_u64(seed);
         let mut server = Server::default();
-        server.scans_by_slot = rng.u8(..4) == 0;
-        server.threaded = rng.u8(..4) == 0;
-        server.listing_us = [Some(10), Some(10), Some(2000), None][rng.usize(..4)];
-        server.freeing_us = [0, 300, 50_000][rng.usize(..3)];
+        server.scans_by_slot = rng.random_range(0..4) == 0;
+        server.threaded = rng.random_range(0..4) == 0;
+        server.listing_us = [Some(10), Some(10), Some(2000), None][rng.random_range(0..4)];
+        server.freeing_us = [0, 300, 50_000][rng.random_range(0..3)];
         let mut world = Self {
             server,
             budgets: Budgets::new(seed),
@@ -53,8 +54,8 @@ impl World {
             history: History::new(seed, Morris::default()),
             totals: Stats::default(),
             policy: [Policy::Adaptive, Policy::Adaptive, Policy::Lru, Policy::Random]
-                [rng.usize(..4)],
-            skewed: rng.bool(),
+                [rng.random_range(0..4)],
+            skewed: rng.random::<bool>(),
             rng,
             written: 0,
             loses_events: false,
@@ -65,10 +66,14 @@ impl World {
 
     fn reconfigure(&mut self) {
         let rng = &mut self.rng;
-        let overall = rng.u64(..3).min(1) * rng.u64(700_000..2_000_000);
-        let tenants = [(); TENANTS].map(|()| rng.u64(..2) * rng.u64(200_000..900_000));
-        self.limits =
-            Limits { overall, tenants, reserves: tenants.map(|limit| limit * rng.u64(..2) / 3) };
+        let overall = rng.random_range(0..3).min(1) * rng.random_range(700_000..2_000_000);
+        let tenants =
+            [(); TENANTS].map(|()| rng.random_range(0..2) * rng.random_range(200_000..900_000));
+        self.limits = Limits {
+            overall,
+            tenants,
+            reserves: tenants.map(|limit| limit * rng.random_range(0..2) / 3),
+        };
         let spec = |name: &[u8], limit, pattern| BudgetSpec {
             name: name.into(),
             limit,
@@ -91,15 +96,15 @@ impl World {
     }
 
     fn size(&mut self) -> u64 {
-        if self.skewed && self.rng.u8(..20) == 0 {
-            self.rng.u64(20_000..60_000)
+        if self.skewed && self.rng.random_range(0..20) == 0 {
+            self.rng.random_range(20_000..60_000)
         } else {
-            self.rng.u64(1000..6000)
+            self.rng.random_range(1000..6000)
         }
     }
 
     fn some_key(&mut self) -> Option<(u64, Entry)> {
-        let from = self.rng.u64(..);
+        let from = self.rng.random::<u64>();
         self.server
             .keys
             .range(from..)
@@ -119,7 +124,7 @@ impl World {
         match old {
             // The estimate of a write errs either way.
             None => {
-                let estimate = entry.memory() * self.rng.u64(85..125) / 100;
+                let estimate = entry.memory() * self.rng.random_range(85..125) / 100;
                 self.written += estimate;
                 self.rules.note_overestimate(&self.server, estimate.saturating_sub(entry.memory()));
             }
@@ -141,11 +146,12 @@ impl World {
     }
 
     fn create(&mut self, tenant: usize, bytes: u64) {
-        let expires_at_ms =
-            (self.rng.u8(..8) == 0).then(|| self.server.now_ms() + self.rng.f64() * 3000.0);
-        let protected = self.rng.u8(..60) == 0 && expires_at_ms.is_none();
-        let slot = if self.server.scans_by_slot { tenant as u64 } else { self.rng.u64(..4) };
-        let place = slot << 62 | self.rng.u64(1..1 << 61);
+        let expires_at_ms = (self.rng.random_range(0..8) == 0)
+            .then(|| self.server.now_ms() + self.rng.random::<f64>() * 3000.0);
+        let protected = self.rng.random_range(0..60) == 0 && expires_at_ms.is_none();
+        let slot =
+            if self.server.scans_by_slot { tenant as u64 } else { self.rng.random_range(0..4) };
+        let place = slot << 62 | self.rng.random_range(1..1 << 61);
         self.write(place, Entry { tenant, protected, bytes, expires_at_ms });
     }
 
@@ -159,11 +165,11 @@ impl World {
 
     /// One thing happens, and the module has its turn.
     pub fn step(&mut self) {
-        let (tenant, count) = (self.rng.usize(..TENANTS), self.rng.u8(1..40));
-        self.loses_events = self.rng.u8(..25) == 0;
-        match self.rng.u8(..40) {
+        let (tenant, count) = (self.rng.random_range(0..TENANTS), self.rng.random_range(1..40));
+        self.loses_events = self.rng.random_range(0..25) == 0;
+        match self.rng.random_range(0..40) {
             0 => self.reconfigure(),
-            1 if self.rng.u8(..4) == 0 => {
+            1 if self.rng.random_range(0..4) == 0 => {
                 self.server
                     .keys
                     .keys()
@@ -178,11 +184,14 @@ impl World {
                 self.server.refuses_sizes = !self.server.refuses_sizes;
                 self.budgets.doubt_all(false);
             }
-            3 => self.server.rehashing_bytes = self.rng.u64(..2) * 200_000,
-            4 | 5 => self.server.replication_bytes = self.rng.u64(..2) * self.rng.u64(..3_000_000),
-            6..10 => self.server.client_bytes += self.rng.u64(..1_000_000),
+            3 => self.server.rehashing_bytes = self.rng.random_range(0..2) * 200_000,
+            4 | 5 => {
+                self.server.replication_bytes =
+                    self.rng.random_range(0..2) * self.rng.random_range(0..3_000_000)
+            }
+            6..10 => self.server.client_bytes += self.rng.random_range(0..1_000_000),
             10 => self.server.client_bytes = 0,
-            11 => self.server.borrowed_bytes = self.rng.u64(..2) * 5_000_000,
+            11 => self.server.borrowed_bytes = self.rng.random_range(0..2) * 5_000_000,
             12 => {
                 // It grows without an event.
                 if let Some((place, entry)) = self.some_key() {
@@ -210,14 +219,14 @@ impl World {
         if std::mem::take(&mut self.loses_events) {
             self.budgets.doubt_all(true);
         }
-        let pause_us = [20, 300, 5000, 100_000][self.rng.usize(..4)];
+        let pause_us = [20, 300, 5000, 100_000][self.rng.random_range(0..4)];
         self.turn(pause_us);
     }
 
     /// A value of up to a third of the limit arrives, and room is made ahead of it.
     fn large_request(&mut self, tenant: usize) {
         let (request, maxmemory) =
-            (self.rng.u64(..=self.limits.overall / 3), self.limits.overall * 10 / 9);
+            (self.rng.random_range(0..=self.limits.overall / 3), self.limits.overall * 10 / 9);
         self.server.client_bytes += request;
         let reading = self.gauge.read(
             &mut self.server,
@@ -262,7 +271,7 @@ impl World {
         let slice = Slice {
             ends_us: started_us + SLICE_US,
             overtime_ends_us: started_us + OVERTIME_US,
-            busy: self.rng.bool(),
+            busy: self.rng.random::<bool>(),
         };
         let wake = self.budgets.work(
             &mut self.server,

@@ -143,7 +143,7 @@ fn known_giants_steady_the_size(flavor: Flavor) {
             (0..50).map(|_| client.run("APPROX.SIZE SAMPLES 2000").count("bytes") as f64 - truth);
         (errors.map(|error| error * error).sum::<f64>() / 50.0).sqrt()
     };
-    // The first fifty samples make one lap, and so meet every giant.
+    // The first fifty samples read every bucket, and so meet every giant.
     let (unknown, known) = (deviation(), deviation());
     assert!(known < 0.25 * unknown, "{known} against {unknown}");
 }

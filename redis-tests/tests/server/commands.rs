@@ -1,6 +1,7 @@
 //! Arguments, replies, scopes, and what the commands must leave alone.
 
 use approx_harness::{Flavor, Launch, module_path};
+use rand::prelude::*;
 
 use crate::support::{
     assert_has, assert_near, db_size, digest, plant_in_order, plant_strings, start,
@@ -243,9 +244,11 @@ fn sketches_merge_and_damage_is_refused(flavor: Flavor) {
 
 fn the_glob_agrees_with_scan_match(flavor: Flavor) {
     let (_server, mut client) = start(flavor, "");
-    let mut rng = fastrand::Rng::with_seed(3);
+    let mut rng = SmallRng::seed_from_u64(3);
     let mut text = |alphabet: &[u8], longest| -> Vec<u8> {
-        (0..rng.usize(..=longest)).map(|_| alphabet[rng.usize(..alphabet.len())]).collect()
+        (0..rng.random_range(0..=longest))
+            .map(|_| alphabet[rng.random_range(0..alphabet.len())])
+            .collect()
     };
     let mut names: Vec<_> = (0..400).map(|_| text(b"aaabbc[]^-\\*\0\xe9", 4)).collect();
     names.sort();

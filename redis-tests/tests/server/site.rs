@@ -1,6 +1,7 @@
 //! A full cache under look-aside traffic, for the tests of what applications assume.
 
 use approx_harness::{Client, Flavor, Server};
+use rand::prelude::*;
 
 use crate::support::{look_aside, start};
 
@@ -13,13 +14,13 @@ pub const PURE_CACHE: &str = "maxmemory 8mb\nmaxmemory-policy allkeys-lfu\nappro
 pub struct Site {
     pub server: Server,
     pub client: Client,
-    rng: fastrand::Rng,
+    rng: SmallRng,
 }
 
 impl Site {
     pub fn empty(flavor: Flavor, config: &str) -> Self {
         let (server, client) = start(flavor, &format!("latency-tracking no\n{config}"));
-        Self { server, client, rng: fastrand::Rng::with_seed(1) }
+        Self { server, client, rng: SmallRng::seed_from_u64(1) }
     }
 
     pub fn warm(flavor: Flavor, config: &str) -> Self {
@@ -31,7 +32,7 @@ impl Site {
 
     /// Of 60,000 pages, the low numbers far more often.
     pub fn draw(&mut self) -> String {
-        format!("page:{}", (1.0 + self.rng.f64() * 2.005).powi(10) as u64 - 1)
+        format!("page:{}", (1.0 + self.rng.random::<f64>() * 2.005).powi(10) as u64 - 1)
     }
 
     pub fn serve(&mut self, requests: usize) {

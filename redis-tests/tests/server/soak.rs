@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 
 use approx_harness::{Client, Flavor, Launch, Server, pause_ms, wait_until};
+use rand::prelude::*;
 
 use crate::support::{assert_same_data, digest, replica_of};
 
@@ -18,7 +19,7 @@ const POLICIES: [&str; 7] = ["lru", "lfu", "2q", "adaptive", "ttl", "random", "f
 struct Soak<'a> {
     server: &'a Server,
     client: Client,
-    rng: fastrand::Rng,
+    rng: SmallRng,
     safe: [BTreeSet<String>; DATABASES],
     db: usize,
     /// Clients whose commands are left running.
@@ -28,14 +29,17 @@ struct Soak<'a> {
 
 impl Soak<'_> {
     fn pick<'t>(&mut self, choices: &[&'t str]) -> &'t str {
-        choices[self.rng.usize(..choices.len())]
+        choices[self.rng.random_range(0..choices.len())]
     }
 
     fn write(&mut self, prefix: &str) -> (String, String) {
-        let (kind, n) =
-            (self.rng.usize(..7), self.rng.u32(..if prefix == "c" { 3000 } else { 40 }));
-        let (key, value) = (format!("{prefix}:{kind}:{n}"), "v".repeat(self.rng.usize(1..600)));
-        let field = self.rng.u32(..4);
+        let (kind, n) = (
+            self.rng.random_range(0..7),
+            self.rng.random_range(0..if prefix == "c" { 3000 } else { 40 }),
+        );
+        let (key, value) =
+            (format!("{prefix}:{kind}:{n}"), "v".repeat(self.rng.random_range(1..600)));
+        let field = self.rng.random_range(0..4);
         let command = match kind {
             0 => format!("SET {key} {value}"),
             1 => format!("INCR {key}"),
@@ -51,12 +55,12 @@ impl Soak<'_> {
 
     fn traffic(&mut self) {
         let mut commands = Vec::new();
-        for _ in 0..self.rng.usize(1..300) {
+        for _ in 0..self.rng.random_range(1..300) {
             let prefix = self.pick(&["c", "c", "c", "c", "c", "c", "c:safe", "other"]);
             let (key, write) = self.write(prefix);
-            commands.push(match (prefix, self.rng.u8(..12)) {
-                ("c", 0) => format!("PEXPIRE {key} {}", self.rng.u32(1..3000)),
-                ("c", 1) => format!("COPY {key} c:copy:{} REPLACE", self.rng.u8(..)),
+            commands.push(match (prefix, self.rng.random_range(0..12)) {
+                ("c", 0) => format!("PEXPIRE {key} {}", self.rng.random_range(1..3000)),
+                ("c", 1) => format!("COPY {key} c:copy:{} REPLACE", self.rng.random::<u8>()),
                 (_, 2) => {
                     self.safe[self.db].remove(&key);
                     format!("UNLINK {key}")
@@ -68,9 +72,9 @@ impl Soak<'_> {
                 }
             });
         }
-        if self.rng.u8(..4) == 0 {
+        if self.rng.random_range(0..4) == 0 {
             commands.insert(
-                self.rng.usize(..commands.len()),
+                self.rng.random_range(0..commands.len()),
                 "APPROX.EVICT KEYS 20 MATCH c:* POLICY first".into(),
             );
             commands = [vec!["MULTI".into()], commands, vec!["EXEC".into()]].concat();
@@ -88,7 +92,7 @@ impl Soak<'_> {
             "KEYS 50 DRYRUN",
         ]);
         let (method, policy) = (self.pick(&["auto", "pool", "cutoff"]), self.pick(&POLICIES));
-        let command = match self.rng.u8(..4) {
+        let command = match self.rng.random_range(0..4) {
             0 => "APPROX.SIZE DB ALL GROUPBY :".into(),
             1 => "APPROX.CUTOFF FRACTION 0.5 WITHSKETCH".into(),
             _ => format!("APPROX.EVICT {goal} MATCH c:* DB ALL METHOD {method} POLICY {policy}"),
@@ -96,17 +100,17 @@ impl Soak<'_> {
         self.callers.push(self.server.client());
         self.callers.last_mut().unwrap().send(command);
         if self.callers.len() > 4 {
-            self.callers.swap_remove(self.rng.usize(..self.callers.len()));
+            self.callers.swap_remove(self.rng.random_range(0..self.callers.len()));
         }
     }
 
     fn reconfigure(&mut self) {
         let (name, policy, db) =
-            (self.rng.u8(..3), self.pick(&POLICIES), self.pick(&["0", "1", "ALL"]));
-        let commands = match self.rng.u8(..9) {
+            (self.rng.random_range(0..3), self.pick(&POLICIES), self.pick(&["0", "1", "ALL"]));
+        let commands = match self.rng.random_range(0..9) {
             0 | 1 => vec![format!(
                 "APPROX.BUDGET SET b{name} {}kb MATCH c:* DB {db} POLICY {policy}",
-                self.rng.u32(50..900)
+                self.rng.random_range(50..900)
             )],
             2 => {
                 vec![format!("APPROX.BUDGET SET b{name} 20kb MATCH c:[0-3]* VOLATILE MINIDLE 100")]
@@ -122,13 +126,13 @@ impl Soak<'_> {
             )],
             6 => vec![format!(
                 "CONFIG SET approx.samples {} approx.pool-size {} approx.batch {}",
-                self.rng.u8(1..20),
-                self.rng.u8(1..),
-                self.rng.u8(1..20)
+                self.rng.random_range(1..20),
+                self.rng.random_range(1..=u8::MAX),
+                self.rng.random_range(1..20)
             )],
             7 => vec![
                 "APPROX.PROTECT ADD other:*".into(),
-                format!("CONFIG SET approx.maxmemory {}kb", self.rng.u32(1000..4000)),
+                format!("CONFIG SET approx.maxmemory {}kb", self.rng.random_range(1000..4000)),
             ],
             _ => vec!["CONFIG SET approx.maxmemory 0".into(), "APPROX.PROTECT DEL other:*".into()],
         };
@@ -142,8 +146,8 @@ impl Soak<'_> {
     }
 
     fn step(&mut self) {
-        let db = self.rng.usize(..DATABASES);
-        match self.rng.u16(..400) {
+        let db = self.rng.random_range(0..DATABASES);
+        match self.rng.random_range(0..400) {
             0 => {
                 let mode = self.pick(&["FLUSHALL", "FLUSHALL ASYNC"]);
                 self.client.run(mode);
@@ -224,7 +228,7 @@ pub fn steps_and_seed() -> (u64, u64) {
 
 /// Large values, transactions, scripts and a lowered limit on a full server. Any of them may be
 /// refused, since protected keys and buffers can leave no room. Returns the keys evicted ahead.
-pub fn squeeze(client: &mut Client, rng: &mut fastrand::Rng, prefix: &str) -> u64 {
+pub fn squeeze(client: &mut Client, rng: &mut SmallRng, prefix: &str) -> u64 {
     client.run_all((0..1500).map(|n| format!("SET {prefix}:pad:{n} {}", "v".repeat(600))));
     let limit = client.info("used_memory") + 100_000;
     client.run(format!(
@@ -232,10 +236,10 @@ pub fn squeeze(client: &mut Client, rng: &mut fastrand::Rng, prefix: &str) -> u6
     ));
     let script = "for i = 1, 300 do redis.call('SET', KEYS[1] .. i, string.rep('v', 900)) end";
     for _ in 0..8 {
-        let key = format!("{prefix}:large:{}", rng.u8(..20));
+        let key = format!("{prefix}:large:{}", rng.random_range(0..20));
         let set = |size| vec!["SET".into(), key.clone(), "v".repeat(size)];
         let words = |words: &[&str]| words.iter().map(|&word| word.to_owned()).collect::<Vec<_>>();
-        let commands = match rng.u8(..5) {
+        let commands = match rng.random_range(0..5) {
             0 => vec![words(&["MULTI"]), set(150_000), set(150_000), words(&["EXEC"])],
             1 => vec![words(&["EVAL", script, "1", &key]), set(10)],
             2 => vec![
@@ -243,7 +247,7 @@ pub fn squeeze(client: &mut Client, rng: &mut fastrand::Rng, prefix: &str) -> u6
                 set(10),
             ],
             3 => vec![words(&["CLIENT", "PAUSE", "5", "WRITE"]), set(300_000)],
-            _ => vec![set(rng.usize(100_000..400_000))],
+            _ => vec![set(rng.random_range(100_000..400_000))],
         };
         for reply in client.try_all(8, commands) {
             let error = reply.err().unwrap_or_default();
@@ -268,7 +272,7 @@ fn nothing_safe_is_lost(flavor: Flavor) {
     let mut soak = Soak {
         server: &server,
         client: server.client(),
-        rng: fastrand::Rng::with_seed(seed),
+        rng: SmallRng::seed_from_u64(seed),
         safe: Default::default(),
         db: 0,
         callers: Vec::new(),

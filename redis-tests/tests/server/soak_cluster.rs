@@ -1,6 +1,7 @@
 //! The soak on a cluster with an AOF and a replica: eviction ahead of commands, across slots.
 
 use approx_harness::{Flavor, wait_until};
+use rand::prelude::*;
 
 use crate::cluster::cluster;
 use crate::soak::{squeeze, steps_and_seed};
@@ -12,12 +13,12 @@ fn a_cluster_node_and_its_replica_agree(flavor: Flavor) {
     let (steps, seed) = steps_and_seed();
     let (mut nodes, mut clients) = cluster(flavor, "latency-tracking no\napprox.protect safe:*");
     let [first, .., replica] = &mut clients[..] else { unreachable!() };
-    let (mut rng, mut evicted_ahead) = (fastrand::Rng::with_seed(seed), 0);
+    let (mut rng, mut evicted_ahead) = (SmallRng::seed_from_u64(seed), 0);
     // The node takes the keys that it serves, and redirects the rest.
     first.try_all(64, (0..900).map(|n| format!("SET safe:{n} v")));
     let safe = first.keys("safe:*").len();
     for round in 0..steps / 100 {
-        let (value, expiry_ms) = ("v".repeat(rng.usize(..900)), rng.u32(1..2000));
+        let (value, expiry_ms) = ("v".repeat(rng.random_range(0..900)), rng.random_range(1..2000));
         first.try_all(
             64,
             (0..6000).map(|n| match n % 4 {

@@ -1,6 +1,7 @@
 //! The access history, and the policies that live on it.
 
 use approx_harness::{Client, Flavor, pause_ms, wait_until};
+use rand::prelude::*;
 
 use crate::support::{assert_has, look_aside, plant_in_order, start, wait_for_budget};
 
@@ -127,10 +128,11 @@ fn tracking_is_small_and_comes_and_goes(flavor: Flavor) {
 
 fn inspect_explains_an_adaptive_rank(flavor: Flavor) {
     let (_server, mut client) = start(flavor, "approx.budgets \"c 1gb\"\napprox.protect cold:1*");
-    let mut rng = fastrand::Rng::with_seed(1);
+    let mut rng = SmallRng::seed_from_u64(1);
     look_aside(
         &mut client,
-        (0..10_000).flat_map(|n| [format!("hot:{}", rng.u32(..200)), format!("cold:{n}")]),
+        (0..10_000)
+            .flat_map(|n| [format!("hot:{}", rng.random_range(0..200)), format!("cold:{n}")]),
         10,
     );
     let [hot, cold] = ["hot:1", "cold:1"].map(|key| client.run(["APPROX.INSPECT", key]));

@@ -13,7 +13,7 @@ pub(crate) use quota::LEVEL_SHARE;
 pub use quota::{BudgetSpec, BudgetStatus, Stuck};
 pub use work::{Pressure, Slice, Wake};
 
-use super::{Batch, Duty, KeepRecent, RateLimit, Tuning};
+use super::{Batch, CpuBucket, KeepRecent, RateLimit, Tuning};
 use crate::error::{Error, require};
 use crate::scope::{Glob, GlobSet, Key};
 use ledger::Place;
@@ -21,10 +21,10 @@ use quota::Quota;
 
 /// Shares of the CPU for counting alone, and their bursts in microseconds: when a scope may be
 /// over its limit, and when it has merely changed.
-const URGENT_DUTY: (f64, f64) = (0.3, 2e6);
-const CALM_DUTY: (f64, f64) = (0.02, 50e3);
-/// The same for sampling on a busy host, beyond which it turns thrifty.
-const SAMPLING_DUTY: (f64, f64) = (0.03, 10e3);
+const URGENT_CPU: (f64, f64) = (0.3, 2e6);
+const CALM_CPU: (f64, f64) = (0.02, 50e3);
+/// The same for sampling on a busy host, beyond which it stops early where it can.
+const SAMPLING_CPU: (f64, f64) = (0.03, 10e3);
 
 pub struct Budgets {
     /// The named budgets, then the overall one if there is one.
@@ -42,9 +42,9 @@ pub struct Budgets {
     passes_begun: u32,
     /// Turns go round, so that a deadline does not always cut off the same budgets.
     next_turn: usize,
-    urgent: Duty,
-    calm: Duty,
-    sampling: Duty,
+    urgent: CpuBucket,
+    calm: CpuBucket,
+    sampling: CpuBucket,
     /// The host's memory at the last slice, and the least since the last whole pass began.
     last_used: u64,
     least_used: u64,
@@ -76,9 +76,9 @@ impl Budgets {
             pass: None,
             passes_begun: 0,
             next_turn: 0,
-            urgent: Duty::new(URGENT_DUTY.0, URGENT_DUTY.1),
-            calm: Duty::new(CALM_DUTY.0, CALM_DUTY.1),
-            sampling: Duty::new(SAMPLING_DUTY.0, SAMPLING_DUTY.1),
+            urgent: CpuBucket::new(URGENT_CPU.0, URGENT_CPU.1),
+            calm: CpuBucket::new(CALM_CPU.0, CALM_CPU.1),
+            sampling: CpuBucket::new(SAMPLING_CPU.0, SAMPLING_CPU.1),
             last_used: 0,
             least_used: 0,
         }

@@ -57,8 +57,8 @@ impl Budgets {
     ) -> Wake {
         self.take_reading(pressure, host.now_ms());
         let mut now_us = host.elapsed_us();
-        let thrifty = slice.busy && !self.sampling.allows(now_us);
-        self.quotas.iter_mut().for_each(|quota| quota.reaper.thrifty = thrifty);
+        let short_of_cpu = slice.busy && !self.sampling.allows(now_us);
+        self.quotas.iter_mut().for_each(|quota| quota.reaper.short_of_cpu = short_of_cpu);
         loop {
             let overtime = now_us >= slice.ends_us;
             if let Some(wake) =

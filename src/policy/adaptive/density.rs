@@ -119,14 +119,17 @@ fn best_densities(hazards: &[f32; AGES]) -> [f32; AGES] {
 
 #[cfg(test)]
 mod tests {
+    use rand::prelude::*;
+
     use super::*;
 
     #[test]
     fn the_linear_method_finds_the_best_horizon() {
-        let mut rng = fastrand::Rng::with_seed(2);
+        let mut rng = SmallRng::seed_from_u64(2);
         for _ in 0..200 {
-            let hazards =
-                std::array::from_fn(|bucket| rng.f32().powi(4) / age::width(bucket) + 1e-9);
+            let hazards = std::array::from_fn(|bucket| {
+                rng.random::<f32>().powi(4) / age::width(bucket) + 1e-9
+            });
             for (first, found) in best_densities(&hazards).into_iter().enumerate() {
                 let (mut hit, mut held, mut best) = (0.0f32, 0.0, 0.0f32);
                 for (bucket, hazard) in hazards.iter().enumerate().skip(first) {

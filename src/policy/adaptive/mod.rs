@@ -7,7 +7,7 @@
 mod age;
 mod class;
 mod density;
-mod yardstick;
+mod lru_baseline;
 
 pub(super) use class::{BURST_TICKS, next_class, typical_past};
 
@@ -17,7 +17,7 @@ use super::codec::{Decoder, Encoder};
 use age::AGES;
 use class::ROWS;
 use density::Evidence;
-use yardstick::Yardstick;
+use lru_baseline::LruBaseline;
 
 /// A cache-full is as many accesses as there are resident keys. Finer ticks gained nothing.
 pub const TICKS_PER_FULL: u32 = 256;
@@ -39,7 +39,7 @@ const MAX_FULLS_PER_SURVEY: f32 = 16.0;
 pub struct Learner {
     evidence: Box<[[Evidence; AGES]; ROWS]>,
     density: Box<[[f32; AGES]; ROWS]>,
-    yardstick: Yardstick,
+    lru_baseline: LruBaseline,
     /// The evidence on keys never reused, from the last cache-full or so alone.
     unproven: Evidence,
     resident_keys: f32,
@@ -55,7 +55,7 @@ impl Learner {
         let mut learner = Self {
             evidence: Box::new([[Evidence::default(); AGES]; ROWS]),
             density: Box::new([[0.0; AGES]; ROWS]),
-            yardstick: Yardstick::new(),
+            lru_baseline: LruBaseline::new(),
             unproven: Evidence::default(),
             resident_keys: 0.0,
             survey_ticks: TICKS_PER_FULL as f32,
@@ -90,12 +90,12 @@ impl Learner {
     /// A read of a key that has no record.
     #[inline]
     pub fn note_stranger(&mut self) {
-        self.yardstick.note_miss();
+        self.lru_baseline.note_miss();
     }
 
     #[inline]
     pub fn note_reuse(&mut self, class: u8, age: u16, was_evicted: bool) {
-        self.yardstick.note_reuse(age, was_evicted);
+        self.lru_baseline.note_reuse(age, was_evicted);
         self.evidence[class::row(class)][age::bucket(age)].reuses += 1.0;
         self.unproven.reuses += f32::from(class == 0 && age >= BURST_TICKS);
     }
@@ -113,7 +113,7 @@ impl Learner {
     #[inline]
     pub fn note_waiting(&mut self, class: u8, age: u16) {
         let bucket = age::bucket(age);
-        self.yardstick.note_waiting(bucket, self.survey_ticks);
+        self.lru_baseline.note_waiting(bucket, self.survey_ticks);
         self.evidence[class::row(class)][bucket].waited += self.survey_ticks;
         self.unproven.waited += if class == 0 { self.survey_ticks } else { 0.0 };
     }
@@ -126,7 +126,7 @@ impl Learner {
         }
         let fulls = self.ticks as f32 / TICKS_PER_FULL as f32;
         let half_lives = (fulls / HALF_LIFE_FULLS).min(self.accesses / HALF_LIFE_MIN_ACCESSES)
-            + self.yardstick.review(self.resident_keys * self.ticks as f32);
+            + self.lru_baseline.review(self.resident_keys * self.ticks as f32);
         let decay = (-half_lives).exp2();
         let most_reuses = CELL_MIN_REUSES.max(self.resident_keys * CELL_REUSES_PER_KEY);
         for cell in self.evidence.iter_mut().flatten() {

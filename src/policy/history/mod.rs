@@ -14,6 +14,7 @@ use super::adaptive::{self, BURST_TICKS, Learner, TICKS_PER_FULL};
 use crate::sketch::Morris;
 pub use hasher::KeyHasher;
 use order::Order;
+use rand::prelude::*;
 use record::MAX_AGE;
 pub(super) use record::Record;
 use table::{MAX_PAGES, MIN_PAGES, PAGE_BYTES, Table};
@@ -78,7 +79,7 @@ pub struct History {
     order: Order,
     learner: Learner,
     morris: Morris,
-    rng: fastrand::Rng,
+    rng: SmallRng,
     tick: u64,
     /// In accesses.
     tick_length: u32,
@@ -104,7 +105,7 @@ impl History {
             order: Order::new(),
             learner: Learner::new(),
             morris,
-            rng: fastrand::Rng::with_seed(seed),
+            rng: SmallRng::seed_from_u64(seed),
             tick: 0,
             tick_length: 1,
             tick_progress: 0,
@@ -242,7 +243,7 @@ impl History {
             if !building && action != Action::Store {
                 self.learner.note_reuse(old.class(), age, old.is_ghost());
             }
-            let random = self.rng.u64(..);
+            let random = self.rng.random::<u64>();
             let class = match building {
                 true => old.class(),
                 false => adaptive::next_class(old.class(), age, (random >> 32) as u32),

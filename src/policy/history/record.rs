@@ -7,7 +7,7 @@
 //! +----------------+----------+-----+----+------+-----+
 //! ```
 
-/// Ages are held below this, so that a 16-bit tick never laps a record.
+/// Ages are held below this, so that a 16-bit tick never wraps past a record.
 pub const MAX_AGE: u16 = 49_152;
 
 const GHOST: u32 = 1 << 7;

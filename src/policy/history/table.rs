@@ -334,13 +334,15 @@ impl Table {
 
 #[cfg(test)]
 mod tests {
+    use rand::prelude::*;
+
     use super::*;
 
     #[test]
     fn records_stay_findable_throughout_growing_and_shrinking() {
-        let mut rng = fastrand::Rng::with_seed(7);
+        let mut rng = SmallRng::seed_from_u64(7);
         let record = |n: usize| Record::new(0, n as u8, 0, false);
-        let hashes: Vec<u64> = (0..2000).map(|_| rng.u64(..)).collect();
+        let hashes: Vec<u64> = (0..2000).map(|_| rng.random::<u64>()).collect();
         let mut table = Table::new(10);
         for (n, &hash) in hashes.iter().enumerate() {
             table.update(hash, 0, |_| Some(record(n)));
@@ -353,7 +355,7 @@ mod tests {
                 assert!(kept.count() >= 1995, "resizing to {pages} pages");
             }
         }
-        let strangers = (0..100_000).filter(|_| table.get(rng.u64(..)).is_some()).count();
+        let strangers = (0..100_000).filter(|_| table.get(rng.random::<u64>()).is_some()).count();
         assert!(strangers < 400, "{strangers} false matches");
     }
 }

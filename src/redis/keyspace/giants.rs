@@ -5,14 +5,14 @@
 
 use std::collections::BTreeMap;
 
-use crate::evict::Duty;
+use crate::evict::CpuBucket;
 use crate::redis::api::{Ctx, Cursor, OpenKey, Str};
 use crate::scope::{Key, OwnedKey};
 
 /// Each holds a megabyte or so at the least. Beyond this many, the rest go by the sample alone.
 const MAX_GIANTS: usize = 4096;
 /// The share of the CPU for walking, and its burst in microseconds.
-const DUTY: (f64, f64) = (0.1, 500e3);
+const WALKING_CPU: (f64, f64) = (0.1, 500e3);
 const BUCKETS_PER_STEP: usize = 128;
 /// One that is measured again is walked again, after a second or this many times as long as it
 /// would take to walk them all.
@@ -52,15 +52,15 @@ pub struct Giants {
     known: BTreeMap<OwnedKey, Giant>,
     waiting: Vec<OwnedKey>,
     walk: Option<Walk>,
-    duty: Duty,
+    cpu: CpuBucket,
     /// Goes up when a walk finds that a size given out before was wrong.
     pub corrections: u64,
 }
 
 impl Giants {
     pub fn new() -> Self {
-        let duty = Duty::new(DUTY.0, DUTY.1);
-        Self { known: BTreeMap::new(), waiting: Vec::new(), walk: None, duty, corrections: 0 }
+        let cpu = CpuBucket::new(WALKING_CPU.0, WALKING_CPU.1);
+        Self { known: BTreeMap::new(), waiting: Vec::new(), walk: None, cpu, corrections: 0 }
     }
 
     /// What the last walk found. It asks for another if that is due.
@@ -102,13 +102,13 @@ impl Giants {
     /// Walks until `ends_us`, and once at least. Returns whether there is more to do at once.
     /// It leaves any database selected.
     pub fn work(&mut self, ctx: Ctx<'_>, clock_us: impl Fn() -> u64, ends_us: u64) -> bool {
-        while self.is_walking() && self.duty.allows(clock_us()) {
+        while self.is_walking() && self.cpu.allows(clock_us()) {
             let started_us = clock_us();
             let next = || self.waiting.pop().map(Walk::new);
             let Some(mut walk) = self.walk.take().or_else(next) else { break };
             let (more, now_us) = (walk.step(ctx), clock_us());
             walk.spent_us += now_us - started_us;
-            self.duty.spend(now_us - started_us);
+            self.cpu.spend(now_us - started_us);
             if more {
                 self.walk = Some(walk)
             } else {

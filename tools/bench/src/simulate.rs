@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use approx_evict::evict::{Batch, Evictor, EvictorConfig, Host, Scanned};
 use approx_evict::policy::{ExactCache, ExactPolicy, Facts, Policy, Use};
 use approx_evict::scope::Key;
+use rand::prelude::*;
 
 use crate::trace::Trace;
 
@@ -131,7 +132,7 @@ impl<'a> Simulation<'a> {
     /// Each key's place in the scan: shuffled, as in a hash table.
     pub fn slots(&self) -> Vec<u32> {
         let mut slots: Vec<_> = (0..self.costs.len() as u32).collect();
-        fastrand::Rng::with_seed(self.seed).shuffle(&mut slots);
+        slots.shuffle(&mut SmallRng::seed_from_u64(self.seed));
         slots
     }
 

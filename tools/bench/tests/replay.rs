@@ -3,12 +3,14 @@
 use std::fs;
 use std::process::Command;
 
+use rand::prelude::*;
+
 #[test]
 fn a_replay_writes_a_table_a_csv_and_a_plot() {
     let directory = tempfile::tempdir().unwrap();
-    let (trace, mut rng) = (directory.path().join("=a<b>|c.txt"), fastrand::Rng::with_seed(1));
+    let (trace, mut rng) = (directory.path().join("=a<b>|c.txt"), SmallRng::seed_from_u64(1));
     let keys = (0..12_000).map(|n| {
-        if n % 2 == 0 { format!("hot{}\n", rng.u32(..500)) } else { format!("once{n}\n") }
+        if n % 2 == 0 { format!("hot{}\n", rng.random_range(0..500)) } else { format!("once{n}\n") }
     });
     fs::write(&trace, keys.collect::<String>()).unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_approx-bench"));

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use rand::prelude::*;
+
 use crate::Client;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -35,8 +37,9 @@ pub struct Planted {
     pub bytes: u64,
 }
 
-pub fn log_normal(rng: &mut fastrand::Rng, median: f64, sigma: f64) -> f64 {
-    let normal = (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos();
+pub fn log_normal(rng: &mut SmallRng, median: f64, sigma: f64) -> f64 {
+    let normal = (-2.0 * (1.0 - rng.random::<f64>()).ln()).sqrt()
+        * (std::f64::consts::TAU * rng.random::<f64>()).cos();
     median * (sigma * normal).exp()
 }
 
@@ -49,7 +52,7 @@ pub fn plan(
     seed: u64,
 ) -> Vec<Planted> {
     const MEDIAN_IDLE: f64 = 21_600.0;
-    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut rng = SmallRng::seed_from_u64(seed);
     let key = |n: usize| {
         let idle = log_normal(&mut rng, MEDIAN_IDLE, 1.2).clamp(10.0, 3e6);
         let size = match sizing {

@@ -1,5 +1,7 @@
 //! Steady traffic. Short rounds alternate between the two servers, so that noise hits both.
 
+use rand::prelude::*;
+
 use super::Bench;
 use super::load::{DEPTH, Load, Request};
 use crate::wire::key_name;
@@ -32,9 +34,12 @@ pub fn get_hits(bench: &mut Bench<'_>) {
             loads.iter_mut().for_each(|load| _ = load.set(b'k', 0..keys));
             let round = |seed| {
                 loads.each_mut().map(|load| {
-                    let mut rng = fastrand::Rng::with_seed(seed);
-                    load.run((0..100_000).map(|_| Request::Get(key_name(b'k', rng.u64(..keys)))))
-                        .per_second
+                    let mut rng = SmallRng::seed_from_u64(seed);
+                    load.run(
+                        (0..100_000)
+                            .map(|_| Request::Get(key_name(b'k', rng.random_range(0..keys)))),
+                    )
+                    .per_second
                 })
             };
             (0..ROUNDS / 3).map(round).collect::<Vec<_>>()
@@ -74,10 +79,10 @@ pub fn look_aside(bench: &mut Bench<'_>) {
         let servers = [bench.module("approx.maxmemory 64mb"), bench.native(&format!("{LFU} 64mb"))];
         let mut fresh = 0..;
         let mut traffic = |count: u64| -> Vec<_> {
-            let mut rng = fastrand::Rng::with_seed(fresh.start);
-            let name = |_| match rng.u8(..10) {
+            let mut rng = SmallRng::seed_from_u64(fresh.start);
+            let name = |_| match rng.random_range(0..10) {
                 0 => key_name(b'c', fresh.next().unwrap_or(0)),
-                _ => key_name(b'h', rng.u64(..HOT_KEYS)),
+                _ => key_name(b'h', rng.random_range(0..HOT_KEYS)),
             };
             (0..count).map(name).map(Request::Get).collect()
         };

@@ -1,7 +1,7 @@
 //! Seeded workloads, for when no trace is given.
 
 use anyhow::Result;
-use fastrand::Rng;
+use rand::prelude::*;
 
 use super::{Builder, DEFAULT_SIZE, ReadOptions, Trace};
 
@@ -12,25 +12,25 @@ const FRESH_KEYS_FROM: u64 = 1 << 40;
 
 /// Popularity that does not change, by Zipf's law with exponent 0.9.
 fn zipf(keys: u64, seed: u64) -> impl Iterator<Item = u64> {
-    let (mut rng, mut total) = (Rng::with_seed(seed), 0.0);
+    let (mut rng, mut total) = (SmallRng::seed_from_u64(seed), 0.0);
     let mut add = |rank: u64| {
         total += (rank as f64).powf(-0.9);
         total
     };
     let cumulative: Vec<_> = (1..=keys).map(&mut add).collect();
     std::iter::repeat_with(move || {
-        let draw = rng.f64() * total;
+        let draw = rng.random::<f64>() * total;
         cumulative.partition_point(|&sum| sum < draw) as u64
     })
 }
 
 /// A fifth of the requests are for new keys, which lose their appeal as `span` more arrive.
 fn fading(span: f64, seed: u64) -> impl Iterator<Item = u64> {
-    let (mut rng, mut newest) = (Rng::with_seed(seed), 0u64);
+    let (mut rng, mut newest) = (SmallRng::seed_from_u64(seed), 0u64);
     std::iter::repeat_with(move || {
-        let is_new = rng.f64() < 0.2;
+        let is_new = rng.random::<f64>() < 0.2;
         newest += u64::from(is_new);
-        let behind = if is_new { 0.0 } else { -(1.0 - rng.f64()).ln() * span };
+        let behind = if is_new { 0.0 } else { -(1.0 - rng.random::<f64>()).ln() * span };
         FRESH_KEYS_FROM + newest.saturating_sub(behind as u64)
     })
 }

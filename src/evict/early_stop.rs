@@ -13,7 +13,7 @@ const STEP: f64 = 0.1;
 const WINDOW: f64 = 256.0;
 
 #[derive(Debug, Default)]
-pub(super) struct Regret {
+pub(super) struct EarlyStop {
     /// Follows the rank of the typical victim under full sampling.
     bar: f64,
     mean_bytes: f64,
@@ -21,7 +21,7 @@ pub(super) struct Regret {
     pub share: f64,
 }
 
-impl Regret {
+impl EarlyStop {
     /// Takes in a fair sample, and says whether it is poor enough.
     #[inline]
     pub fn tolerates(&mut self, rank: f64, bytes: f64, samples: u32, history: &History) -> bool {

@@ -13,7 +13,7 @@ const TOLERATED_LOSS: f32 = 0.05;
 const HALF_LIVES_PER_LOSS: f32 = 30.0;
 const MAX_HALF_LIVES: f32 = 3.0;
 
-pub struct Yardstick {
+pub struct LruBaseline {
     waited: [f32; AGES],
     horizon: u16,
     /// Hits that LRU would have missed, and misses that it would have hit.
@@ -40,7 +40,7 @@ impl Count {
     }
 }
 
-impl Yardstick {
+impl LruBaseline {
     pub fn new() -> Self {
         let [won, lost, misses] = Default::default();
         Self { waited: [0.0; AGES], horizon: u16::MAX, won, lost, misses }

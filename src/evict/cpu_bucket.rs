@@ -1,13 +1,13 @@
 /// A token bucket of CPU time.
 #[derive(Debug)]
-pub(crate) struct Duty {
+pub(crate) struct CpuBucket {
     share: f64,
     burst_us: f64,
     balance_us: f64,
     refilled_us: u64,
 }
 
-impl Duty {
+impl CpuBucket {
     pub fn new(share: f64, burst_us: f64) -> Self {
         Self { share, burst_us, balance_us: burst_us, refilled_us: 0 }
     }
