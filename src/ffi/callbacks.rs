@@ -2,7 +2,6 @@
 
 use std::ffi::{c_int, c_void};
 
-use super::evictor::approx_evictor_config;
 use super::{Outcome, approx_result, bytes, guard, in_range, present};
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
@@ -101,6 +100,46 @@ pub unsafe extern "C" fn approx_samples_add(
         batch.push(key, present(entry)?.facts()?);
         Ok(())
     })
+}
+
+/// Zero it, set `size` to its sizeof, then set what you need. Zero always means the default.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct approx_evictor_config {
+    pub size: usize,
+    /// Passed to each callback. It stays yours, and must outlive the evictor.
+    pub host: *mut c_void,
+    /// Required.
+    pub sample: approx_sample_fn,
+    /// Required.
+    pub remove: approx_remove_fn,
+    /// Checks a victim again just before it goes. Give it if an entry's pin, expiry or
+    /// `used_at_ms` can change.
+    pub lookup: approx_lookup_fn,
+    /// Default: a monotonic clock. Required if entries give `used_at_ms`.
+    pub now_ms: approx_clock_fn,
+    /// Default: no budget, so only approx_evictor_evict evicts.
+    pub budget_bytes: u64,
+    /// Entries used more recently than this are spared.
+    pub min_idle_ms: u64,
+    /// Evictions a second. Default: no limit.
+    pub rate_limit: u64,
+    /// Default: a random one. With a seed and a clock of your own, runs repeat exactly.
+    pub seed: u64,
+    /// One of APPROX_POLICY_*.
+    pub policy: u32,
+    /// Entries examined for each victim: up to 1024, default 8.
+    pub samples: u32,
+    /// Up to 4096, default 64.
+    pub pool_size: u32,
+    /// Victims taken between rounds of sampling: up to 1024, default 1.
+    pub batch: u32,
+    /// Not 0: large entries are likelier to become candidates.
+    pub size_weighted: u32,
+    /// Of the Morris counter. Default 10.
+    pub lfu_log_factor: u32,
+    /// A counter loses one for each such stretch of idle time. Default 60000.
+    pub lfu_decay_ms: u64,
 }
 
 pub(super) struct CallbackHost<'a> {

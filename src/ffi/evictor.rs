@@ -7,10 +7,8 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
-use super::callbacks::{
-    APPROX_MAX_ENTRY_BYTES, APPROX_MAX_KEY_LEN, CallbackHost, approx_clock_fn, approx_entry,
-    approx_lookup_fn, approx_remove_fn, approx_sample_fn,
-};
+pub use super::callbacks::approx_evictor_config;
+use super::callbacks::{APPROX_MAX_ENTRY_BYTES, APPROX_MAX_KEY_LEN, CallbackHost, approx_entry};
 use super::hits::{Hits, thread_number};
 use super::{
     Outcome, approx_result, bytes, claimed_size, guard, in_range, present, produce, read_config,
@@ -33,46 +31,6 @@ pub const APPROX_POLICY_FIRST: u32 = 6;
 
 /// One call evicts no more than this, or than the entries known, whichever is more.
 const LEAST_DELETION_LIMIT: u64 = 1 << 20;
-
-/// Zero it, set `size` to its sizeof, then set what you need. Zero always means the default.
-#[repr(C)]
-#[derive(Clone, Copy)]
-pub struct approx_evictor_config {
-    pub size: usize,
-    /// Passed to each callback. It stays yours, and must outlive the evictor.
-    pub host: *mut c_void,
-    /// Required.
-    pub sample: approx_sample_fn,
-    /// Required.
-    pub remove: approx_remove_fn,
-    /// Checks a victim again just before it goes. Give it if an entry's pin, expiry or
-    /// `used_at_ms` can change.
-    pub lookup: approx_lookup_fn,
-    /// Default: a monotonic clock. Required if entries give `used_at_ms`.
-    pub now_ms: approx_clock_fn,
-    /// Default: no budget, so only approx_evictor_evict evicts.
-    pub budget_bytes: u64,
-    /// Entries used more recently than this are spared.
-    pub min_idle_ms: u64,
-    /// Evictions a second. Default: no limit.
-    pub rate_limit: u64,
-    /// Default: a random one. With a seed and a clock of your own, runs repeat exactly.
-    pub seed: u64,
-    /// One of APPROX_POLICY_*.
-    pub policy: u32,
-    /// Entries examined for each victim: up to 1024, default 8.
-    pub samples: u32,
-    /// Up to 4096, default 64.
-    pub pool_size: u32,
-    /// Victims taken between rounds of sampling: up to 1024, default 1.
-    pub batch: u32,
-    /// Not 0: large entries are likelier to become candidates.
-    pub size_weighted: u32,
-    /// Of the Morris counter. Default 10.
-    pub lfu_log_factor: u32,
-    /// A counter loses one for each such stretch of idle time. Default 60000.
-    pub lfu_decay_ms: u64,
-}
 
 /// Why an eviction ended.
 #[repr(u32)]
@@ -309,8 +267,8 @@ pub unsafe extern "C" fn approx_evictor_hit(
     key: *const c_void,
     key_len: usize,
 ) -> approx_result {
-    // SAFETY: the caller lends `key_len` bytes.
     guard(|| {
+        // SAFETY: the caller lends `key_len` bytes.
         present(evictor)?.queue(unsafe { bytes(key, key_len, APPROX_MAX_KEY_LEN) }?, Action::Read)
     })
 }
@@ -322,8 +280,8 @@ pub unsafe extern "C" fn approx_evictor_touch(
     key: *const c_void,
     key_len: usize,
 ) -> approx_result {
-    // SAFETY: the caller lends `key_len` bytes.
     guard(|| {
+        // SAFETY: the caller lends `key_len` bytes.
         present(evictor)?.queue(unsafe { bytes(key, key_len, APPROX_MAX_KEY_LEN) }?, Action::Update)
     })
 }

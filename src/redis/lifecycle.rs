@@ -1,7 +1,7 @@
 //! Loading and unloading, and where each of the server's callbacks leads.
 
 use super::api::guard::{self, Site};
-use super::api::{Ctx, Handlers, Info, NumberConfig, StrRef, register_configs};
+use super::api::{Ctx, Handlers, NumberConfig, StrRef, register_configs};
 use super::inbox::{INBOX, Inbox};
 use super::module::{self, MODULE, Module};
 use super::{commands, events, gate, info, settings};
@@ -45,7 +45,7 @@ fn load(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Result<(), String> {
     if !ctx.subscribe_to_server_events() {
         return Err("the server refused an event subscription".into());
     }
-    Info::register(ctx);
+    ctx.register_info();
     Module::enter(ctx, |_| ());
     Ok(())
 }

@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 
 use redis_module::raw::{self, RedisModuleCallReply};
 
-use super::{Ctx, Str, StrRef};
+use super::{Ctx, Str, StrRef, server_version};
 
 pub struct CallReply<'a> {
     reply: *mut RedisModuleCallReply,
@@ -178,4 +178,9 @@ pub fn allocated_bytes_quickly() -> Option<u64> {
     });
     // SAFETY: it takes no arguments and only reads counters.
     direct.map(|used_memory| unsafe { used_memory() as u64 })
+}
+
+pub fn is_valkey_9_or_later() -> bool {
+    server_version() >= 0x09_00_00
+        && ServerInfo::section(c"server").text(c"valkey_version").is_some()
 }

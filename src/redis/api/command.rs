@@ -1,132 +1,13 @@
-//! Commands: registering and describing them, replying, and blocking a client.
+//! Registering and describing commands.
 
-use std::ffi::{CStr, CString, c_int, c_void};
+use std::ffi::{CStr, CString, c_int};
 use std::ptr::{null, null_mut};
 
 use redis_module::raw::{self, RedisModuleCommandArg, RedisModuleCtx, RedisModuleString};
 
 use super::guard::guarded;
 use super::handlers::handlers;
-use super::{Ctx, Event, OK, StrRef, c_text};
-
-const ABANDONED: &str = "ERR approx has stopped after an internal error; see INFO approx";
-
-pub enum Reply {
-    Nil,
-    Status(&'static str),
-    /// With its code in front, such as `ERR`.
-    Error(String),
-    Integer(u64),
-    Double(f64),
-    Bulk(Vec<u8>),
-    Array(Vec<Reply>),
-    Map(Vec<(&'static str, Reply)>),
-}
-
-impl Ctx<'_> {
-    fn reply(self, reply: &Reply) {
-        let bulk = |bytes: &[u8]| {
-            // SAFETY: the context is valid, and the server copies the bytes.
-            unsafe {
-                api!(RedisModule_ReplyWithStringBuffer(self.0, bytes.as_ptr().cast(), bytes.len()))
-            }
-        };
-        // SAFETY: the context is valid, and the server copies each C string before it is dropped.
-        unsafe {
-            match reply {
-                Reply::Nil => api!(RedisModule_ReplyWithNull(self.0)),
-                Reply::Status(text) => {
-                    api!(RedisModule_ReplyWithSimpleString(self.0, c_text(text).as_ptr()))
-                }
-                Reply::Error(text) => {
-                    api!(RedisModule_ReplyWithError(self.0, c_text(text).as_ptr()))
-                }
-                Reply::Integer(value) => api!(RedisModule_ReplyWithLongLong(
-                    self.0,
-                    (*value).try_into().unwrap_or(i64::MAX)
-                )),
-                Reply::Double(value) => api!(RedisModule_ReplyWithDouble(self.0, *value)),
-                Reply::Bulk(bytes) => bulk(bytes),
-                Reply::Array(items) => api!(RedisModule_ReplyWithArray(self.0, items.len() as _)),
-                Reply::Map(fields) => api!(RedisModule_ReplyWithMap(self.0, fields.len() as _)),
-            }
-        };
-        match reply {
-            Reply::Array(items) => items.iter().for_each(|item| self.reply(item)),
-            Reply::Map(fields) => {
-                for (name, value) in fields {
-                    bulk(name.as_bytes());
-                    self.reply(value);
-                }
-            }
-            _ => {}
-        }
-    }
-
-    /// The caller has checked `Flags::may_block`.
-    pub fn block(self) -> Blocked {
-        // SAFETY: the context is a command's, and the callbacks match what `Blocked` hands over.
-        unsafe {
-            let handle =
-                api!(RedisModule_BlockClient(self.0, Some(deliver), None, Some(discard), 0));
-            api!(RedisModule_SetDisconnectCallback(handle, Some(disconnected)));
-            Blocked { handle, reply: None }
-        }
-    }
-}
-
-/// A waiting client. Dropping it lets the client go, with an error if it was given no reply.
-pub struct Blocked {
-    handle: *mut raw::RedisModuleBlockedClient,
-    reply: Option<Reply>,
-}
-
-impl Blocked {
-    pub fn id(&self) -> usize {
-        self.handle.addr()
-    }
-
-    pub fn finish(mut self, reply: Reply) {
-        self.reply = Some(reply);
-    }
-}
-
-impl Drop for Blocked {
-    fn drop(&mut self) {
-        let reply = self.reply.take().unwrap_or_else(|| Reply::Error(ABANDONED.into()));
-        // SAFETY: the handle is valid until this one call, even after a disconnect. The box
-        // comes back through `discard`.
-        unsafe {
-            api!(RedisModule_UnblockClient(self.handle, Box::into_raw(Box::new(reply)).cast()))
-        };
-    }
-}
-
-unsafe extern "C" fn deliver(
-    ctx: *mut RedisModuleCtx,
-    _: *mut *mut RedisModuleString,
-    _: c_int,
-) -> c_int {
-    // SAFETY: the context is valid, and its private data is the box that `Blocked` left.
-    guarded(|| unsafe {
-        Ctx::new(ctx).reply(&*api!(RedisModule_GetBlockedClientPrivateData(ctx)).cast())
-    });
-    OK
-}
-
-unsafe extern "C" fn discard(_: *mut RedisModuleCtx, reply: *mut c_void) {
-    // SAFETY: the server calls this once, last, with the box that `Blocked` left.
-    drop(unsafe { Box::from_raw(reply.cast::<Reply>()) });
-}
-
-unsafe extern "C" fn disconnected(
-    ctx: *mut RedisModuleCtx,
-    handle: *mut raw::RedisModuleBlockedClient,
-) {
-    // SAFETY: the context is valid through the call.
-    let ctx = unsafe { Ctx::new(ctx) };
-    guarded(|| (handlers().server_event)(ctx, Event::Abandoned(handle.addr())));
-}
+use super::{Ctx, OK, StrRef};
 
 unsafe extern "C" fn dispatch(
     ctx: *mut RedisModuleCtx,

@@ -3,7 +3,7 @@ use std::ptr::null_mut;
 
 use redis_module::raw::{self, RedisModuleCtx};
 
-use super::{OK, ServerInfo, c_text};
+use super::{OK, c_text};
 
 /// The context of one callback.
 #[derive(Clone, Copy)]
@@ -100,11 +100,6 @@ pub fn writes_are_paused() -> bool {
 pub fn server_version() -> u32 {
     // SAFETY: it takes no arguments.
     unsafe { raw::RedisModule_GetServerVersion.map_or(0, |version| version() as u32) }
-}
-
-pub fn is_valkey_9_or_later() -> bool {
-    server_version() >= 0x09_00_00
-        && ServerInfo::section(c"server").text(c"valkey_version").is_some()
 }
 
 pub fn warn(message: &str) {

@@ -28,7 +28,9 @@ impl<F> Visit<F> {
 
     #[inline]
     fn finish(self) {
-        self.panic.into_iter().for_each(|panic| resume_unwind(panic));
+        if let Some(panic) = self.panic {
+            resume_unwind(panic)
+        }
     }
 }
 
@@ -76,8 +78,8 @@ impl Cursor {
             value: *mut RedisModuleString,
             visit: *mut c_void,
         ) {
-            // SAFETY: each string is null, or lives until we return.
             let len = |part: *mut RedisModuleString| {
+                // SAFETY: each string is null, or lives until we return.
                 if part.is_null() { 0 } else { unsafe { StrRef::new(part) }.bytes().len() as u64 }
             };
             // SAFETY: `visit` is the local below.

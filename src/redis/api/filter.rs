@@ -1,19 +1,13 @@
 //! The command filter, which is the only hook that sees reads, and the only one ahead of a command.
 
-use std::ffi::CStr;
 use std::marker::PhantomData;
-use std::ptr::null_mut;
 
-use redis_module::raw::{self, RedisModuleCommandFilterCtx, RedisModuleCtx};
-use smallvec::SmallVec;
+use redis_module::raw::{self, RedisModuleCommandFilterCtx};
 
 use super::guard::guarded;
 use super::handlers::handlers;
-use super::{Ctx, Global, StrRef};
-
-/// A context for the filter, which is given none. Made when first needed, because it holds a
-/// client of 20 KB.
-static SPARE_CONTEXT: Global<*mut RedisModuleCtx> = Global::empty();
+use super::request::SPARE_CONTEXT;
+use super::{Ctx, Request};
 
 /// The filter is called from `register` until `unregister`.
 pub struct Filter(*mut raw::RedisModuleCommandFilter);
@@ -42,84 +36,6 @@ impl Filter {
     pub fn knows_clients() -> bool {
         // SAFETY: the pointer is only compared with null.
         unsafe { raw::RedisModule_CommandFilterGetClientId }.is_some()
-    }
-}
-
-/// A command that is about to run, or to be queued. It has not been checked in any way.
-pub struct Request<'a>(*mut RedisModuleCommandFilterCtx, PhantomData<&'a ()>);
-
-impl<'a> Request<'a> {
-    #[inline]
-    pub fn word(&self, at: usize) -> Option<StrRef<'a>> {
-        // SAFETY: the server returns null past the end, or a string that outlives the callback.
-        unsafe {
-            let word = api!(RedisModule_CommandFilterArgGet(self.0, at as i32));
-            (!word.is_null()).then(|| StrRef::new(word))
-        }
-    }
-
-    #[inline]
-    pub fn words(&self) -> impl Iterator<Item = StrRef<'a>> {
-        (0..).map_while(|at| self.word(at))
-    }
-
-    /// Ignores case.
-    pub fn word_is(&self, at: usize, expected: &str) -> bool {
-        self.word(at).is_some_and(|word| word.bytes().eq_ignore_ascii_case(expected.as_bytes()))
-    }
-
-    #[inline]
-    pub fn client_id(&self) -> Option<u64> {
-        // SAFETY: the request is valid.
-        unsafe { raw::RedisModule_CommandFilterGetClientId.map(|client_id| client_id(self.0)) }
-    }
-
-    /// It belongs to no module, so its calls come through the filter. Nothing may be replicated
-    /// from it directly.
-    pub fn context(&self) -> Ctx<'a> {
-        let spare = SPARE_CONTEXT.with(|spare| *spare).unwrap_or_else(|| {
-            // SAFETY: a null client is allowed, and makes a context that is bound to none.
-            let spare = unsafe { api!(RedisModule_GetThreadSafeContext(null_mut())) };
-            SPARE_CONTEXT.replace(Some(spare));
-            spare
-        });
-        // SAFETY: it is freed only by `unregister`, which no callback of the filter leads to.
-        unsafe { Ctx::new(spare) }
-    }
-
-    /// Runs a command without arguments, as a unit of its own whose effects are replicated.
-    pub fn run_first(&self, command: &CStr) {
-        // SAFETY: the context is valid, the format takes no arguments, and the reply is freed once.
-        unsafe {
-            let reply = api!(RedisModule_Call(self.context().0, command.as_ptr(), c"!".as_ptr()));
-            if !reply.is_null() {
-                api!(RedisModule_FreeCallReply(reply));
-            }
-        }
-    }
-
-    /// Asks the server which arguments are keys. It can give their flags too, but for most
-    /// commands those come back empty. A command that is unknown or malformed has none.
-    pub fn keys(&self) -> SmallVec<[StrRef<'a>; 8]> {
-        let (mut words, mut count) = (self.words().collect::<SmallVec<[_; 16]>>(), 0);
-        // SAFETY: the words are valid, and the server checks the command's name and arity.
-        let places = unsafe {
-            api!(RedisModule_GetCommandKeys(
-                self.context().0,
-                words.as_mut_ptr().cast(),
-                words.len() as i32,
-                &mut count
-            ))
-        };
-        if places.is_null() {
-            return SmallVec::new();
-        }
-        // SAFETY: the array holds `count` entries.
-        let found = unsafe { std::slice::from_raw_parts(places, count as usize) };
-        let keys = found.iter().filter_map(|&place| words.get(place as usize).copied()).collect();
-        // SAFETY: the array is ours to free.
-        unsafe { api!(RedisModule_Free(places.cast())) };
-        keys
     }
 }
 

@@ -1,59 +1,18 @@
-//! Server events and keyspace notifications.
+//! The callbacks for server events, keyspace notifications and INFO.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ptr::null;
 
 use redis_module::raw::{self, RedisModuleCtx, RedisModuleEvent, RedisModuleString};
 
 use super::guard::guarded;
 use super::handlers::handlers;
-use super::{Ctx, OK, StrRef, is_valkey_9_or_later};
-
-#[derive(Clone, Copy)]
-pub enum Event {
-    BeforeSleep,
-    Cron,
-    /// `None` for every database.
-    Flushed(Option<u32>),
-    Swapped(u32, u32),
-    Loading(LoadPhase),
-    RoleChanged,
-    ConfigChanged,
-    Child {
-        running: bool,
-    },
-    /// A snapshot has been written. It comes in the process that wrote it, which may be a child.
-    Saved,
-    Shutdown,
-    SlotMigration(MigrationPhase),
-    /// With the client's id.
-    Disconnected(u64),
-    /// A blocked client has gone. With the id of its `Blocked`.
-    Abandoned(usize),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum MigrationPhase {
-    ImportBegun,
-    ImportEnded,
-    ExportCompleted,
-}
+use super::{
+    Ctx, Event, Info, KeyEvent, LoadPhase, MigrationPhase, OK, StrRef, is_valkey_9_or_later,
+};
 
 /// Valkey's atomic slot migration. Redis gives the number another meaning.
 const SLOT_MIGRATION_EVENT: u64 = 19;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum LoadPhase {
-    FromDisk,
-    FromPrimary,
-    Ended,
-    Failed,
-}
-
-pub struct KeyEvent<'a> {
-    pub db: u32,
-    pub key: &'a [u8],
-    pub name: &'a [u8],
-}
 
 impl Ctx<'_> {
     #[must_use]
@@ -78,6 +37,11 @@ impl Ctx<'_> {
                 api!(RedisModule_SubscribeToServerEvent(self.0, event, Some(server_event))) == OK
             }
         })
+    }
+
+    pub fn register_info(self) {
+        // SAFETY: the context is valid.
+        unsafe { api!(RedisModule_RegisterInfoFunc(self.0, Some(info))) };
     }
 
     /// Redis 7.0 has no way to undo this, short of unloading.
@@ -164,4 +128,12 @@ unsafe extern "C" fn key_event(
         })
     });
     OK
+}
+
+unsafe extern "C" fn info(ctx: *mut raw::RedisModuleInfoCtx, for_crash_report: c_int) {
+    // A crash report can come from any thread, without the lock.
+    // SAFETY: the context is valid; a null name means the module's own.
+    if for_crash_report == 0 && unsafe { api!(RedisModule_InfoAddSection(ctx, null())) } == OK {
+        guarded(|| (handlers().info)(&mut Info(ctx)));
+    }
 }

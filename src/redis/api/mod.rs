@@ -15,6 +15,7 @@ macro_rules! api {
 
 mod acl;
 mod allocator;
+mod blocked;
 mod call;
 mod cell;
 mod client;
@@ -23,32 +24,39 @@ mod config;
 mod context;
 mod cursor;
 pub mod entry;
+mod event;
 mod filter;
 pub mod guard;
 mod handlers;
 mod hooks;
 mod info;
 mod key;
+mod reply;
+mod request;
 mod string;
 mod waker;
 
 pub use acl::{KeyUse, User};
 pub use allocator::Allocator;
+pub use blocked::Blocked;
 pub use call::{
-    CallReply, ServerInfo, allocated_bytes, allocated_bytes_quickly, used_memory_ratio,
+    CallReply, ServerInfo, allocated_bytes, allocated_bytes_quickly, is_valkey_9_or_later,
+    used_memory_ratio,
 };
 pub use cell::Global;
 pub use client::ClientInfo;
-pub use command::{Arg, ArgKind, Blocked, Command, Reply, has_acl_categories};
+pub use command::{Arg, ArgKind, Command, has_acl_categories};
 pub use config::{NumberConfig, register_configs};
-pub use context::{Ctx, is_valkey_9_or_later, notice, server_version, warn, writes_are_paused};
+pub use context::{Ctx, notice, server_version, warn, writes_are_paused};
 pub use cursor::Cursor;
 pub(crate) use entry::export_module;
-pub use filter::{Filter, Request};
+pub use event::{Event, KeyEvent, LoadPhase, MigrationPhase};
+pub use filter::Filter;
 pub use handlers::Handlers;
-pub use hooks::{Event, KeyEvent, LoadPhase, MigrationPhase};
 pub use info::Info;
 pub use key::{Kind, OpenKey};
+pub use reply::Reply;
+pub use request::Request;
 pub use string::{Str, StrRef};
 pub use waker::Waker;
 

@@ -1,12 +1,14 @@
 //! APPROX.BUDGET and APPROX.PROTECT, which edit two of the configs.
 //! The server has checked the subcommand and the number of its arguments.
 
-use super::{Outcome, check_db, help, refused, text};
+use super::docs::help;
+use super::outcome::{Outcome, check_db, refused};
 use crate::evict::BudgetStatus;
 use crate::redis::api::{Ctx, Reply};
 use crate::redis::background::state_of;
 use crate::redis::gate::Gate;
 use crate::redis::module::Module;
+use crate::redis::replies::text;
 use crate::redis::settings;
 use crate::syntax::parse_budget;
 

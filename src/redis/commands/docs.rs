@@ -3,7 +3,7 @@
 use std::ffi::CStr;
 
 use crate::redis::api::ArgKind::{self, Block, Double, Integer, Key, OneOf, Pattern, Text, Token};
-use crate::redis::api::{Arg, Command};
+use crate::redis::api::{Arg, Command, Reply};
 
 const fn arg(name: &'static CStr, kind: ArgKind) -> Arg {
     Arg { name, token: None, kind, optional: false, multiple: false }
@@ -199,7 +199,7 @@ pub const COMMANDS: &[Command] = &[
     },
 ];
 
-pub const HELP: &str = "\
+const HELP: &str = "\
 A <scope> is [MATCH pattern] [DB n|ALL] [VOLATILE]; by default, the selected database.
 A <policy> is lru, lfu, 2q, adaptive, ttl, random or first.
 APPROX.EVICT BYTES n | KEYS n | TARGET n | IDLE ms <scope> [POLICY <policy>]
@@ -219,3 +219,7 @@ APPROX.INSPECT key
     A key's idle time, counter, rank, size, budgets and protection.
 APPROX.HELP
     This text. See also INFO approx and CONFIG GET approx.*";
+
+pub fn help() -> Reply {
+    Reply::Array(HELP.lines().map(Reply::Status).collect())
+}

@@ -1,11 +1,12 @@
 //! APPROX.INSPECT: what the module knows of one key, and why it ranks where it does.
 
-use super::{Outcome, text};
+use super::outcome::Outcome;
 use crate::evict::Host;
 use crate::policy::{Explanation, History, Policy, Ranker};
 use crate::redis::api::{Ctx, Reply};
 use crate::redis::keyspace::{Keyspace, MAX_NAME_LEN, Purpose, Reach};
 use crate::redis::module::Module;
+use crate::redis::replies::text;
 use crate::redis::settings;
 use crate::scope::Key;
 

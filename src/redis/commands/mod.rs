@@ -3,16 +3,13 @@
 mod admin;
 mod docs;
 mod inspect;
+mod outcome;
 mod scans;
 
 use super::ahead;
 use super::api::guard::{self, Site};
 use super::api::{Ctx, Reply, StrRef};
 use super::module::Module;
-use super::replies::text;
-
-/// `None` when the client has been blocked.
-type Outcome = Result<Option<Reply>, String>;
 
 pub fn register(ctx: Ctx<'_>) -> Result<(), String> {
     docs::COMMANDS.iter().try_for_each(|command| command.register(ctx))
@@ -24,7 +21,7 @@ pub fn run(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Option<Reply> {
     let (command, words) = words.split_first()?;
     let command = command.to_ascii_lowercase();
     if command == b"approx.help" {
-        return Some(help());
+        return Some(docs::help());
     }
     let outcome = Module::enter(ctx, |module| match command.as_slice() {
         b"approx.evict" => scans::evict(ctx, module, words),
@@ -54,20 +51,4 @@ pub fn internal_error() -> Reply {
         }
         None => "ERR approx is busy with the command that led to this one".into(),
     })
-}
-
-fn help() -> Reply {
-    Reply::Array(docs::HELP.lines().map(Reply::Status).collect())
-}
-
-fn refused(cause: impl std::fmt::Display) -> String {
-    format!("ERR {cause}")
-}
-
-/// Refuses a database that the server does not have.
-fn check_db(ctx: Ctx<'_>, module: &mut Module, db: Option<u32>) -> Result<(), String> {
-    match module.server.databases.count(ctx) {
-        count if db.is_none_or(|db| db < count) => Ok(()),
-        count => Err(format!("ERR DB accepts ALL or an integer from 0 to {}", count - 1)),
-    }
 }

@@ -1,6 +1,6 @@
 //! APPROX.EVICT, APPROX.CUTOFF and APPROX.SIZE.
 
-use super::{Outcome, check_db, refused};
+use super::outcome::{Outcome, check_db, refused};
 use crate::evict::{AgeJob, EvictJob, Goal, SizeJob, Stop};
 use crate::policy::Policy;
 use crate::redis::api::{Ctx, KeyUse};

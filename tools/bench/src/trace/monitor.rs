@@ -5,7 +5,7 @@
 use anyhow::{Context, Result, anyhow};
 use approx_evict::syntax::split_entries;
 
-use super::{Builder, text};
+use super::spool::Builder;
 
 const MAX_WORDS: usize = 1 << 20;
 
@@ -32,11 +32,9 @@ pub fn read_line(line: &[u8], builder: &mut Builder) -> Result<()> {
     let in_db = |key: &[u8]| [db, b" ", key].concat();
     match (command.to_ascii_lowercase().as_slice(), args) {
         (b"get" | b"getex" | b"hget" | b"hmget" | b"hgetall", [key, ..]) => {
-            text::request(builder, &in_db(key), None)
+            builder.request_named(&in_db(key), None)
         }
-        (b"mget", keys) => {
-            keys.iter().try_for_each(|key| text::request(builder, &in_db(key), None))
-        }
+        (b"mget", keys) => keys.iter().try_for_each(|key| builder.request_named(&in_db(key), None)),
         (b"set" | b"setnx", [key, value, ..]) | (b"setex" | b"psetex", [key, _, value]) => {
             builder.set_size(&in_db(key), value.len() as u64)
         }

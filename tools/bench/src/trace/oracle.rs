@@ -5,7 +5,7 @@ use std::io::BufRead;
 
 use anyhow::{Context, Result, ensure};
 
-use super::Builder;
+use super::spool::Builder;
 
 /// "Never again" is written as -1 or as the largest number.
 const PLAUSIBLE_NEXT: std::ops::Range<i64> = -1..1 << 48;

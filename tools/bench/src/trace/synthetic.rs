@@ -3,7 +3,8 @@
 use anyhow::Result;
 use rand::prelude::*;
 
-use super::{Builder, DEFAULT_SIZE, ReadOptions, Trace};
+use super::spool::{Builder, DEFAULT_SIZE};
+use super::{ReadOptions, Trace};
 
 const REQUESTS: u64 = 200_000;
 const KEYS: u64 = 50_000;

@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use anyhow::{Context, Result, ensure};
 use approx_evict::syntax::shown;
 
-use super::{Builder, ReadOptions, text};
+use super::ReadOptions;
+use super::spool::Builder;
 
 const KEY_NAMES: &[&str] = &["key", "obj_id", "object_id", "id"];
 const SIZE_NAMES: &[&str] = &["size", "obj_size", "value_size", "bytes"];
@@ -88,7 +89,7 @@ impl Table {
             return Ok(());
         }
         self.sum_of_sizes = self.sum_of_sizes.saturating_add(size.unwrap_or(0));
-        text::request(builder, key, size)
+        builder.request_named(key, size)
     }
 }
 

@@ -4,12 +4,12 @@ use std::io::BufRead;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::spool::Builder;
 use super::table::Table;
-use super::{Builder, Format, ReadOptions, monitor};
+use super::{Format, ReadOptions, monitor};
 
 /// A MONITOR line holds a whole value, escaped.
 const MAX_LINE_LEN: usize = 64 << 20;
-const MAX_KEY_LEN: usize = 65_536;
 /// A header must be among this many lines that are not empty.
 const OPENING_LINES: usize = 20;
 
@@ -74,18 +74,13 @@ pub fn read(
         }
         let (number, line) = line?;
         let read = match &mut layout {
-            Layout::Keys => request(builder, line.trim_ascii(), None),
+            Layout::Keys => builder.request_named(line.trim_ascii(), None),
             Layout::Table(table) => table.read_row(&line, builder),
             Layout::Monitor => monitor::read_line(&line, builder),
         };
         read.with_context(|| format!("line {number}"))?;
     }
     Ok(())
-}
-
-pub fn request(builder: &mut Builder, key: &[u8], size: Option<u64>) -> Result<()> {
-    ensure!(key.len() <= MAX_KEY_LEN, "the key is longer than the limit of {MAX_KEY_LEN} bytes");
-    builder.request(key, size)
 }
 
 /// The layout, and how many of the opening lines come before the data.

@@ -1,0 +1,45 @@
+//! What the server announces.
+
+#[derive(Clone, Copy)]
+pub enum Event {
+    BeforeSleep,
+    Cron,
+    /// `None` for every database.
+    Flushed(Option<u32>),
+    Swapped(u32, u32),
+    Loading(LoadPhase),
+    RoleChanged,
+    ConfigChanged,
+    Child {
+        running: bool,
+    },
+    /// A snapshot has been written. It comes in the process that wrote it, which may be a child.
+    Saved,
+    Shutdown,
+    SlotMigration(MigrationPhase),
+    /// With the client's id.
+    Disconnected(u64),
+    /// A blocked client has gone. With the id of its `Blocked`.
+    Abandoned(usize),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum MigrationPhase {
+    ImportBegun,
+    ImportEnded,
+    ExportCompleted,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LoadPhase {
+    FromDisk,
+    FromPrimary,
+    Ended,
+    Failed,
+}
+
+pub struct KeyEvent<'a> {
+    pub db: u32,
+    pub key: &'a [u8],
+    pub name: &'a [u8],
+}

@@ -1,0 +1,35 @@
+//! How a trace is to be read.
+
+/// The server's own limit on a value.
+pub(super) const MAX_SIZE: u64 = 512 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    /// A key on each line
+    Keys,
+    /// CSV or TSV with a header
+    Table,
+    /// libCacheSim's oracleGeneral
+    Oracle,
+    /// The output of redis-cli MONITOR
+    Monitor,
+}
+
+#[derive(Debug, Clone, Default, clap::Args)]
+pub struct ReadOptions {
+    /// The traces' format, where it cannot be told from their content
+    #[arg(long)]
+    pub format: Option<Format>,
+    /// The name of the key column [default: key, id, obj_id or object_id]
+    #[arg(long)]
+    pub key_column: Option<String>,
+    /// The name of the size column [default: size, bytes, obj_size or value_size]
+    #[arg(long)]
+    pub size_column: Option<String>,
+    /// Use only the first N requests
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    pub requests: Option<u64>,
+    /// Give every value this many bytes
+    #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u32).range(1..=MAX_SIZE as i64))]
+    pub value_size: Option<u32>,
+}
