@@ -12,6 +12,7 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 ABI := $(shell sed -n 's/.*define APPROX_ABI_VERSION //p' include/approx_evict.h)
 SOURCES := $(shell find src cdylib -type f) Cargo.toml Cargo.lock
 BENCH := $(CARGO) run --quiet --release -p approx-bench --
+SKIPPED := $(CURDIR)/target/skipped-tests.txt
 PYTHON_BIN := target/python/bin
 DIST := approx-evict-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 
@@ -36,7 +37,9 @@ demo:
 test:
 	@scripts/setup.sh test
 	$(CARGO) build --locked --release
-	$(CARGO) test --locked --workspace --no-fail-fast
+	@rm -f '$(SKIPPED)'
+	APPROX_SKIPPED_LIST='$(SKIPPED)' $(CARGO) test --locked --workspace --no-fail-fast
+	@cat '$(SKIPPED)' 2>/dev/null || echo 'No test was skipped.'
 
 # Django, RQ and Celery, from PyPI, on a full server.
 test-apps:

@@ -66,7 +66,8 @@ pub struct Program {
 }
 
 impl Program {
-    /// `source` is relative to the project's root.
+    /// `source` is absolute, or relative to the project's root. An `-I` in `more` is searched
+    /// before the installed headers.
     pub fn build(source: &str, language: Language, linkage: Linkage, more: &[&str]) -> Self {
         let directory = tempfile::tempdir().expect("a temporary directory");
         let (path, lib) = (directory.path().join("program"), installed().join("lib"));
@@ -76,7 +77,7 @@ impl Program {
         };
         let mut command = Command::new(compiler);
         command.args(STRICT).args(dialect).arg("-g").arg(project_root().join(source)).arg("-xnone");
-        command.arg("-I").arg(installed().join("include")).arg("-o").arg(&path);
+        command.arg("-o").arg(&path);
         match linkage {
             Linkage::Static => command.arg(lib.join("libapprox_evict.a")),
             Linkage::Dynamic => command
@@ -88,7 +89,11 @@ impl Program {
                 command.arg(format!("-DAPPROX_LIBRARY={:?}", approx_harness::module_path()))
             }
         };
-        run(command.args(more).args(["-pthread", "-ldl", "-lm"]));
+        run(command
+            .args(more)
+            .arg("-I")
+            .arg(installed().join("include"))
+            .args(["-pthread", "-ldl", "-lm"]));
         Self { path, _directory: directory }
     }
 

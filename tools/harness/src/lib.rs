@@ -24,13 +24,24 @@ pub fn pause_ms(ms: u64) {
     std::thread::sleep(Duration::from_millis(ms));
 }
 
+/// Says that the running test leaves something out, and adds that to the list that `make test`
+/// ends with.
+pub fn note_skipped(why: &str) {
+    use std::io::Write;
+    let line = format!("skipped in {}: {why}\n", std::thread::current().name().unwrap_or("a test"));
+    // Not eprintln, which the test runner would hide.
+    let _ = std::io::stderr().write_all(line.as_bytes());
+    if let Some(list) = std::env::var_os("APPROX_SKIPPED_LIST") {
+        let list = std::fs::File::options().append(true).create(true).open(list);
+        list.and_then(|mut list| list.write_all(line.as_bytes())).expect("the list is writable");
+    }
+}
+
 /// One of the public traces, if they lie beside the checkout. If not, it says that it is skipped.
 pub fn shared_trace(name: &str) -> Option<std::path::PathBuf> {
-    use std::io::Write;
     let path = project_root().join(format!("../shared/traces/{name}.csv.xz"));
     if !path.exists() {
-        // Not eprintln, which the test runner would hide.
-        let _ = writeln!(std::io::stderr(), "skipped: no trace at ../shared/traces/{name}.csv.xz");
+        note_skipped(&format!("no trace at ../shared/traces/{name}.csv.xz"));
     }
     path.exists().then_some(path)
 }
