@@ -35,6 +35,11 @@ impl Record {
         now.wrapping_sub((self.0 >> 16) as u16)
     }
 
+    /// Right for ticks that are less than half their range apart.
+    pub fn is_older_than(self, other: Self) -> bool {
+        self.age((other.0 >> 16) as u16) as i16 > 0
+    }
+
     pub fn with_tick(self, tick: u16) -> Self {
         Self(self.0 & 0xffff | u32::from(tick) << 16)
     }

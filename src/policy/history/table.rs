@@ -52,13 +52,24 @@ impl Bucket {
             let known_bits = held ^ held.wrapping_neg();
             hits |= u16::from((held != 0) & ((held ^ tag) & known_bits == 0)) << way;
         }
-        // Shortened tags can match together. A ghost must not hide a key that is resident.
-        while hits & hits.wrapping_sub(1) != 0
-            && self.records[hits.trailing_zeros() as usize % WAYS].is_ghost()
-        {
-            hits &= hits - 1;
+        if hits & hits.wrapping_sub(1) != 0 {
+            return self.freshest(hits);
         }
         (hits != 0).then(|| hits.trailing_zeros() as usize % WAYS)
+    }
+
+    /// Shortened tags can match together. A ghost must not hide a key that is resident, nor an old
+    /// record a recent use.
+    #[cold]
+    fn freshest(&self, hits: u16) -> Option<usize> {
+        (0..WAYS).filter(|way| hits >> way & 1 == 1).reduce(|best, way| {
+            let (held, other) = (self.records[best], self.records[way]);
+            let fresher = match (held.is_ghost(), other.is_ghost()) {
+                (was_ghost, is_ghost) if was_ghost != is_ghost => was_ghost,
+                _ => held.is_older_than(other),
+            };
+            if fresher { way } else { best }
+        })
     }
 
     fn insert(&mut self, tag: u16, record: Record, now: u16) {
