@@ -79,7 +79,10 @@ fn the_size_corrects_itself(flavor: Flavor) {
             drop(client.run_all(keys.iter().skip(200).map(|key| format!("PEXPIRE {key} 1"))))
         },
         |client, keys| {
-            drop(client.run_all(keys.iter().skip(200).map(|key| format!("RENAME {key} out:{key}"))))
+            // A budget near its level may rightly take a key after KEYS has listed it.
+            let renames = keys.iter().skip(200).map(|key| format!("RENAME {key} out:{key}"));
+            let gone = client.try_all(64, renames).into_iter().filter(Result::is_err).count();
+            assert!(gone < keys.len() / 10, "{gone} of {} had gone", keys.len());
         },
         |client, keys| drop(client.run_all(keys.iter().map(|key| format!("SET {key} v")))),
         |client, keys| {

@@ -266,7 +266,7 @@ fn nothing_safe_is_lost(flavor: Flavor) {
     let (steps, seed) = steps_and_seed();
     let mut server = Launch::new(flavor)
         .tcp()
-        .config("appendonly yes\nlatency-tracking no\nslowlog-max-len 0\napprox.protect c:safe:*")
+        .config("appendonly yes\nappendfsync everysec\nlatency-tracking no\nslowlog-max-len 0\napprox.protect c:safe:*")
         .start();
     let replica = replica_of(&server, Launch::new(flavor).config("approx.maxmemory 1"));
     let mut soak = Soak {
@@ -298,7 +298,8 @@ fn nothing_safe_is_lost(flavor: Flavor) {
         soak.select(db);
         soak.client.run(["EVAL", expiring, "0"]);
     }
-    pause_ms(300);
+    // Under `appendfsync everysec` a slow disk holds writes back, and a kill would lose them.
+    wait_until("the AOF has been written", || soak.client.info("aof_buffer_length") == 0);
     let before = digest(&mut soak.client);
     server.restart();
     assert_eq!(digest(&mut server.client()), before, "the AOF has diverged");
