@@ -80,6 +80,8 @@ struct Audit {
     used: u64,
     overhead: u64,
     clients: ClientMemory,
+    /// The clients' figure may have been out of date, so another audit follows even in a calm.
+    provisional: bool,
     freeing_since_us: Option<u64>,
     /// Growth and writes since.
     movement: u64,
@@ -187,7 +189,9 @@ impl Gauge {
         let unproved = at_most > self.data + slack;
         if used <= level {
             return age_us >= CALM_AUDIT_LIFE_US
-                && (unproved || audit.movement + used.abs_diff(audit.used) > slack);
+                && (unproved
+                    || audit.provisional
+                    || audit.movement + used.abs_diff(audit.used) > slack);
         }
         let could_evict = at_most > level || urgency == Urgency::CommandWaiting;
         age_us >= AUDIT_LIFE_US
@@ -216,6 +220,7 @@ impl Gauge {
                 proof_us,
             );
         }
+        let provisional = !matches!(clients, Clients::Listed(_));
         let clients = match clients {
             Clients::Listed(listed) => {
                 self.data = self.data.min(own.saturating_sub(listed.least));
@@ -233,6 +238,7 @@ impl Gauge {
             used,
             overhead: server.overhead,
             clients,
+            provisional,
             freeing_since_us: server.freeing.then_some(freeing_since_us),
             movement: 0,
         });

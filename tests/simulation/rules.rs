@@ -17,6 +17,8 @@ const UNLISTED_CORRECTION_US: u64 = 1_300_000;
 const CHANGE_LIFE_PASSES: u64 = 3;
 /// A count can be off by this share of the bytes that came and went while it ran.
 const TURNOVER_PERCENT: u64 = 15;
+/// One large key, met twice.
+const COUNT_ERROR_BYTES: u64 = 60_000;
 
 #[derive(Default)]
 pub struct Rules {
@@ -27,6 +29,9 @@ pub struct Rules {
     buffers: (u64, u64),
     /// By how much, and in which pass, each tenant's figure may have been made too high.
     unmeasured: [Vec<(u64, u64)>; TENANTS],
+    /// The most that each tenant held in each of the last passes, the latest first.
+    peaks: [[u64; TENANTS]; CHANGE_LIFE_PASSES as usize],
+    passes: u64,
     pub evictions: u64,
 }
 
@@ -41,6 +46,8 @@ impl Rules {
     }
 
     pub fn note_turnover(&mut self, server: &Server, entry: &Entry) {
+        let peak = &mut self.peaks[0][entry.tenant];
+        *peak = server.tenant_bytes[entry.tenant].max(*peak);
         self.unmeasured[entry.tenant].push((entry.bytes * TURNOVER_PERCENT / 100, server.passes));
     }
 
@@ -70,7 +77,10 @@ impl Rules {
             assert!(!entry.protected, "a protected key went");
             let at_most = tenant_bytes + sum(&self.unmeasured[entry.tenant]);
             self.note_turnover(server, &entry);
-            if is_full(at_most, limits.tenants[entry.tenant]) {
+            // Unknown changes excuse an estimate only of a scope that a count can have found full.
+            let peak =
+                self.peaks.iter().fold(tenant_bytes, |peak, pass| peak.max(pass[entry.tenant]));
+            if is_full(at_most.min(peak + COUNT_ERROR_BYTES), limits.tenants[entry.tenant]) {
                 continue;
             }
             assert!(
@@ -81,6 +91,10 @@ impl Rules {
                 is_full(at_most, limits.reserves[entry.tenant].max(1)),
                 "it went below a reserve: {entry:?} of {tenant_bytes} bytes; {limits:?}"
             );
+        }
+        for _ in std::mem::replace(&mut self.passes, server.passes)..server.passes {
+            self.peaks.rotate_right(1);
+            self.peaks[0] = server.tenant_bytes;
         }
         for changes in &mut self.unmeasured {
             changes.retain(|&(_, pass)| server.passes < pass + CHANGE_LIFE_PASSES);

@@ -199,6 +199,7 @@ impl World {
                 }
             }
             13 => self.large_request(tenant),
+            22 => self.replace_large_key(tenant),
             14..18 => (0..count).for_each(|_| {
                 self.some_key().into_iter().for_each(|(place, _)| self.delete(place))
             }),
@@ -221,6 +222,17 @@ impl World {
         }
         let pause_us = [20, 300, 5000, 100_000][self.rng.random_range(0..4)];
         self.turn(pause_us);
+    }
+
+    /// A large key comes and goes several times. Each deletion is of unknown size, so a figure that
+    /// nobody counted would climb without end.
+    fn replace_large_key(&mut self, tenant: usize) {
+        let (place, bytes) =
+            (self.rng.random_range(1..1 << 61), self.limits.tenants[tenant] / 5 + 1);
+        for _ in 0..6 {
+            self.write(place, Entry { tenant, protected: false, bytes, expires_at_ms: None });
+            self.delete(place);
+        }
     }
 
     /// A value of up to a third of the limit arrives, and room is made ahead of it.

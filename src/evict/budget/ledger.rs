@@ -7,10 +7,14 @@
 //! last count found full. Any other figure is counted first. Each count pulls the figure back to
 //! within that count's own error, and one that was not measured to no more than the count.
 
+use crate::scope::{Key, OwnedKey};
+
 /// A scope counted at this share of its level is full.
 const FULL_SHARE: f64 = 0.95;
 /// A key this large a share of the level is an outlier: one deletion can void an estimate.
 const OUTLIER_SHARE: f64 = 0.05;
+/// More than fit in a scope.
+const MAX_OUTLIERS: usize = 32;
 /// Keys can grow without a word, so a scope is counted again once the host's memory has moved by this
 /// share of its level. The count waits this long, so that one serves for a whole burst.
 const RECOUNT_SHARE: f64 = 0.01;
@@ -62,12 +66,15 @@ pub(super) struct Ledger {
     last_count: Option<f64>,
     drift: Drift,
     largest: f64,
+    /// The latest that were written, since the mean is no estimate of what their going frees.
+    outliers: Vec<(OwnedKey, f64)>,
     /// `None` while the current pass began without this ledger.
     count: Option<Count>,
 }
 
 #[derive(Debug, Default)]
 struct Count {
+    begun_ms: f64,
     bytes: f64,
     keys: f64,
     largest: f64,
@@ -107,8 +114,8 @@ impl Ledger {
             || self.drift.recount_at_ms.is_some_and(|ms| now_ms >= ms)
     }
 
-    pub fn begin_count(&mut self) {
-        self.count = Some(Count::default());
+    pub fn begin_count(&mut self, now_ms: f64) {
+        self.count = Some(Count { begun_ms: now_ms, ..Count::default() });
     }
 
     #[inline]
@@ -139,6 +146,29 @@ impl Ledger {
                 count.turnover += bytes;
             }
         }
+    }
+
+    pub fn note_created(&mut self, key: Key<'_>, bytes: f64, place: Place, level: f64) {
+        self.adjust(1.0, bytes, place);
+        self.take_outlier(key);
+        if bytes >= level * OUTLIER_SHARE {
+            self.outliers.drain(..usize::from(self.outliers.len() == MAX_OUTLIERS));
+            self.outliers.push((key.into(), bytes));
+        }
+    }
+
+    /// A key has gone, and can no longer be measured.
+    pub fn note_removed(&mut self, key: Key<'_>, place: Place, level: f64) {
+        let mean = self.mean_bytes();
+        let bytes = self.take_outlier(key).unwrap_or(mean);
+        self.doubt(mean, level);
+        self.adjust(-1.0, bytes, place);
+    }
+
+    #[inline]
+    fn take_outlier(&mut self, key: Key<'_>) -> Option<f64> {
+        let at = self.outliers.iter().position(|(outlier, _)| outlier.as_key() == key)?;
+        Some(self.outliers.remove(at).1)
     }
 
     fn drifts(&mut self) -> impl Iterator<Item = &mut Drift> {
@@ -188,7 +218,9 @@ impl Ledger {
             (true, true) => MEASURED_TURNOVER_BIAS,
         };
         let error = (3.0 * count.variance.sqrt() + count.turnover * bias).min(count.turnover);
-        self.drift = count.drift;
+        // An early count settles no recount: memory that was still being freed can hide growth.
+        let owed_ms = self.drift.recount_at_ms.filter(|&ms| ms > count.begun_ms);
+        self.drift = Drift { recount_at_ms: owed_ms.or(count.drift.recount_at_ms), ..count.drift };
         self.drift.unmeasured_growth += if self.is_counted() { 0.0 } else { error };
         let most = if measured { counted + error } else { counted };
         self.bytes = self.bytes.clamp(counted - error, most);

@@ -243,7 +243,9 @@ impl Budgets {
         host.rewind();
         self.passes_begun = self.passes_begun.wrapping_add(1).max(1);
         self.quotas.iter_mut().for_each(Quota::begin_pass);
-        self.quotas[..self.named].iter_mut().for_each(|quota| quota.ledger.begin_count());
+        self.quotas[..self.named]
+            .iter_mut()
+            .for_each(|quota| quota.ledger.begin_count(host.now_ms()));
         Pass { number: self.passes_begun, least_used: u64::MAX, ..Pass::default() }
     }
 

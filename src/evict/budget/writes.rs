@@ -50,9 +50,7 @@ impl Budgets {
             let quota = &mut self.quotas[at];
             quota.reaper.note_key_removed(key, history);
             if at < self.named {
-                let mean = quota.ledger.mean_bytes();
-                quota.ledger.doubt(mean, quota.level);
-                quota.ledger.adjust(-1.0, mean, place);
+                quota.ledger.note_removed(key, place, quota.level);
             }
         }
     }
@@ -118,10 +116,14 @@ impl Budgets {
             let mut sample = found.as_mut().filter(|sample| quota.counts(sample));
             match (sample.as_mut().filter(|_| named).map(|sample| sample.bytes(host)), created) {
                 _ if !named => {}
-                (Some(bytes), true) => quota.ledger.adjust(1.0, bytes as f64, place),
+                (Some(bytes), true) => {
+                    quota.ledger.note_created(key, bytes as f64, place, quota.level)
+                }
                 (bytes, false) => quota.ledger.doubt(bytes.unwrap_or(0) as f64, quota.level),
                 // This cancels the `note_removed` that follows.
-                (None, true) if gone => quota.ledger.adjust(1.0, quota.ledger.mean_bytes(), place),
+                (None, true) if gone => {
+                    quota.ledger.note_created(key, quota.ledger.mean_bytes(), place, quota.level)
+                }
                 (None, true) => {}
             }
             match sample {
