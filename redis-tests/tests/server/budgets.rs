@@ -35,9 +35,12 @@ fn a_tenant_settles_and_its_neighbours_are_safe(flavor: Flavor) {
     wait_for_budget(&mut client, "t:*", 8 * MB);
     assert_eq!((client.keys("other:*").len(), client.keys("t:keep:*").len()), (20_000, 1000));
     assert_eq!(client.run("APPROX.SIZE DB 1").count("keys"), 1);
-    let listed = &client.run("APPROX.BUDGET LIST").items()[0];
-    assert_near(listed.count("bytes"), client.usage("t:*"), 0.02);
-    assert_eq!(listed.field("policy").text(), "adaptive");
+    // A count that ran during the flood can be a little off, until the next one.
+    wait_until("the size is within 2%", || {
+        let listed = &client.run("APPROX.BUDGET LIST").items()[0];
+        assert_eq!(listed.field("policy").text(), "adaptive");
+        listed.count("bytes").abs_diff(client.usage("t:*")) <= 8 * MB / 50
+    });
 
     // Once the count has settled, nothing runs.
     wait_until("the evictor is idle", || {

@@ -63,6 +63,8 @@ fn a_transaction_says_what_it_could_not_see(flavor: Flavor) {
     assert_near(size.count("bytes"), truth, 0.25);
     assert!((size.count("low")..=size.count("high")).contains(&truth) || flavor == Flavor::Redis7);
     // Redis 7.0 keeps one table, and answers for any slot.
-    let said = size.field("stop").text() == "time" && size.count("unmeasured") > 0;
-    assert!(said || flavor == Flavor::Redis7);
+    assert!(
+        flavor == Flavor::Redis7
+            || size.field("stop").text() == "time" && size.count("unmeasured") > 0
+    );
 }

@@ -115,7 +115,8 @@ pub fn restore(client: &mut Client, keys: &[Planted]) {
 /// Creates the keys, and fills in their `bytes`.
 pub fn plant(client: &mut Client, keys: &mut [Planted]) {
     restore(client, keys);
-    let usages = client.run_all(keys.iter().map(|key| ["MEMORY", "USAGE", &key.name]));
+    let usages =
+        client.run_all(keys.iter().map(|key| ["MEMORY", "USAGE", &key.name, "SAMPLES", "0"]));
     keys.iter_mut().zip(usages).for_each(|(key, usage)| key.bytes = usage.int());
 }
 
