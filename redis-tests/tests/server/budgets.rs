@@ -2,9 +2,7 @@
 
 use approx_harness::{Client, Flavor, pause_ms, wait_until};
 
-use crate::support::{
-    MB, assert_has, assert_near, assert_no_more_evictions, db_size, start, wait_for_budget,
-};
+use crate::support::{MB, assert_has, assert_no_more_evictions, db_size, start, wait_for_budget};
 
 on_every_server!(
     a_tenant_settles_and_its_neighbours_are_safe,

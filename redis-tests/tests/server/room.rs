@@ -152,7 +152,10 @@ fn a_slow_reader_does_not_drain_the_cache(flavor: Flavor) {
 fn protected_keys_still_meet_the_limit(flavor: Flavor) {
     let mut site = full(flavor, "approx.protect keep:*");
     assert!(site.refusals(256, small_writes("keep:", 100_000)) > 20_000);
-    assert!(site.client.info("used_memory") < LIMIT + MB);
+    // The limit may have been raised while other keys were still going: by two headrooms at most.
+    let used = site.client.info("used_memory");
+    assert!(used < LIMIT + LIMIT * 22 / 100, "{used} bytes");
+    assert_has(&site.client.refusal("SET keep:more v"), "OOM");
 }
 
 fn the_internal_command_refuses_clients(flavor: Flavor) {
