@@ -36,13 +36,18 @@ class Site:
                 self.client.mset(missed)
 
     def keep_busy(self):
-        """Uses under half of the spared share; or, with protection, several times the cache."""
+        """Uses about half of the spared share; or, with protection, several times the cache."""
         evicted = self.evicted()
         self.serve(80_000 if self.protected else 700)
         if self.protected:
             for batch in range(600):
                 self.client.mset({f"crawl:{batch}:{n}": PAGE for n in range(50)})
-        assert self.evicted() > evicted
+        # Finished jobs leave room, which must fill before anything is evicted.
+        for _ in range(10):
+            if self.evicted() > evicted:
+                return
+            self.serve(50)
+        pytest.fail("nothing was evicted")
 
     def evicted(self):
         return self.client.info("approx")["approx_evicted_keys"]

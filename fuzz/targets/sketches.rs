@@ -18,7 +18,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         }
     }
     if let Ok(mut history) = History::load(blob.as_slice(), 1e12) {
-        let actions: Vec<_> = (0..300u64).map(|n| ((n % 90).wrapping_mul(u64::MAX / 89), Action::Read)).collect();
+        let actions: Vec<_> =
+            (0..300u64).map(|n| ((n % 90).wrapping_mul(u64::MAX / 89), Action::Read)).collect();
         history.record_actions(&actions, 1e12);
         history.set_resident_keys(1000);
         while history.tidy() {}
