@@ -77,8 +77,11 @@ fn a_stalled_replica_evicts_nothing(flavor: Flavor) {
     replica.signal("STOP");
     let names = client.keys("k:*");
     let value = "w".repeat(400);
-    client.run_all(names.iter().cycle().take(120_000).map(|name| ["SET", name, &value]));
-    assert!(client.info("mem_total_replication_buffers") > 30 * MB);
+    // The kernel's socket buffers take in the first of it, up to tens of megabytes.
+    wait_until("the replica's buffer is large", || {
+        client.run_all(names.iter().map(|name| ["SET", name, &value]));
+        client.info("mem_total_replication_buffers") > 30 * MB
+    });
     assert_no_more_evictions(&mut client, evicted);
 
     client.run(format!("CONFIG SET approx.maxmemory {}", data / 2));

@@ -146,6 +146,8 @@ fn a_sample_weighs_databases_by_their_keys(flavor: Flavor) {
     client.run("SELECT 5");
     client.fill("k:", 0..8000, 1000);
     client.run("SELECT 0");
+    // Looking up every key ends the rehash, whose end would skew the sample that it fell in.
+    client.usage("*");
     let (covered, worst) = coverage(&mut client, "DB ALL");
     assert!(covered >= 32 && worst < 0.2, "{covered} covered, {worst} off");
 }
