@@ -219,7 +219,8 @@ impl Ledger {
         };
         let error = (3.0 * count.variance.sqrt() + count.turnover * bias).min(count.turnover);
         // An early count settles no recount: memory that was still being freed can hide growth.
-        let owed_ms = self.drift.recount_at_ms.filter(|&ms| ms > count.begun_ms);
+        let owed_ms =
+            self.drift.recount_at_ms.filter(|&ms| ms > count.begun_ms && self.is_counted());
         self.drift = Drift { recount_at_ms: owed_ms.or(count.drift.recount_at_ms), ..count.drift };
         self.drift.unmeasured_growth += if self.is_counted() { 0.0 } else { error };
         let most = if measured { counted + error } else { counted };
