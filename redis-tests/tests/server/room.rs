@@ -53,8 +53,11 @@ fn large_values_fit(flavor: Flavor) {
             assert_eq!(site.refusals(1, [set("large", size as usize)]), 0, "{more}: {percent}%");
             wait_until_within(&mut site, LIMIT);
             let evicted = site.client.info("approx_evicted_bytes") - before;
-            assert!(evicted < size * 5 / 4 + LIMIT / 8, "{more}: {evicted} for {size}");
-            site.client.run("DEL large");
+            // The lot can fall on the large value itself, whose bytes then count as evicted.
+            let kept = site.client.run("DEL large").int() == 1;
+            assert!(kept || more.ends_with("random"), "{more}: {percent}% was evicted");
+            let room_made = if kept { evicted } else { evicted - size };
+            assert!(room_made < size * 5 / 4 + LIMIT / 8, "{more}: {evicted} for {size}");
             assert_eq!(site.refusals(256, small_writes(&format!("n{round}:"), 30_000)), 0);
         }
         assert!(site.client.info("approx_evicted_ahead_keys") > 0);
