@@ -8,8 +8,25 @@ pub fn bucket(age: u16) -> usize {
     (2 * octave - 2 + u32::from(age >> (octave - 1))) as usize % AGES
 }
 
+const STARTS: [f32; AGES + 1] = {
+    let (mut starts, mut bucket) = ([0.0; AGES + 1], 1);
+    while bucket <= AGES {
+        starts[bucket] = (((2 + (bucket & 1)) << (bucket / 2)) / 2) as f32;
+        bucket += 1;
+    }
+    starts
+};
+
+#[inline]
 pub fn start(bucket: usize) -> f32 {
-    if bucket < 2 { bucket as f32 } else { ((2 + (bucket & 1)) << (bucket / 2 - 1)) as f32 }
+    STARTS[bucket]
+}
+
+#[inline]
+pub fn share_passed(bucket: usize, age: f32) -> f32 {
+    // Widths are powers of two, so this is a division.
+    let halvings = (bucket as u32 / 2).saturating_sub(1);
+    ((age - start(bucket)) * f32::from_bits(1f32.to_bits() - (halvings << 23))).min(1.0)
 }
 
 /// A key is used, on average, half way through its first tick.
@@ -25,6 +42,8 @@ mod tests {
     fn every_age_lies_within_its_bucket() {
         for age in 0..=u16::MAX {
             assert!((start(bucket(age))..start(bucket(age) + 1)).contains(&age.into()), "{age}");
+            let (start, end) = (start(bucket(age)), start(bucket(age) + 1));
+            assert_eq!(start + share_passed(bucket(age), age.into()) * (end - start), age.into());
         }
     }
 }

@@ -22,16 +22,21 @@ pub fn reuses_in_row(row: usize) -> f32 {
     typical_past(row as u8 + 7).0 as f32
 }
 
-/// The class after a use that came `age` ticks after the one before.
+/// The class after a use that came `age` ticks after the one before. Past the first reuse only
+/// hits add to `uses`, so that keys of a loop do not keep displacing their equals.
 #[inline]
-pub fn next_class(class: u8, age: u16, random: u32) -> u8 {
+pub fn next_class(class: u8, age: u16, missed: bool, random: u32) -> u8 {
     let (uses, gap) = (class >> 3, class & 7);
     let quarters = age::bucket(age).min(28) as u8;
-    let gap = if uses == 0 { quarters / 4 } else { (quarters + 4 * gap + 2) / 8 };
+    let gap = match uses {
+        0 => quarters / 4,
+        _ if age < BURST_TICKS => gap,
+        _ => ((3 * u16::from(quarters) + 7 * u16::from(4 * gap + 2)) / 40) as u8,
+    };
     let lost = (u32::from(age) + (random >> (32 - DECAY_BITS))) >> DECAY_BITS;
     let uses = uses.saturating_sub(lost as u8);
     let lucky = random.trailing_zeros() + 1 >= u32::from(uses);
-    let counts = (uses == 0) | ((age >= BURST_TICKS) & lucky);
+    let counts = (uses == 0) | ((age >= BURST_TICKS) & lucky & !missed);
     (uses + u8::from(counts)).min(MAX_USES) << 3 | gap
 }
 

@@ -8,8 +8,14 @@ use super::class::{self, ROWS};
 /// The weight of each prior, in reuses: for all classes together, for one class against the
 /// rest, and for one cell.
 const OVERALL_PRIOR: f32 = 2.0;
-const CLASS_PRIOR: f32 = 2.0;
-const CELL_PRIOR: f32 = 4.0;
+const CLASS_PRIOR: f32 = 1.0;
+const CELL_PRIOR: f32 = 16.0;
+/// With no evidence, a key that has been reused is this many times as likely to be again.
+const REUSED_ODDS: f32 = 2.0;
+/// A loop's period drifts, so each age keeps this much of the hazard of the age before.
+const LATE_SHARE: f32 = 0.6;
+/// The age at which a key's doubt has fallen to half.
+const DOUBT_TICKS: f32 = 128.0;
 /// How much a cell learns from the next age of its class, and so on outward.
 const NEIGHBOUR_WEIGHT: f32 = 0.5;
 /// With no evidence, hazard is this over age, which ranks keys as LRU does.
@@ -41,10 +47,12 @@ impl Evidence {
     }
 }
 
-/// `unproven` is the recent evidence on keys never reused, at all ages together.
+/// `unproven` is the recent evidence on keys never reused, at all ages together. `doubt` is a
+/// number of hits that any key may earn, whatever the evidence.
 pub fn rebuild(
     evidence: &[[Evidence; AGES]; ROWS],
     unproven: Evidence,
+    doubt: f32,
     density: &mut [[f32; AGES]; ROWS],
 ) {
     let overall = overall_hazards(evidence);
@@ -52,10 +60,12 @@ pub fn rebuild(
     let ceiling =
         UNPROVEN_CEILING * rate * (rate * TICKS_PER_FULL as f32 / NEGLIGIBLE_HITS).min(1.0);
     for (row, (cells, density)) in evidence.iter().zip(density).enumerate() {
-        *density = best_densities(&class_hazards(cells, &overall));
+        let odds = if row == 0 { 1.0 } else { REUSED_ODDS };
+        *density = best_densities(&class_hazards(cells, &overall, odds));
+        let floor = QUIET_FLOOR * class::reuses_in_row(row);
         for (bucket, density) in density.iter_mut().enumerate() {
-            let floor = QUIET_FLOOR * class::reuses_in_row(row)
-                / (age::start(bucket) + TICKS_PER_FULL as f32);
+            let floor = floor / (age::start(bucket) + TICKS_PER_FULL as f32);
+            *density += doubt / (age::start(bucket) + DOUBT_TICKS);
             *density = if row == 0 { density.min(ceiling) } else { density.max(floor) };
         }
     }
@@ -76,8 +86,8 @@ fn overall_hazards(evidence: &[[Evidence; AGES]; ROWS]) -> [f32; AGES] {
 }
 
 /// A thin cell leans on the overall hazard, scaled by how its class fares at nearby ages.
-fn class_hazards(cells: &[Evidence; AGES], overall: &[f32; AGES]) -> [f32; AGES] {
-    let mut nearby = [(CLASS_PRIOR, CLASS_PRIOR); AGES];
+fn class_hazards(cells: &[Evidence; AGES], overall: &[f32; AGES], odds: f32) -> [f32; AGES] {
+    let mut nearby = [(CLASS_PRIOR * odds, CLASS_PRIOR); AGES];
     for reversed in [false, true] {
         let (mut seen, mut expected) = (0.0, 0.0);
         for step in 0..AGES {
@@ -88,10 +98,18 @@ fn class_hazards(cells: &[Evidence; AGES], overall: &[f32; AGES]) -> [f32; AGES]
             expected = (expected + cells[bucket].waited * overall[bucket]) * NEIGHBOUR_WEIGHT;
         }
     }
-    std::array::from_fn(|bucket| {
+    let own: [f32; AGES] = std::array::from_fn(|bucket| {
         let (seen, expected) = nearby[bucket];
         cells[bucket].hazard(overall[bucket] * seen / expected, CELL_PRIOR).max(1e-20)
-    })
+    });
+    std::array::from_fn(|bucket| own[bucket].max(own[bucket.saturating_sub(1)] * LATE_SHARE))
+}
+
+/// About `1 - exp(-exposure)`, at a tenth of the cost.
+fn chance_of_hit(exposure: f32) -> f32 {
+    let x = exposure.min(16.0);
+    let growth = x * (1.0 + x * (0.5 + x / 6.0));
+    (growth / (1.0 + growth)).min(0.99)
 }
 
 /// Working back from the oldest age, a stretch of ages absorbs the following stretches for as
@@ -102,7 +120,7 @@ fn best_densities(hazards: &[f32; AGES]) -> [f32; AGES] {
     let mut depth = 0;
     let mut densities = [0.0; AGES];
     for bucket in (0..AGES).rev() {
-        let mut hit = -(-hazards[bucket] * age::width(bucket)).exp_m1().max(-0.99);
+        let mut hit = chance_of_hit(hazards[bucket] * age::width(bucket));
         let mut held = hit / hazards[bucket];
         while depth > 0 && stretches[depth - 1].0 * held > hit * stretches[depth - 1].1 {
             depth -= 1;
@@ -133,7 +151,7 @@ mod tests {
             for (first, found) in best_densities(&hazards).into_iter().enumerate() {
                 let (mut hit, mut held, mut best) = (0.0f32, 0.0, 0.0f32);
                 for (bucket, hazard) in hazards.iter().enumerate().skip(first) {
-                    let here = (1.0 - hit) * -(-hazard * age::width(bucket)).exp_m1();
+                    let here = (1.0 - hit) * chance_of_hit(hazard * age::width(bucket));
                     (hit, held) = (hit + here, held + here / hazard);
                     best = best.max(hit / held);
                 }

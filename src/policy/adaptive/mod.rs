@@ -21,9 +21,14 @@ use lru_baseline::LruBaseline;
 
 /// A cache-full is as many accesses as there are resident keys. Finer ticks gained nothing.
 pub const TICKS_PER_FULL: u32 = 256;
-const REBUILD_TICKS: u32 = TICKS_PER_FULL / 2;
+const REBUILD_TICKS: u32 = TICKS_PER_FULL / 4;
 /// Keeps the cost of rebuilding small beside a tiny cache's traffic.
 const REBUILD_MIN_ACCESSES: f32 = 512.0;
+/// A cache's first reuses come from a few runs of related keys, however many they are, and often
+/// mislead. So at first every key is credited with this many hits, the recent ones soonest, and
+/// the credit halves in this many cache-fulls.
+const FIRST_DOUBT: f32 = 0.5;
+const DOUBT_HALF_LIFE_FULLS: f32 = 0.6;
 const UNPROVEN_DECAY: f32 = 0.25;
 const HALF_LIFE_FULLS: f32 = 30.0;
 const HALF_LIFE_MIN_ACCESSES: f32 = 20_000.0;
@@ -32,7 +37,7 @@ const HALF_LIFE_MIN_ACCESSES: f32 = 20_000.0;
 const CELL_MIN_REUSES: f32 = 300.0;
 const CELL_REUSES_PER_KEY: f32 = 1.0 / 16.0;
 /// A large table is surveyed less often: a part of it is evidence enough.
-const KEYS_SURVEYED_PER_FULL: f32 = 8192.0;
+const KEYS_SURVEYED_PER_FULL: f32 = 2048.0;
 /// The survey also stops ages from wrapping, for which it must come round within 64.
 const MAX_FULLS_PER_SURVEY: f32 = 16.0;
 
@@ -48,6 +53,8 @@ pub struct Learner {
     /// Since the last rebuild.
     ticks: u32,
     accesses: f32,
+    /// Ever. A learner that was loaded counts as experienced.
+    experience: f32,
 }
 
 impl Learner {
@@ -62,8 +69,9 @@ impl Learner {
             owed_visits: 0.0,
             ticks: 0,
             accesses: 0.0,
+            experience: 0.0,
         };
-        density::rebuild(&learner.evidence, learner.unproven, &mut learner.density);
+        learner.rebuild();
         learner
     }
 
@@ -77,8 +85,15 @@ impl Learner {
         for cell in learner.evidence.iter_mut().flatten().chain([&mut learner.unproven]) {
             *cell = Evidence { reuses: from.amount()?, waited: from.amount()? };
         }
-        density::rebuild(&learner.evidence, learner.unproven, &mut learner.density);
+        learner.experience = f32::MAX;
+        learner.rebuild();
         Ok(learner)
+    }
+
+    fn rebuild(&mut self) {
+        let fulls = self.experience / self.resident_keys.max(1.0);
+        let doubt = FIRST_DOUBT * (-(fulls / DOUBT_HALF_LIFE_FULLS).min(64.0)).exp2();
+        density::rebuild(&self.evidence, self.unproven, doubt, &mut self.density);
     }
 
     pub fn set_resident_keys(&mut self, keys: u64) {
@@ -132,8 +147,9 @@ impl Learner {
         for cell in self.evidence.iter_mut().flatten() {
             cell.scale(decay.min(most_reuses / cell.reuses.max(1.0)));
         }
+        self.experience += self.accesses;
         (self.ticks, self.accesses) = (0, 0.0);
-        density::rebuild(&self.evidence, self.unproven, &mut self.density);
+        self.rebuild();
         // While there are no reuses to forget, the waiting adds up.
         if self.unproven.reuses >= 1.0 {
             self.unproven.scale(UNPROVEN_DECAY);
@@ -143,9 +159,11 @@ impl Learner {
     /// Expected hits for each tick that a key of this class and age is kept.
     #[inline]
     pub fn hit_density(&self, class: u8, age: f64) -> f64 {
-        let density = self.density[class::row(class)][age::bucket(age as u16)];
-        // Within a cell the older key goes first.
-        f64::from(density) * (1.0 + 0.01 / (1.0 + age))
+        let (row, bucket) = (&self.density[class::row(class)], age::bucket(age as u16));
+        let (here, next) = (row[bucket], row[(bucket + 1).min(AGES - 1)]);
+        let density = f64::from(here + (next - here) * age::share_passed(bucket, age as f32));
+        // Where the density is flat, or past the last bucket, the older key goes first.
+        density * (1.0 + 0.01 / (1.0 + age))
     }
 
     pub fn memory_bytes(&self) -> usize {

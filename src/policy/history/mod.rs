@@ -28,6 +28,7 @@ const BYTES_PER_KEY: [f64; 3] = [11.5, 13.7, 14.3];
 const TIMED_TICK_MS: f64 = 10.0;
 const TIMED_TICK_RATION_MS: f64 = 4000.0;
 const TIMED_TICK_RESERVE: f64 = 512.0;
+const SURVEY_EVERY: usize = 32;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Use {
@@ -80,6 +81,8 @@ pub struct History {
     learner: Learner,
     morris: Morris,
     rng: SmallRng,
+    /// The number of keys that everything has been sized for.
+    sized_for: Option<u64>,
     tick: u64,
     /// In accesses.
     tick_length: u32,
@@ -89,10 +92,13 @@ pub struct History {
     /// Records no older than this have not been idle long enough to decay.
     undecayed_age: u16,
     survey_cursor: u64,
+    /// Accesses since the survey last moved.
+    unsurveyed: usize,
     recorded: u64,
     evictions_this_tick: u32,
-    /// A moving average over a quarter of a cache-full.
+    /// A moving average over a quarter of a cache-full, or over less while eviction is new.
     evictions_per_access: f64,
+    ticks_averaged: u32,
 }
 
 impl History {
@@ -106,6 +112,7 @@ impl History {
             learner: Learner::new(),
             morris,
             rng: SmallRng::seed_from_u64(seed),
+            sized_for: None,
             tick: 0,
             tick_length: 1,
             tick_progress: 0,
@@ -113,9 +120,11 @@ impl History {
             timed_ticks_spent_until_ms: f64::MIN,
             undecayed_age: u16::MAX,
             survey_cursor: 0,
+            unsurveyed: 0,
             recorded: 0,
             evictions_this_tick: 0,
             evictions_per_access: 0.0,
+            ticks_averaged: 0,
         }
     }
 
@@ -159,7 +168,15 @@ impl History {
     }
 
     /// Sizes the table and the tick. Call it as the cache grows and shrinks.
+    #[inline]
     pub fn set_resident_keys(&mut self, keys: u64) {
+        if self.sized_for.is_none_or(|sized_for| keys.abs_diff(sized_for) > sized_for / 1024) {
+            self.size_for(keys);
+        }
+    }
+
+    fn size_for(&mut self, keys: u64) {
+        self.sized_for = (!self.table.is_resizing()).then_some(keys);
         self.learner.set_resident_keys(keys);
         self.tick_length = (keys / u64::from(TICKS_PER_FULL)).clamp(1, 1 << 24) as u32;
         self.order.set_tick_length(self.tick_length);
@@ -212,7 +229,10 @@ impl History {
                 }
                 self.record_one(read(access), now_ms);
             }
-            self.survey(batch.len());
+            self.unsurveyed += batch.len();
+            if self.unsurveyed >= SURVEY_EVERY {
+                self.survey(0);
+            }
         }
     }
 
@@ -246,7 +266,9 @@ impl History {
             let random = self.rng.random::<u64>();
             let class = match building {
                 true => old.class(),
-                false => adaptive::next_class(old.class(), age, (random >> 32) as u32),
+                false => {
+                    adaptive::next_class(old.class(), age, old.is_ghost(), (random >> 32) as u32)
+                }
             };
             Some(Record::new(now, self.morris.hit(counter, random as u32), class, read))
         });
@@ -254,10 +276,14 @@ impl History {
         self.recorded += u64::from(progress);
     }
 
+    #[inline]
     fn take_timed_tick(&mut self, now_ms: f64) -> bool {
+        if now_ms < self.tick_started_ms + TIMED_TICK_MS {
+            return false;
+        }
         let reserve_start = now_ms - TIMED_TICK_RESERVE * TIMED_TICK_RATION_MS;
         let spent_until = self.timed_ticks_spent_until_ms.max(reserve_start) + TIMED_TICK_RATION_MS;
-        let due = now_ms >= self.tick_started_ms + TIMED_TICK_MS && spent_until <= now_ms;
+        let due = spent_until <= now_ms;
         if due {
             self.timed_ticks_spent_until_ms = spent_until;
         }
@@ -275,8 +301,9 @@ impl History {
         self.survey(self.tick_length.saturating_sub(self.tick_progress) as usize);
         let rate =
             f64::from(std::mem::take(&mut self.evictions_this_tick)) / f64::from(self.tick_length);
+        self.ticks_averaged += u32::from(rate > 0.0 && self.ticks_averaged < TICKS_PER_FULL / 4);
         self.evictions_per_access +=
-            (rate - self.evictions_per_access) / f64::from(TICKS_PER_FULL / 4);
+            (rate - self.evictions_per_access) / f64::from(self.ticks_averaged.max(1));
         self.tick += 1;
         self.order.begin_tick(self.tick);
         self.tick_progress = 0;
@@ -285,7 +312,8 @@ impl History {
 
     /// Walks the table in step with the accesses, to show the learner how many records wait at
     /// each age, and to hold back old ages before they wrap.
-    fn survey(&mut self, accesses: usize) {
+    fn survey(&mut self, skipped_accesses: usize) {
+        let accesses = std::mem::take(&mut self.unsurveyed) + skipped_accesses;
         let (now, buckets) = (self.tick as u16, self.table.buckets());
         let ticks = accesses as f32 / self.tick_length as f32;
         for _ in 0..self.learner.plan_survey(ticks, buckets) {
