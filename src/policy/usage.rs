@@ -28,8 +28,8 @@ impl LastUse {
 
     /// In whole steps of the clock that it came from, as the host itself would report it.
     pub fn idle_ms(&self, now_ms: f64) -> u64 {
-        let step = self.step_ms.max(1.0);
-        (((now_ms - self.at_ms) / step).floor() * step) as u64
+        let idle_ms = (now_ms - self.at_ms) as u64;
+        if self.step_ms > 1.0 { idle_ms - idle_ms % self.step_ms as u64 } else { idle_ms }
     }
 }
 

@@ -58,11 +58,26 @@ impl Order {
         let end = if tick == current_tick { self.count } else { start_of(tick + 1) };
         let dropped = self.count - self.uses.len() as u64;
         let [from, to] = [start_of(tick), end].map(|at| at.saturating_sub(dropped) as usize);
-        let found = self.uses.range(from..to).rposition(|&logged| logged == hash as u32)?;
-        Some((dropped + (from + found) as u64 - start_of(tick) + 1) as f64 / PLACES_PER_TICK)
+        let (older, newer) = self.uses.as_slices();
+        let [in_older, in_newer] = [(older, 0), (newer, older.len())].map(|(part, start)| {
+            let [from, to] = [from, to].map(|at| at.saturating_sub(start).min(part.len()));
+            (&part[from..to], start + from)
+        });
+        let search = |(part, start)| Some(start + last_position(part, hash as u32)?);
+        let found = search(in_newer).or_else(|| search(in_older))?;
+        Some((dropped + found as u64 - start_of(tick) + 1) as f64 / PLACES_PER_TICK)
     }
 
     pub fn memory_bytes(&self) -> usize {
         self.uses.capacity() * size_of::<u32>()
     }
+}
+
+/// A chunk is tested without an early exit, so that the compiler compares all of it at once.
+#[inline]
+fn last_position(logged: &[u32], wanted: u32) -> Option<usize> {
+    let (rest, chunks) = logged.as_rchunks::<16>();
+    let holds = |chunk: &[u32; 16]| chunk.iter().fold(false, |any, &hash| any | (hash == wanted));
+    let end = rest.len() + chunks.iter().rposition(holds).map_or(0, |at| 16 * (at + 1));
+    logged[..end].iter().rposition(|&hash| hash == wanted)
 }

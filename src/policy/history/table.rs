@@ -28,12 +28,13 @@ const MAX_TAG_PADDING: u32 = 10;
 /// A tag this little shortened is left so. The match may be a stranger's, and it is safer for two
 /// keys to share a record than for one to lose its own.
 const KEPT_TAG_PADDING: u32 = 1;
-/// In a full bucket, the record with the greatest age times its weight gives way.
-const UNREUSED_GHOST_WEIGHT: u32 = 4096;
-const GHOST_WEIGHT: u32 = 1024;
-const UNREUSED_WEIGHT: u32 = 64;
-/// Halved for each level of reuse.
-const REUSED_WEIGHT: u32 = 16;
+/// In a full bucket, the record with the greatest age times its weight gives way. These are the
+/// weights' base-two logarithms.
+const UNREUSED_GHOST_WEIGHT: i32 = 12;
+const GHOST_WEIGHT: i32 = 10;
+const UNREUSED_WEIGHT: i32 = 6;
+/// One less for each level of reuse.
+const REUSED_WEIGHT: i32 = 4;
 
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
@@ -47,22 +48,21 @@ impl Bucket {
     #[inline]
     fn find(&self, tag: u16) -> Option<usize> {
         // No early exit, so that the compiler compares all the ways at once.
-        let mut hits = 0u16;
-        for (way, &held) in self.tags.iter().enumerate() {
+        let hits = u128::from_le_bytes(self.tags.map(|held| {
             let known_bits = held ^ held.wrapping_neg();
-            hits |= u16::from((held != 0) & ((held ^ tag) & known_bits == 0)) << way;
-        }
+            0u8.wrapping_sub(u8::from((held != 0) & ((held ^ tag) & known_bits == 0)))
+        })) & u128::from_le_bytes([1; WAYS]);
         if hits & hits.wrapping_sub(1) != 0 {
-            return self.freshest(hits);
+            return self.freshest(hits.to_le_bytes());
         }
-        (hits != 0).then(|| hits.trailing_zeros() as usize % WAYS)
+        (hits != 0).then(|| hits.trailing_zeros() as usize / 8 % WAYS)
     }
 
     /// Shortened tags can match together. A ghost must not hide a key that is resident, nor an old
     /// record a recent use.
     #[cold]
-    fn freshest(&self, hits: u16) -> Option<usize> {
-        (0..WAYS).filter(|way| hits >> way & 1 == 1).reduce(|best, way| {
+    fn freshest(&self, hits: [u8; WAYS]) -> Option<usize> {
+        (0..WAYS).filter(|&way| hits[way] == 1).reduce(|best, way| {
             let (held, other) = (self.records[best], self.records[way]);
             let fresher = match (held.is_ghost(), other.is_ghost()) {
                 (was_ghost, is_ghost) if was_ghost != is_ghost => was_ghost,
@@ -72,39 +72,58 @@ impl Bucket {
         })
     }
 
+    #[inline]
     fn insert(&mut self, tag: u16, record: Record, now: u16) {
         let mut way = self.stalest(now, 0);
         if self.tags[way] != 0 && !self.records[way].is_ghost() {
-            // One read of a key with no record may be a hit. Several are a flood of misses.
-            let unfilled = || (0..WAYS).filter(|&way| self.records[way].is_unfilled());
-            let oldest_miss = unfilled().max_by_key(|&way| self.records[way].age(now));
-            // A key without a record counts as old and can be evicted, so the younger half stay.
-            let mut ages = self.records.map(|held| held.age(now));
-            way = oldest_miss
-                .filter(|_| unfilled().count() > 1)
-                .unwrap_or_else(|| self.stalest(now, *ages.select_nth_unstable(WAYS / 2).1));
+            way = self.least_needed_resident(now);
         }
         (self.tags[way], self.records[way]) = (tag, record);
     }
 
+    #[cold]
+    fn least_needed_resident(&self, now: u16) -> usize {
+        // One read of a key with no record may be a hit. Several are a flood of misses.
+        let unfilled = || (0..WAYS).filter(|&way| self.records[way].is_unfilled());
+        let oldest_miss = unfilled().max_by_key(|&way| self.records[way].age(now));
+        // A key without a record counts as old and can be evicted, so the younger half stay.
+        let mut ages = self.records.map(|held| held.age(now));
+        oldest_miss
+            .filter(|_| unfilled().count() > 1)
+            .unwrap_or_else(|| self.stalest(now, *ages.select_nth_unstable(WAYS / 2).1))
+    }
+
     /// The way that gives way, among those that hold no key or one of at least this age.
+    /// It has no branch, and works on the bits of floats, so that the compiler weighs four at once.
     #[inline]
     fn stalest(&self, now: u16, least_age: u16) -> usize {
-        let mut worst = 0;
-        for way in 0..WAYS {
-            let (held, age) = (self.records[way], self.records[way].age(now));
-            let weight = match (held.is_ghost(), held.class()) {
-                (true, 0) => UNREUSED_GHOST_WEIGHT,
-                (true, _) => GHOST_WEIGHT,
-                _ if age < least_age => 0,
-                (false, 0) => UNREUSED_WEIGHT,
-                (false, class) => (REUSED_WEIGHT >> (class >> 3)).max(1),
-            };
-            let staleness =
-                if self.tags[way] == 0 { u32::MAX } else { (u32::from(age) + 1) * weight };
-            worst = worst.max(staleness.min(u32::MAX >> 4) << 4 | way as u32);
+        let mut scores = [0.0f32; WAYS];
+        for (way, score) in scores.iter_mut().enumerate() {
+            let held = self.records[way];
+            let (age, class) = (i32::from(held.age(now)), i32::from(held.class()));
+            let all_if = |holds: bool| -i32::from(holds);
+            let choose = |mask: i32, yes: i32, no: i32| yes & mask | no & !mask;
+            let (ghost, unreused) = (all_if(held.is_ghost()), all_if(class == 0));
+            let doublings = choose(
+                ghost,
+                choose(unreused, UNREUSED_GHOST_WEIGHT, GHOST_WEIGHT),
+                choose(unreused, UNREUSED_WEIGHT, REUSED_WEIGHT - (class >> 3)),
+            );
+            let weighed = ((age + 1) as f32).to_bits() as i32 + (doublings << 23);
+            let may_go = ghost | all_if(age >= i32::from(least_age));
+            let bits = choose(may_go, weighed, f32::MIN_POSITIVE.to_bits() as i32);
+            let bits = choose(all_if(self.tags[way] == 0), f32::MAX.to_bits() as i32, bits);
+            *score = f32::from_bits((bits & !15) as u32 | way as u32);
         }
-        worst as usize % WAYS
+        let larger = |a: f32, b: f32| if a > b { a } else { b };
+        let of_lane = |lane: usize| {
+            larger(
+                larger(scores[lane], scores[lane + 4]),
+                larger(scores[lane + 8], scores[lane + 12]),
+            )
+        };
+        let [a, b, c, d] = std::array::from_fn(of_lane);
+        larger(larger(a, c), larger(b, d)).to_bits() as usize % WAYS
     }
 
     pub fn records_mut(&mut self) -> impl Iterator<Item = &mut Record> {
@@ -312,7 +331,14 @@ impl Table {
     }
 
     /// Moves up to `buckets` buckets of a resize in progress.
+    #[inline]
     pub fn migrate(&mut self, buckets: usize, now: u16) {
+        if self.is_resizing() {
+            self.move_buckets(buckets, now);
+        }
+    }
+
+    fn move_buckets(&mut self, buckets: usize, now: u16) {
         let Some((old, moved)) = &mut self.old else { return };
         let new = &mut self.current;
         for index in *moved..(*moved + buckets).min(old.buckets as usize) {
@@ -348,6 +374,34 @@ mod tests {
     use rand::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn the_greatest_age_times_weight_gives_way() {
+        let mut rng = SmallRng::seed_from_u64(3);
+        for _ in 0..2000 {
+            let tags = [(); WAYS].map(|()| rng.random_range(0..100));
+            let records = [(); WAYS].map(|()| {
+                let class = rng.random_range(0..6) << 3;
+                let record = Record::new(rng.random::<u16>(), 0, class, false);
+                if rng.random_range(0..16) == 0 { record.into_ghost() } else { record }
+            });
+            let (bucket, least_age) = (Bucket { tags, records }, rng.random_range(0..20_000));
+            let staleness = |way: usize| {
+                let (held, age) = (records[way], records[way].age(0));
+                let doublings = match (held.is_ghost(), i32::from(held.class())) {
+                    _ if tags[way] == 0 => return f64::MAX,
+                    (true, 0) => UNREUSED_GHOST_WEIGHT,
+                    (true, _) => GHOST_WEIGHT,
+                    _ if age < least_age => return 0.0,
+                    (false, 0) => UNREUSED_WEIGHT,
+                    (false, class) => REUSED_WEIGHT - (class >> 3),
+                };
+                (f64::from(age) + 1.0) * 2f64.powi(doublings)
+            };
+            let greatest = (0..WAYS).map(staleness).fold(0.0, f64::max);
+            assert_eq!(staleness(bucket.stalest(0, least_age)), greatest);
+        }
+    }
 
     #[test]
     fn records_stay_findable_throughout_growing_and_shrinking() {

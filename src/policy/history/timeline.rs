@@ -31,6 +31,7 @@ pub struct Timeline {
 
 impl Timeline {
     /// Notes that keys are being used in `tick`, at `now_ms`.
+    #[inline]
     pub fn mark(&mut self, tick: u64, now_ms: f64) {
         match self.spans.last_mut() {
             Some(last) if self.last_tick == tick || now_ms < last.start_ms + 1.0 => {
@@ -46,6 +47,7 @@ impl Timeline {
         self.last_tick = tick;
     }
 
+    #[cold]
     fn merge_closest(&mut self, now_ms: f64) {
         let blur = |at: usize| {
             let (older, newer) = (self.spans[at], self.spans[at + 1]);
