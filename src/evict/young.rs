@@ -6,10 +6,10 @@
 //! Entries are packed into pages. Each name is stored as what it adds to the one before:
 //!
 //! ```text
-//! | shared length | added length | space | bytes | mark | added part of the name |
+//! | shared length | added length, 3 flags | space? | bytes? | mark? | added part of the name |
 //! ```
 //!
-//! The first five are LEB128 numbers.
+//! The first five are LEB128 numbers. The flags say which of the three differ from the entry before.
 
 use std::collections::VecDeque;
 
@@ -38,11 +38,18 @@ pub(super) struct Young {
     most_pages: usize,
     /// Into the first page.
     read: usize,
-    /// The oldest entry's space, bytes and mark, once it has been unpacked into `oldest_name`.
-    oldest: Option<(u32, u64, u16)>,
-    oldest_name: Vec<u8>,
-    newest_name: Vec<u8>,
+    oldest: Unpacked,
+    /// Whether `oldest` is still in the queue.
+    oldest_waits: bool,
+    newest: Unpacked,
     mean_bytes: f64,
+}
+
+#[derive(Debug, Default)]
+struct Unpacked {
+    name: Vec<u8>,
+    /// The space, the bytes and the mark.
+    numbers: [u64; 3],
 }
 
 impl Young {
@@ -62,7 +69,7 @@ impl Young {
         if key.name.len() > MAX_NAME_LEN || self.pages.len() as f64 > room {
             return;
         }
-        let shared = key.name.iter().zip(&self.newest_name).take_while(|(a, b)| a == b).count();
+        let shared = key.name.iter().zip(&self.newest.name).take_while(|(a, b)| a == b).count();
         let added = &key.name[shared..];
         let fits = |page: &Vec<u8>| page.len() + MAX_HEADER_BYTES + added.len() <= PAGE_BYTES;
         if !self.pages.back().is_some_and(fits) {
@@ -72,41 +79,51 @@ impl Young {
             self.pages.push_back(Vec::with_capacity(PAGE_BYTES));
         }
         let Some(page) = self.pages.back_mut() else { return };
-        for number in [shared as u64, added.len() as u64, key.space.into(), bytes, mark.into()] {
-            write_number(page, number);
-        }
+        let numbers = [key.space.into(), bytes, mark.into()];
+        let before = std::mem::replace(&mut self.newest.numbers, numbers);
+        let changed = (0..3).filter(|&at| numbers[at] != before[at]);
+        write_number(page, shared as u64);
+        write_number(
+            page,
+            changed.clone().fold((added.len() as u64) << 3, |sum, at| sum | 1 << at),
+        );
+        changed.for_each(|at| write_number(page, numbers[at]));
         page.extend_from_slice(added);
-        self.newest_name.truncate(shared);
-        self.newest_name.extend_from_slice(added);
+        self.newest.name.truncate(shared);
+        self.newest.name.extend_from_slice(added);
     }
 
     #[inline]
     pub fn oldest(&mut self) -> Option<YoungKey<'_>> {
-        if self.oldest.is_none() {
-            self.unpack();
+        if !self.oldest_waits {
+            self.unpack()?;
         }
-        let (space, bytes, mark) = self.oldest?;
-        Some(YoungKey { key: Key { space, name: &self.oldest_name }, bytes, mark })
+        let [space, bytes, mark] = self.oldest.numbers;
+        let key = Key { space: space as u32, name: &self.oldest.name };
+        Some(YoungKey { key, bytes, mark: mark as u16 })
     }
 
     /// Drops what `oldest` gave.
     pub fn pop(&mut self) {
-        self.oldest = None;
+        self.oldest_waits = false;
     }
 
-    fn unpack(&mut self) {
-        let Some(page) = self.pages.front() else { return };
+    fn unpack(&mut self) -> Option<()> {
+        let page = self.pages.front()?;
         let mut unread = &page[self.read..];
-        let [shared, added, space, bytes, mark] = [(); 5].map(|()| read_number(&mut unread));
-        let (added, rest) = unread.split_at(added as usize);
-        self.oldest_name.truncate(shared as usize);
-        self.oldest_name.extend_from_slice(added);
-        self.oldest = Some((space as u32, bytes, mark as u16));
-        self.read = page.len() - rest.len();
+        let [shared, added_and_flags] = [(); 2].map(|()| read_number(&mut unread) as usize);
+        for at in (0..3).filter(|at| added_and_flags >> at & 1 == 1) {
+            self.oldest.numbers[at] = read_number(&mut unread);
+        }
+        let (added, rest) = unread.split_at(added_and_flags >> 3);
+        self.oldest.name.truncate(shared);
+        self.oldest.name.extend_from_slice(added);
+        (self.read, self.oldest_waits) = (page.len() - rest.len(), true);
         if rest.is_empty() {
             self.pages.pop_front();
             self.read = 0;
         }
+        Some(())
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -153,9 +170,9 @@ mod tests {
                     .map(|at| rng.random_range(0..=(at / 9).min(255) as u8))
                     .collect();
                 let (space, bytes, mark) = (
-                    rng.random::<u32>(),
-                    rng.random::<u64>() >> rng.random_range(0..64),
-                    rng.random::<u16>(),
+                    rng.random::<u32>() * rng.random_range(0..2),
+                    (rng.random::<u64>() >> rng.random_range(0..64)) * rng.random_range(0..2),
+                    rng.random::<u16>() * rng.random_range(0..2),
                 );
                 young.push(YoungKey { key: Key { space, name: &name }, bytes, mark });
                 expected.push_back((name, space, bytes, mark));
