@@ -50,7 +50,7 @@ enum Basis {
 /// What has happened since a count began, that the count may have missed.
 #[derive(Debug, Clone, Copy, Default)]
 struct Drift {
-    unmeasured_changes: u64,
+    has_unmeasured_changes: bool,
     /// The most that those changes can have added.
     unmeasured_growth: f64,
     host_movement: f64,
@@ -138,7 +138,11 @@ impl Ledger {
             Place::Behind => {
                 (count.bytes, count.keys) = (count.bytes + sign * bytes, count.keys + sign);
             }
-            Place::LikelyAhead => count.turnover += bytes,
+            // Any one of these may have been behind after all, so the error covers the largest.
+            Place::LikelyAhead => {
+                count.variance += bytes * bytes / 9.0;
+                count.turnover += bytes;
+            }
             Place::Unknown { progress } => {
                 count.bytes_by_progress += sign * bytes * progress;
                 count.keys_by_progress += sign * progress;
@@ -187,7 +191,7 @@ impl Ledger {
     /// Something changed by an unknown amount, adding `at_most` bytes.
     pub fn doubt(&mut self, at_most: f64, level: f64) {
         for drift in self.drifts() {
-            drift.unmeasured_changes += 1;
+            drift.has_unmeasured_changes = true;
             drift.unmeasured_growth += at_most;
         }
         // Outliers stop no eviction that is under way, or steady changes would hold it up for good.
@@ -228,7 +232,7 @@ impl Ledger {
         self.keys = total(count.keys, count.keys_by_progress) * self.bytes / counted.max(1.0);
         self.largest = count.largest.max(if count.turnover > 0.0 { self.largest } else { 0.0 });
         self.last_count = Some(self.bytes);
-        self.basis = match count.drift.unmeasured_changes == 0 && (measured || error == 0.0) {
+        self.basis = match !count.drift.has_unmeasured_changes && (measured || error == 0.0) {
             true => Basis::Measured,
             false if self.was_full(level) => Basis::Estimated,
             false => Basis::Doubtful,
