@@ -337,7 +337,7 @@ typedef struct approx_evictor_config {
      */
     uint32_t policy;
     /**
-     * Entries examined for each victim: up to 1024, default 8.
+     * The most entries examined for each victim: up to 1024, default 8.
      */
     uint32_t samples;
     /**

@@ -1,6 +1,6 @@
 use super::footprint::Footprint;
 use super::host::{Batch, Host, Sample, Stop, hash_key};
-use super::judge::{Candidate, Judge};
+use super::judge::Judge;
 use super::rate::RateLimit;
 use super::reaper::{Reaped, Reaper};
 use super::recent::{Gone, KeepRecent, Sampling};
@@ -14,6 +14,7 @@ use crate::sketch::Morris;
 /// Gives up after examining this many keys, or making this many empty scans, with no victim.
 const PATIENCE: u64 = 16_384;
 const SEARCHES: u32 = 2;
+const MAX_UNRECORDED: usize = 32;
 
 #[derive(Debug, Clone)]
 pub struct EvictorConfig {
@@ -56,6 +57,9 @@ pub struct Outcome {
 /// go. Under every policy, expired keys go first, and a key larger than the budget goes alone.
 pub struct Evictor {
     history: Option<History>,
+    /// Uses made at one time, which wait while their records are fetched.
+    unrecorded: Vec<(u64, Action)>,
+    unrecorded_at_ms: f64,
     reaper: Reaper,
     rate: RateLimit,
     batch: Batch,
@@ -76,6 +80,8 @@ impl Evictor {
         reaper.retune(config.tuning, KeepRecent::DEFAULT);
         Ok(Self {
             history: tracks.then(|| History::new(config.seed, config.morris)),
+            unrecorded: Vec::new(),
+            unrecorded_at_ms: 0.0,
             reaper,
             rate: RateLimit::new(config.rate_limit),
             batch: Batch::default(),
@@ -101,20 +107,36 @@ impl Evictor {
     }
 
     /// Records one use of a key.
+    #[inline]
     pub fn record(&mut self, name: &[u8], kind: Use, now_ms: f64) {
         self.record_action(name, kind.into(), now_ms);
     }
 
     /// As `record`, which lacks [`Action::Update`].
+    #[inline]
     pub fn record_action(&mut self, name: &[u8], action: Action, now_ms: f64) {
-        if let Some(history) = &mut self.history {
+        if self.unrecorded.len() == MAX_UNRECORDED || now_ms != self.unrecorded_at_ms {
+            self.catch_up();
+        }
+        if let Some(history) = &self.history {
             let hash = history.hasher().hash(name);
-            history.record_actions(&[(hash, action)], now_ms);
+            history.prefetch(hash);
+            self.unrecorded.push((hash, action));
+            self.unrecorded_at_ms = now_ms;
+        }
+    }
+
+    #[inline]
+    fn catch_up(&mut self) {
+        if let Some(history) = self.history.as_mut().filter(|_| !self.unrecorded.is_empty()) {
+            history.record_actions(&self.unrecorded, self.unrecorded_at_ms);
+            self.unrecorded.clear();
         }
     }
 
     /// For recording in batches, which is faster. `None` under a policy that needs no history.
     pub fn history_mut(&mut self) -> Option<&mut History> {
+        self.catch_up();
         self.history.as_mut()
     }
 
@@ -122,6 +144,7 @@ impl Evictor {
     pub fn restore_history(&mut self, saved: History) {
         if let Some(history) = &mut self.history {
             let morris = history.morris();
+            self.unrecorded.clear();
             *history = saved;
             history.set_morris(morris);
             self.reaper.forget_candidates();
@@ -131,6 +154,9 @@ impl Evictor {
     /// Call it after each store, having recorded that. It keeps the history in step with the size
     /// of the cache, and makes the key a candidate for when it is no longer recent.
     pub fn note_stored(&mut self, host: &mut impl Host, key: Key<'_>, facts: Facts) {
+        // The next victim is found while this key's record is being fetched.
+        self.reaper.ripen(host.now_ms(), self.history.as_ref());
+        self.catch_up();
         let population = host.population();
         self.history.iter_mut().for_each(|history| history.set_resident_keys(population));
         let mut sample = Sample { key, hash: hash_key(self.history.as_ref(), key), facts };
@@ -158,6 +184,7 @@ impl Evictor {
 
     /// Evicts until `bytes` are freed, overshooting by one key at most.
     pub fn free(&mut self, host: &mut impl Host, bytes: u64) -> Outcome {
+        self.catch_up();
         let mut outcome = Outcome { keys: 0, bytes: 0, stop: Stop::Reached };
         let population = host.population();
         self.reaper.note_removed(Gone::Unknown(self.footprint.set_population(population)));
@@ -179,7 +206,7 @@ impl Evictor {
             if !self.rate.allows(host.now_ms()) {
                 return Outcome { stop: Stop::Time, ..outcome };
             }
-            if self.reaper.is_ready() {
+            if self.reaper.has_victim(host.now_ms(), self.history.as_ref()) {
                 let Some(freed) = self.reap(host) else { continue };
                 outcome.keys += 1;
                 outcome.bytes = outcome.bytes.saturating_add(freed);
@@ -207,20 +234,19 @@ impl Evictor {
     }
 
     fn reap(&mut self, host: &mut impl Host) -> Option<u64> {
-        let candidate = self.reaper.next_victim(host, self.history.as_ref());
-        let evict =
-            |next: Candidate| self.reaper.evict(&mut next.sample(), host, self.history.as_mut());
-        let bytes = match candidate.and_then(evict) {
-            Some(Reaped::Evicted(victim)) => victim.bytes,
-            Some(Reaped::Expired { bytes }) => {
-                self.reaper.stats.note_victim(bytes, None);
-                bytes
-            }
-            None => {
-                self.reaper.stats.skipped_candidates += 1;
-                return None;
-            }
-        };
+        let next = self.reaper.next_victim(host, self.history.as_ref());
+        let bytes =
+            match next.and_then(|next| self.reaper.evict(&next, host, self.history.as_mut())) {
+                Some(Reaped::Evicted(victim)) => victim.bytes,
+                Some(Reaped::Expired { bytes }) => {
+                    self.reaper.stats.note_victim(bytes, None);
+                    bytes
+                }
+                None => {
+                    self.reaper.stats.skipped_candidates += 1;
+                    return None;
+                }
+            };
         self.rate.spend();
         self.footprint.note_evicted(bytes);
         Some(bytes)

@@ -2,7 +2,7 @@
 
 use super::host::{Host, Sample, hash_key};
 use super::pool::Pool;
-use crate::policy::{Assessment, Facts, History, Rank, Ranker, Usage};
+use crate::policy::{Assessment, Facts, History, LastUse, Rank, Ranker, Usage};
 use crate::scope::{OwnedKey, Scope};
 
 /// Ranks that all rise together must not keep the pool turning over for ever.
@@ -24,7 +24,7 @@ pub(super) enum Spared {
 #[derive(Debug, Clone)]
 pub(super) struct Candidate {
     pub key: OwnedKey,
-    hash: u64,
+    pub hash: u64,
     pub facts: Facts,
     /// `None` if the host has not been asked for its facts.
     mark: Option<u64>,
@@ -34,8 +34,28 @@ pub(super) struct Candidate {
 }
 
 impl Candidate {
+    #[inline]
+    pub fn new(sample: &Sample<'_>, mark: Option<u64>, pass: u32) -> Self {
+        let Sample { key, hash, facts } = *sample;
+        Self { key: key.into(), hash, facts, mark, pass, deferrals: 0 }
+    }
+
     pub fn sample(&self) -> Sample<'_> {
         Sample { key: self.key.as_key(), hash: self.hash, facts: self.facts }
+    }
+}
+
+/// What a deletion needs to know of a key's usage.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Trail {
+    used: Option<LastUse>,
+    recorded: bool,
+}
+
+impl Trail {
+    #[inline]
+    pub fn of(usage: &Usage<'_>) -> Self {
+        Self { used: usage.last_use(), recorded: usage.is_recorded() }
     }
 }
 
@@ -52,21 +72,15 @@ pub(super) struct Judge {
 }
 
 impl Judge {
-    /// The caller has checked the sample's name against the scope.
+    /// Whether a key may go. The caller has checked the sample's name against the scope.
     #[inline]
-    pub fn assess(
-        &self,
-        sample: &mut Sample<'_>,
-        host: &mut impl Host,
-        usage: &Usage<'_>,
-    ) -> Result<Assessment, Spared> {
+    pub fn check(&self, sample: &Sample<'_>, now_ms: f64, usage: &Usage<'_>) -> Result<(), Spared> {
         if self.scope.volatile && !sample.expires() {
             return Err(Spared::Unsuited);
         }
         if sample.facts.protected {
             return Err(Spared::Protected);
         }
-        let now_ms = host.now_ms();
         if self.min_idle_ms > 0 {
             let used = usage.last_use();
             let until_ms = used.map_or(now_ms, |used| used.latest_ms) + self.min_idle_ms as f64;
@@ -74,6 +88,19 @@ impl Judge {
                 return Err(Spared::Young { until_ms });
             }
         }
+        Ok(())
+    }
+
+    /// As `check`, and gives its rank.
+    #[inline]
+    pub fn assess(
+        &self,
+        sample: &mut Sample<'_>,
+        host: &mut impl Host,
+        usage: &Usage<'_>,
+    ) -> Result<Assessment, Spared> {
+        let now_ms = host.now_ms();
+        self.check(sample, now_ms, usage)?;
         let bytes = if self.ranker.needs_bytes() { sample.bytes(host) } else { 0 };
         self.ranker
             .assess_usage(sample.hash, &sample.facts, bytes, usage, now_ms)
@@ -121,26 +148,18 @@ pub(super) fn nominate(
     pass: u32,
 ) {
     if pool.admits(rank) {
-        let candidate = Candidate {
-            key: sample.key.into(),
-            hash: sample.hash,
-            facts: sample.facts,
-            mark,
-            pass,
-            deferrals: 0,
-        };
-        pool.offer(sample.id(), rank, candidate);
+        pool.offer(sample.id(), rank, Candidate::new(sample, mark, pass));
     }
 }
 
 /// Deletes a sample whose facts are current.
+#[inline]
 pub(super) fn execute(
     sample: &mut Sample<'_>,
+    Trail { used, recorded }: Trail,
     host: &mut impl Host,
     history: Option<&mut History>,
 ) -> Option<Victim> {
-    let usage = Usage::of(sample.hash, &sample.facts, history.as_deref());
-    let (used, recorded) = (usage.last_use(), usage.is_recorded());
     let measured = sample.bytes(host);
     let bytes = host.delete(sample.key, measured)?;
     match history {

@@ -4,10 +4,11 @@
 //! from a shared scan. [`EvictJob`], [`AgeJob`] and [`SizeJob`] are one-off tasks. Work stops at
 //! a deadline and resumes on the next call.
 
+mod appraiser;
+mod bar;
 mod budget;
 mod cpu_bucket;
 mod cutoff;
-mod early_stop;
 mod evictor;
 mod footprint;
 mod host;

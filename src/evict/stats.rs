@@ -4,6 +4,8 @@ use crate::sketch::DDSketch;
 const ACCURACY: f64 = 0.05;
 /// Quantiles follow about the latest few times this many victims.
 const HALF_LIFE_VICTIMS: u64 = 16_384;
+/// After that many, one victim in this many is enough for them.
+const LATER_STRIDE: u64 = 7;
 
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -34,14 +36,16 @@ impl Stats {
         DDSketch::unchecked(ACCURACY, 256)
     }
 
+    #[inline]
     pub(crate) fn note_victim(&mut self, bytes: u64, idle_ms: Option<u64>) {
         self.evicted_keys += 1;
         self.evicted_bytes = self.evicted_bytes.saturating_add(bytes);
         if self.evicted_keys.is_multiple_of(HALF_LIFE_VICTIMS) {
             self.victim_ages.scale(0.5);
         }
-        if let Some(idle_ms) = idle_ms {
-            self.victim_ages.record(idle_ms as f64, 1.0);
+        let stride = if self.evicted_keys > HALF_LIFE_VICTIMS { LATER_STRIDE } else { 1 };
+        if let Some(idle_ms) = idle_ms.filter(|_| self.evicted_keys.is_multiple_of(stride)) {
+            self.victim_ages.record(idle_ms as f64, stride as f64);
         }
     }
 }

@@ -2,7 +2,7 @@ use crate::error::{Error, require};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Tuning {
-    /// Keys examined for each victim.
+    /// Keys examined for each victim. The adaptive policy stops sooner where more would gain little.
     pub samples: u32,
     pub pool_size: u32,
     /// Victims taken between rounds of sampling.

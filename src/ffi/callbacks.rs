@@ -128,7 +128,7 @@ pub struct approx_evictor_config {
     pub seed: u64,
     /// One of APPROX_POLICY_*.
     pub policy: u32,
-    /// Entries examined for each victim: up to 1024, default 8.
+    /// The most entries examined for each victim: up to 1024, default 8.
     pub samples: u32,
     /// Up to 4096, default 64.
     pub pool_size: u32,

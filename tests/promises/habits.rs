@@ -25,6 +25,32 @@ fn a_quiet_hot_set_outlasts_keys_never_read() {
 }
 
 #[test]
+fn a_flood_is_evicted_with_almost_no_samples() {
+    let mut cache = Cache::new(10_000_000, 1);
+    (0..50_000).for_each(|n| _ = cache.request(n * 7 % 4000, 1000));
+    (0..20_000).for_each(|key| cache.insert(FRESH + key, 1000));
+    let (before, hot) = (cache.evictor.stats().sampled_keys, cache.count(0..4000));
+    (20_000..60_000).for_each(|key| cache.insert(FRESH + key, 1000));
+    let samples = cache.evictor.stats().sampled_keys - before;
+    assert!((500..4000).contains(&samples), "{samples} samples for 40,000 victims");
+    assert!(hot > 3960, "{hot} are left");
+    // A new key can take over the record of a hot one, since the history keeps no names.
+    assert!(cache.count(0..4000) + 10 > hot);
+}
+
+#[test]
+fn unread_keys_of_an_earlier_minute_go_before_new_ones() {
+    for keys in [2000, 20_000] {
+        let mut cache = Cache::new(keys * 1000, 1);
+        (0..3 * keys).for_each(|key| cache.insert(key, 1000));
+        cache.store.now_ms += 120_000.0;
+        (0..keys / 2).for_each(|key| cache.insert(FRESH + key, 1000));
+        let kept = cache.count(FRESH..FRESH + keys / 2) as u64;
+        assert!(kept >= keys / 2 * 99 / 100, "{kept} of {}", keys / 2);
+    }
+}
+
+#[test]
 fn a_looped_hot_set_outlasts_a_flood_of_smaller_keys() {
     for (hot, hot_bytes) in [(1000, 1000), (3500, 1000), (500, 4000)] {
         let mut cache = Cache::new(5_000_000, 1);

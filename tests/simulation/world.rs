@@ -283,7 +283,7 @@ impl World {
         let slice = Slice {
             ends_us: started_us + SLICE_US,
             overtime_ends_us: started_us + OVERTIME_US,
-            busy: self.rng.random::<bool>(),
+            busy: false,
         };
         let wake = self.budgets.work(
             &mut self.server,

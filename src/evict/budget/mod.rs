@@ -23,8 +23,6 @@ use quota::Quota;
 /// over its limit, and when it has merely changed.
 const URGENT_CPU: (f64, f64) = (0.3, 2e6);
 const CALM_CPU: (f64, f64) = (0.02, 50e3);
-/// The same for sampling on a busy host, beyond which it stops early where it can.
-const SAMPLING_CPU: (f64, f64) = (0.03, 10e3);
 
 pub struct Budgets {
     /// The named budgets, then the overall one if there is one.
@@ -44,7 +42,6 @@ pub struct Budgets {
     next_turn: usize,
     urgent: CpuBucket,
     calm: CpuBucket,
-    sampling: CpuBucket,
     /// The host's memory at the last slice, and the least since the last whole pass began.
     last_used: u64,
     least_used: u64,
@@ -78,7 +75,6 @@ impl Budgets {
             next_turn: 0,
             urgent: CpuBucket::new(URGENT_CPU.0, URGENT_CPU.1),
             calm: CpuBucket::new(CALM_CPU.0, CALM_CPU.1),
-            sampling: CpuBucket::new(SAMPLING_CPU.0, SAMPLING_CPU.1),
             last_used: 0,
             least_used: 0,
         }
@@ -174,7 +170,11 @@ impl Budgets {
     fn holders(&self, key: Key<'_>) -> smallvec::SmallVec<[usize; 4]> {
         let in_space =
             |at: &usize| self.quotas[*at].spec.scope.space.is_none_or(|own| own == key.space);
-        self.index.matching(key.name).filter(in_space).collect()
+        let mut holders = smallvec::SmallVec::new();
+        if self.named > 0 {
+            self.index.matching(key.name).filter(in_space).for_each(|at| holders.push(at));
+        }
+        holders
     }
 
     /// The place of a key that the scan did not bring up.

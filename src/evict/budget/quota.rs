@@ -5,9 +5,10 @@
 //! oldest of them go; one that finds nothing makes the budget rest, and say why.
 
 use super::ledger::Ledger;
+use crate::evict::appraiser::Standing;
 use crate::evict::host::{Host, Sample};
 use crate::evict::judge::{Judge, Spared};
-use crate::evict::reaper::{Reaper, Standing};
+use crate::evict::reaper::Reaper;
 use crate::evict::recent::KeepRecent;
 use crate::evict::stats::Stats;
 use crate::evict::tuning::Tuning;
@@ -18,6 +19,8 @@ use crate::scope::Scope;
 pub const LEVEL_SHARE: f64 = 0.99;
 /// From this share of its level a budget keeps its pool stocked from other budgets' scanning.
 const NEAR_SHARE: f64 = 0.9;
+/// From this share it queues new keys, so that some have come of age when eviction begins.
+const REMEMBERING_SHARE: f64 = 0.85;
 /// In a sparse scope, fewer samples are taken rather than visit more keys than this for a victim.
 const MAX_VISITS_PER_VICTIM: f64 = 256.0;
 /// So that chance does not leave a little for a second pass.
@@ -161,6 +164,11 @@ impl Quota {
     }
 
     #[inline]
+    pub fn remembers_new_keys(&self) -> bool {
+        self.ledger.bytes > self.level * REMEMBERING_SHARE
+    }
+
+    #[inline]
     pub fn is_exhausted(&self) -> bool {
         matches!(self.supply, Supply::Exhausted { .. })
     }
@@ -283,7 +291,7 @@ impl Quota {
             let share = if eligible == 0 { 1.0 } else { needed };
             self.reaper.release_recent(if short && share < 1.0 { 0.0 } else { share });
         }
-        if !self.reaper.is_ready() {
+        if !self.reaper.pool_is_ready() {
             self.reaper.drain(needed.clamp(0.25, 1.0));
         }
         let Some(evicted_before) = found.evicted_before else { return };

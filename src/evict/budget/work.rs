@@ -33,7 +33,7 @@ pub struct Slice {
     pub ends_us: u64,
     /// Eviction, but not counting, may run on until then to keep up with writes.
     pub overtime_ends_us: u64,
-    /// Requests are queueing for the host, so CPU spent here is throughput lost.
+    /// Has no effect: a search is as short on an idle host as on a busy one.
     pub busy: bool,
 }
 
@@ -55,10 +55,8 @@ impl Budgets {
         pressure: Pressure,
         slice: Slice,
     ) -> Wake {
-        self.take_reading(pressure, host.now_ms());
+        self.take_reading(pressure, host);
         let mut now_us = host.elapsed_us();
-        let short_of_cpu = slice.busy && !self.sampling.allows(now_us);
-        self.quotas.iter_mut().for_each(|quota| quota.reaper.short_of_cpu = short_of_cpu);
         loop {
             let overtime = now_us >= slice.ends_us;
             if let Some(wake) =
@@ -85,7 +83,6 @@ impl Budgets {
             let spent_us = now_us - started_us;
             self.pass.iter_mut().for_each(|pass| pass.cpu_us += spent_us);
             match (evicting, urgent) {
-                (true, _) if slice.busy => self.sampling.spend(spent_us),
                 (true, _) => {}
                 (_, true) => self.urgent.spend(spent_us),
                 _ => self.calm.spend(spent_us),
@@ -96,18 +93,23 @@ impl Budgets {
         }
     }
 
-    fn take_reading(&mut self, pressure: Pressure, now_ms: f64) {
+    fn take_reading(&mut self, pressure: Pressure, host: &mut impl Host) {
+        let now_ms = host.now_ms();
         let movement =
             pressure.used.abs_diff(std::mem::replace(&mut self.last_used, pressure.used));
         self.least_used = self.least_used.min(pressure.used);
         self.pass.iter_mut().for_each(|pass| pass.least_used = pass.least_used.min(pressure.used));
         let (named, overall) = self.quotas.split_at_mut(self.named);
-        named.iter_mut().for_each(|quota| {
-            quota.ledger.note_host_movement(movement as f64, quota.level, now_ms)
-        });
+        for quota in named {
+            quota.ledger.note_host_movement(movement as f64, quota.level, now_ms);
+            quota.reaper.young.set_population(quota.ledger.keys);
+        }
         for quota in overall {
             quota.ledger.set_measured(pressure.data as f64);
             quota.set_level(pressure.level as f64);
+            if movement > 0 && quota.remembers_new_keys() {
+                quota.reaper.young.set_population(host.population() as f64);
+            }
         }
     }
 
@@ -138,7 +140,9 @@ impl Budgets {
         let (mut tries, named, first) = (0, self.named, self.next_turn);
         // The overall budget comes last: what the others free counts for it too.
         for at in (0..named).map(|turn| (turn + first) % named).chain(named..self.quotas.len()) {
-            while self.quotas[at].is_over() && self.quotas[at].reaper.is_ready() {
+            while self.quotas[at].is_over()
+                && self.quotas[at].reaper.has_victim(host.now_ms(), history.as_deref())
+            {
                 let throttled = !self.rate.allows(host.now_ms());
                 tries += 1;
                 if throttled || (tries % TRIES_PER_CLOCK == 0 && host.elapsed_us() >= deadline_us) {
@@ -163,12 +167,12 @@ impl Budgets {
         totals: &mut Stats,
     ) -> Option<()> {
         let freed_before = host.freed_bytes();
-        let candidate = self.quotas[at].reaper.next_victim(host, history.as_deref())?;
-        let mut sample = candidate.sample();
+        let next = self.quotas[at].reaper.next_victim(host, history.as_deref())?;
+        let mut sample = next.candidate.sample();
         if self.keepers(&mut sample, host).iter().any(|&keeper| keeper != at) {
             return None;
         }
-        let bytes = match self.quotas[at].reaper.evict(&mut sample, host, history)? {
+        let bytes = match self.quotas[at].reaper.evict(&next, host, history)? {
             Reaped::Evicted(victim) => {
                 self.rate.spend();
                 totals.note_victim(victim.bytes, victim.idle_ms);
@@ -176,7 +180,7 @@ impl Budgets {
             }
             Reaped::Expired { bytes } => bytes,
         };
-        let place = match (candidate.pass, &self.pass) {
+        let place = match (next.candidate.pass, &self.pass) {
             (0, _) => self.anywhere(),
             (met_in, Some(pass)) if met_in == pass.number => Place::Behind,
             _ => Place::LikelyAhead,
@@ -228,9 +232,7 @@ impl Budgets {
             }
         }
         let (population, sampling) = (host.population(), Sampling::of_passes(host));
-        for (at, quota) in self.quotas.iter_mut().enumerate().filter(|(_, quota)| quota.is_near()) {
-            let keys = if at < self.named { quota.ledger.keys } else { population as f64 };
-            quota.reaper.young.set_population(keys);
+        for quota in self.quotas.iter_mut().filter(|quota| quota.is_near()) {
             quota.reaper.end_batch(scanned.visited, population, sampling);
         }
         pass.visited += scanned.visited;

@@ -86,12 +86,11 @@ impl Budgets {
         history: Option<&History>,
     ) {
         let (mut looked_up, place, holders) = (None, self.anywhere(), self.holders(key));
-        let reserving = |at: &usize| self.quotas[*at].reserve > 0;
-        let reserving: super::reserves::Keepers =
-            holders.iter().copied().filter(reserving).collect();
-        for at in holders.into_iter().chain(self.named..self.quotas.len()) {
+        for at in holders.iter().copied().chain(self.named..self.quotas.len()) {
+            let lifts_reserve = self.quotas[at].is_exhausted()
+                && holders.iter().any(|&other| other != at && self.quotas[other].reserve > 0);
             let (quota, named) = (&mut self.quotas[at], at < self.named);
-            let remembers = created && quota.is_near();
+            let remembers = created && quota.remembers_new_keys();
             // A new expiry brings a whole key into a volatile scope.
             let enters = match quota.spec.scope.volatile {
                 true if named => {
@@ -128,7 +127,7 @@ impl Budgets {
             }
             match sample {
                 // The write may have lifted a scope off its reserve, and its older keys go first.
-                Some(_) if quota.is_exhausted() && reserving.iter().any(|&other| other != at) => {
+                Some(_) if lifts_reserve => {
                     quota.reaper.withhold_recent();
                     quota.expect_candidate(host.now_ms());
                 }

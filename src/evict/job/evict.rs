@@ -7,7 +7,7 @@ use super::request::{EvictReport, EvictRequest, Goal, Method};
 use super::survey::{Line, Survey};
 use super::walk::Walk;
 use crate::evict::host::{Host, Sample, Stop};
-use crate::evict::judge::{Candidate, Judge, confirm, execute, nominate};
+use crate::evict::judge::{Candidate, Judge, Trail, confirm, execute, nominate};
 use crate::evict::{Pool, RateLimit, Stats};
 use crate::policy::{Assessment, History, Policy, Ranker, Usage};
 use crate::sketch::SizeEstimator;
@@ -431,7 +431,8 @@ impl EvictJob {
         let bytes = if self.request.dry_run {
             sample.bytes(host)
         } else {
-            let Some(victim) = execute(sample, host, history) else { return };
+            let trail = Trail::of(&Usage::of(sample.hash, &sample.facts, history.as_deref()));
+            let Some(victim) = execute(sample, trail, host, history) else { return };
             self.rate.spend();
             stats.note_victim(victim.bytes, victim.idle_ms);
             victim.bytes

@@ -1,38 +1,32 @@
-//! The sampled pool of one budget.
+//! Where one budget's victims come from: its queue of young keys, or else its pool of samples.
 //!
-//! Samples earn credit and victims spend it, so the number of samples behind each victim holds
-//! however the scan is shared or sliced. Waste goes first and needs no comparing; then keys go by
-//! their policy's rank; recent keys go last, oldest first, and only once nothing else was found.
+//! A young key that is under the bar goes with no search. For the rest, samples earn credit and
+//! victims spend it, so the number of samples behind each holds however the scan is shared or
+//! sliced. Recent keys go only once nothing else was found.
+
+mod hunt;
+mod unsearched;
 
 use rand::prelude::*;
 
-use super::early_stop::EarlyStop;
+use super::appraiser::{Appraiser, RECENT_TIER, Standing, WASTE};
+use super::bar::Bar;
 use super::host::{Host, Sample, has_expired, hash_key};
-use super::judge::{Candidate, Judge, Spared, Victim, confirm, execute, nominate};
+use super::judge::{Candidate, Judge, Spared, Trail, Victim, confirm, execute, nominate};
 use super::pool::Pool;
 use super::recent::{Gone, KeepRecent, Recent, Sampling};
 use super::stats::Stats;
 use super::tuning::Tuning;
-use super::young::{Young, YoungKey};
-use crate::policy::{Assessment, Facts, History, Policy, Rank, Recency, Usage};
+use super::young::Young;
+use crate::policy::{Facts, History, Policy, Rank, Usage};
 use crate::scope::Key;
+use hunt::Hunt;
+use unsearched::{Debt, Ripe};
 
-const WASTE: Rank = Rank { tier: 0, value: f64::NEG_INFINITY };
-/// The adaptive policy, which alone spares recent keys, ranks all others in tier 0.
-pub(super) const RECENT_TIER: u8 = 1;
-/// For this many samples after an expired key, a live one earns this part of its credit: where
-/// there is one expired key there are more, and they are worth looking for.
-const EXPIRY_HUNT: (u32, f64) = (128, 0.125);
-/// Bounds the work for one victim.
-const YOUNG_PER_VICTIM: usize = 16;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
-    /// Expired, or larger than the whole budget.
-    Waste,
-    Ordinary,
-    Recent,
-}
+/// While expired keys are hunted, a live one earns this part of its credit.
+const LIVE_CREDIT: f64 = 0.125;
+/// As under the server's LFU, keys that are equally useless go in the order of their minutes.
+const STALE_MS: u64 = 60_000;
 
 /// What a victim must wait for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -45,48 +39,19 @@ enum Pace {
     Draining,
 }
 
+/// A candidate whose facts are current, and that should go.
+pub(super) struct Condemned {
+    pub candidate: Candidate,
+    trail: Trail,
+    /// The cutoff of the recent share may rest on it.
+    counted: bool,
+    /// It came from the pool, and is paid for with credit.
+    searched: bool,
+}
+
 pub(super) enum Reaped {
     Evicted(Victim),
     Expired { bytes: u64 },
-}
-
-/// Ranks a budget's keys: its judge, and the rules that only budgets have.
-pub(super) struct Appraiser {
-    pub judge: Judge,
-    /// A key of more bytes can never fit.
-    capacity: f64,
-    recent: Option<Recent>,
-}
-
-impl Appraiser {
-    pub fn is_recent(&self, usage: &Usage<'_>, bytes: u64) -> bool {
-        self.recent.as_ref().is_some_and(|recent| recent.spares(usage.recency(), bytes))
-    }
-
-    #[inline]
-    pub fn appraise(
-        &self,
-        sample: &mut Sample<'_>,
-        host: &mut impl Host,
-        history: Option<&History>,
-    ) -> Result<(Assessment, Standing, Option<Recency>), Spared> {
-        if has_expired(&sample.facts, host) && !sample.facts.protected {
-            return Ok((Assessment { rank: WASTE, mark: 0 }, Standing::Waste, None));
-        }
-        let usage = Usage::of(sample.hash, &sample.facts, history);
-        let found = self.judge.assess(sample, host, &usage)?;
-        let bytes = sample.facts.bytes.unwrap_or(0);
-        if bytes as f64 > self.capacity {
-            return Ok((Assessment { rank: WASTE, mark: 0 }, Standing::Waste, None));
-        }
-        let Some(recent) = &self.recent else { return Ok((found, Standing::Ordinary, None)) };
-        let recency = usage.recency();
-        if !recent.spares(recency, bytes) {
-            return Ok((found, Standing::Ordinary, Some(recency)));
-        }
-        let rank = Rank { tier: RECENT_TIER, value: recency.earliest };
-        Ok((Assessment { rank, ..found }, Standing::Recent, Some(recency)))
-    }
 }
 
 pub(super) struct Reaper {
@@ -97,14 +62,16 @@ pub(super) struct Reaper {
     tuning: Tuning,
     /// The share of the samples to evict; never below one in `tuning.samples`.
     pub urgency: f64,
-    /// CPU is short: an adaptive victim need only be nearly as good as the best.
-    pub short_of_cpu: bool,
     credit: f64,
     pace: Pace,
     /// Recent keys up to this place may go.
     released: f64,
-    expiry_hunt: u32,
-    early_stop: EarlyStop,
+    hunt: Hunt,
+    bar: Bar,
+    /// The next victim, if there is one.
+    ripe: Option<Ripe>,
+    last_ripe_rank: f64,
+    debt: Debt,
     mean_bytes: f64,
     rng: SmallRng,
 }
@@ -118,12 +85,14 @@ impl Reaper {
             young: Young::default(),
             tuning,
             urgency: 0.0,
-            short_of_cpu: false,
             credit: 0.0,
             pace: Pace::Gathering,
             released: f64::NEG_INFINITY,
-            expiry_hunt: 0,
-            early_stop: EarlyStop::default(),
+            hunt: Hunt::None,
+            bar: Bar::default(),
+            ripe: None,
+            last_ripe_rank: f64::NEG_INFINITY,
+            debt: Debt::default(),
             mean_bytes: 0.0,
             rng: SmallRng::seed_from_u64(seed),
         }
@@ -165,6 +134,7 @@ impl Reaper {
     pub fn forget_candidates(&mut self) {
         self.pool.clear();
         self.young.clear();
+        (self.bar, self.ripe) = Default::default();
         self.appraiser.recent.iter_mut().for_each(Recent::forget);
         (self.credit, self.pace, self.released) = (0.0, Pace::Gathering, f64::NEG_INFINITY);
     }
@@ -178,7 +148,9 @@ impl Reaper {
         history: Option<&History>,
     ) -> Result<Standing, Spared> {
         self.stats.sampled_keys += 1;
-        let (found, standing, recency) = self.appraiser.appraise(sample, host, history)?;
+        self.debt.note_sample(host.now_ms());
+        let usage = Usage::of(sample.hash, &sample.facts, history);
+        let (found, standing, recency) = self.appraiser.appraise(sample, host, &usage)?;
         let bytes = sample.facts.bytes.unwrap_or(0);
         self.appraiser.judge.ranker.observe(sample.hash, bytes, history);
         if let Some((recent, recency)) = self.appraiser.recent.as_mut().zip(recency) {
@@ -187,18 +159,28 @@ impl Reaper {
         if standing == Standing::Ordinary {
             self.withhold_recent();
         }
+        if let Some(history) = history.filter(|_| self.policy() == Policy::Adaptive) {
+            let rank =
+                if standing == Standing::Ordinary { found.rank.value } else { f64::INFINITY };
+            self.bar.observe(rank, bytes as f64, self.tuning.samples, history);
+        }
         let earned = match standing {
             Standing::Waste => {
-                self.expiry_hunt = EXPIRY_HUNT.0;
+                self.hunt = Hunt::WASTE;
                 nominate(&mut self.pool, sample, (found.rank, Some(found.mark)), pass);
                 return Ok(standing);
             }
             Standing::Recent if found.rank.value > self.released => 0.0,
-            Standing::Ordinary if self.suffices(found.rank, bytes, history) => 1.0,
-            _ if self.expiry_hunt > 0 => self.usual_credit() * EXPIRY_HUNT.1,
-            _ => self.usual_credit(),
+            _ if matches!(self.hunt, Hunt::Waste(_)) => self.usual_credit() * LIVE_CREDIT,
+            Standing::Ordinary if self.is_stale(found.rank, &usage, host.now_ms()) => {
+                self.hunt = Hunt::STALE;
+                if self.bar.ends_search(found.rank.value) { 1.0 } else { self.usual_credit() }
+            }
+            Standing::Ordinary if self.suffices(found.rank) => 1.0,
+            // Samples that pay for themselves are victims too. Credit beyond them would take others.
+            _ => (self.usual_credit() - self.bar.ending_share).max(0.0),
         };
-        self.expiry_hunt = self.expiry_hunt.saturating_sub(1);
+        self.hunt = self.hunt.after_sample();
         self.credit = (self.credit + earned).min(self.pool.capacity() as f64);
         if !self.tuning.size_weighted || self.wins_size_lottery(sample.bytes(host) as f64) {
             nominate(&mut self.pool, sample, (found.rank, Some(found.mark)), pass);
@@ -218,35 +200,24 @@ impl Reaper {
         self.urgency.max(1.0 / f64::from(self.tuning.samples))
     }
 
+    #[inline]
+    fn is_stale(&self, rank: Rank, usage: &Usage<'_>, now_ms: f64) -> bool {
+        rank.value <= self.last_ripe_rank
+            && usage.last_use().is_some_and(|used| used.idle_ms(now_ms) >= STALE_MS)
+    }
+
     /// Whether a sample pays for an eviction by itself.
     #[inline]
-    fn suffices(&mut self, rank: Rank, bytes: u64, history: Option<&History>) -> bool {
-        match (self.policy(), history) {
-            _ if self.expiry_hunt > 0 => false,
-            (Policy::Random | Policy::First, _) => true,
-            (Policy::Adaptive, Some(history)) if self.short_of_cpu => {
-                self.early_stop.tolerates(rank.value, bytes as f64, self.tuning.samples, history)
-            }
-            _ => false,
-        }
+    fn suffices(&self, rank: Rank) -> bool {
+        self.hunt == Hunt::None
+            && (matches!(self.policy(), Policy::Random | Policy::First)
+                || self.policy() == Policy::Adaptive && self.bar.ends_search(rank.value))
     }
 
     /// Certain from four times the mean size.
     fn wins_size_lottery(&mut self, bytes: f64) -> bool {
         self.mean_bytes += (bytes - self.mean_bytes) / self.stats.sampled_keys.min(256) as f64;
         self.rng.random::<f64>() * 4.0 * self.mean_bytes <= bytes
-    }
-
-    /// Remembers a new key of about `bytes`, to rank it as soon as it is no longer recent.
-    #[inline]
-    pub fn note_created(&mut self, key: Key<'_>, bytes: u64, history: Option<&History>) {
-        if self.policy() == Policy::Adaptive && history.is_some() {
-            let usage = Usage::of(hash_key(history, key), &Facts::default(), history);
-            self.young.push(YoungKey { key, bytes, mark: usage.mark() });
-            if let Some(recent) = self.appraiser.recent.as_mut().filter(|_| usage.is_recorded()) {
-                recent.note_created(usage.recency(), bytes);
-            }
-        }
     }
 
     /// Keys that may have been recent have gone.
@@ -265,37 +236,6 @@ impl Reaper {
         }
     }
 
-    /// Offers young keys that have come of age, until one of them is the next victim.
-    fn offer_young(&mut self, host: &mut impl Host, history: Option<&History>) {
-        for _ in 0..YOUNG_PER_VICTIM {
-            let Some(YoungKey { key, bytes, mark }) = self.young.oldest() else { return };
-            let facts = Facts { bytes: Some(bytes), ..Facts::default() };
-            let sample = Sample { key, hash: hash_key(history, key), facts };
-            let usage = Usage::of(sample.hash, &facts, history);
-            let mut leads = false;
-            if usage.mark() == mark {
-                if self.appraiser.is_recent(&usage, bytes) {
-                    return;
-                }
-                let ranker = &self.appraiser.judge.ranker;
-                if let Some(found) =
-                    ranker.assess_usage(sample.hash, &facts, bytes, &usage, host.now_ms())
-                {
-                    leads = self
-                        .pool
-                        .iter()
-                        .next()
-                        .is_none_or(|(next, _)| found.rank.order(&next).is_lt());
-                    nominate(&mut self.pool, &sample, (found.rank, None), 0);
-                }
-            }
-            self.young.pop();
-            if leads {
-                return;
-            }
-        }
-    }
-
     /// Takes in a key that has just been written. It becomes a candidate if it is waste, or if
     /// candidates are `scarce`.
     pub fn offer_written(
@@ -309,7 +249,8 @@ impl Reaper {
         if !scarce && bytes <= self.large_bytes() {
             return Ok(());
         }
-        let (found, standing, recency) = self.appraiser.appraise(sample, host, history)?;
+        let usage = Usage::of(sample.hash, &sample.facts, history);
+        let (found, standing, recency) = self.appraiser.appraise(sample, host, &usage)?;
         if let Some((recent, recency)) = self.appraiser.recent.as_mut().zip(recency) {
             recent.note_written(sample.id(), recency, bytes);
         }
@@ -345,9 +286,24 @@ impl Reaper {
         }
     }
 
-    /// Whether `reap` has a candidate that has been compared with enough others.
+    /// Whether `next_victim` has a candidate, without more samples.
     #[inline]
-    pub fn is_ready(&self) -> bool {
+    pub fn has_victim(&mut self, now_ms: f64, history: Option<&History>) -> bool {
+        if self.hunt != Hunt::None || self.pool.iter().next().is_some_and(|(next, _)| next == WASTE)
+        {
+            self.ripe = None;
+            return self.pool_is_ready();
+        }
+        self.ripen(now_ms, history);
+        match self.ripe {
+            Some(_) => !self.debt.is_due(now_ms) || self.pace == Pace::Draining,
+            None => self.pool_is_ready(),
+        }
+    }
+
+    /// Whether the pool's next candidate has been compared with enough others.
+    #[inline]
+    pub fn pool_is_ready(&self) -> bool {
         let Some((next, _)) = self.pool.iter().next() else { return false };
         if self.appraiser.recent.is_some() && next.tier == RECENT_TIER && next.value > self.released
         {
@@ -363,45 +319,63 @@ impl Reaper {
             }
     }
 
-    /// Takes the worst candidate out of the pool. `None` if it should no longer go.
+    /// Takes the candidate that `has_victim` found. `None` if it should no longer go.
+    #[inline]
     pub fn next_victim(
         &mut self,
         host: &mut impl Host,
         history: Option<&History>,
-    ) -> Option<Candidate> {
-        self.offer_young(host, history);
+    ) -> Option<Condemned> {
+        if let Some(ripe) = self.ripe.take() {
+            return self.confirm_ripe(ripe, host, history);
+        }
         let (rank, candidate) = self.pool.pop()?;
         if self.pool.is_empty() {
             self.pace = Pace::Gathering;
         }
+        let (mut trail, mut counted) = (Trail::default(), true);
         if has_expired(&candidate.facts, host) {
-            return Some(candidate);
+            return Some(Condemned { candidate, trail, counted, searched: true });
         }
-        confirm((rank, candidate), &mut self.pool, host, history, |sample, host| {
-            if rank == WASTE {
-                sample.bytes(host);
-            }
-            let (found, standing, _) = self.appraiser.appraise(sample, host, history).ok()?;
-            // One that has become recent waits for the scan to place it among the others.
-            (standing != Standing::Recent || found.rank.order(&rank).is_le()).then_some(found)
-        })
+        let candidate =
+            confirm((rank, candidate), &mut self.pool, host, history, |sample, host| {
+                if rank == WASTE {
+                    sample.bytes(host);
+                }
+                let usage = Usage::of(sample.hash, &sample.facts, history);
+                let (found, standing, recency) =
+                    self.appraiser.appraise(sample, host, &usage).ok()?;
+                (trail, counted) = (Trail::of(&usage), self.appraiser.may_count(recency));
+                // One that has become recent waits for the scan to place it among the others.
+                (standing != Standing::Recent || found.rank.order(&rank).is_le()).then_some(found)
+            })?;
+        Some(Condemned { candidate, trail, counted, searched: true })
     }
 
     /// Deletes what `next_victim` gave.
+    #[inline]
     pub fn evict(
         &mut self,
-        sample: &mut Sample<'_>,
+        condemned: &Condemned,
         host: &mut impl Host,
         history: Option<&mut History>,
     ) -> Option<Reaped> {
-        self.note_key_removed(sample.key, history.as_deref());
+        let mut sample = condemned.candidate.sample();
         let reaped = if has_expired(&sample.facts, host) {
+            self.note_key_removed(sample.key, history.as_deref());
             Reaped::Expired { bytes: host.reclaim(sample.key, &sample.facts)? }
         } else {
-            let victim = execute(sample, host, history)?;
+            if condemned.counted {
+                self.note_removed(Gone::Key { id: sample.id() });
+            }
+            let victim = execute(&mut sample, condemned.trail, host, history)?;
             self.stats.note_victim(victim.bytes, victim.idle_ms);
             Reaped::Evicted(victim)
         };
+        if !condemned.searched {
+            self.debt.note_victim();
+            return Some(reaped);
+        }
         self.credit = (self.credit - 1.0).max(0.0);
         self.pace = match self.pace {
             _ if self.credit < 1.0 => Pace::Gathering,
