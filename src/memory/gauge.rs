@@ -20,6 +20,8 @@ const FREEING_AUDIT_LIFE_US: u64 = 1000;
 const FREEING_WAKEFUL_US: u64 = 20_000;
 /// The share of the CPU for listing clients, and its burst in microseconds.
 const LISTING_CPU: (f64, f64) = (0.03, 20e3);
+/// The same for whole audits, of which a flood would call for one every few hundred writes.
+const AUDIT_CPU: (f64, f64) = (0.01, 5e3);
 /// An excess proves nothing until it has lasted this long: when other threads allocate during
 /// an audit, and when the clients' total is all there is, which lags by up to a second.
 const THREADED_PROOF_US: u64 = 50_000;
@@ -102,12 +104,14 @@ pub struct Gauge {
     audit: Option<Audit>,
     proof: Option<Proof>,
     listing: CpuBucket,
+    auditing: CpuBucket,
 }
 
 impl Default for Gauge {
     fn default() -> Self {
         let listing = CpuBucket::new(LISTING_CPU.0, LISTING_CPU.1);
-        Self { limit: 0, data: 0, last_used: 0, audit: None, proof: None, listing }
+        let auditing = CpuBucket::new(AUDIT_CPU.0, AUDIT_CPU.1);
+        Self { limit: 0, data: 0, last_used: 0, audit: None, proof: None, listing, auditing }
     }
 }
 
@@ -175,13 +179,15 @@ impl Gauge {
         self.proof
             .iter_mut()
             .for_each(|proof| proof.least_used = proof.least_used.saturating_add(written).min(own));
-        if self.limit > 0 && self.audit_is_due(used, meter.elapsed_us(), urgency) {
+        let now_us = meter.elapsed_us();
+        if self.limit > 0 && self.audit_is_due(used, now_us, urgency) {
             used = self.take_audit(meter, used, urgency);
+            self.auditing.spend(meter.elapsed_us() - now_us);
         }
         Reading { used, data: self.data.min(used.saturating_sub(self.overhead())), growth }
     }
 
-    fn audit_is_due(&self, used: u64, now_us: u64, urgency: Urgency) -> bool {
+    fn audit_is_due(&mut self, used: u64, now_us: u64, urgency: Urgency) -> bool {
         let Some(audit) = self.audit else { return true };
         let (age_us, level) = (now_us.saturating_sub(audit.at_us), self.level());
         let slack = (level / UNAUDITED_SHARE).max(MIN_UNAUDITED_BYTES);
@@ -193,7 +199,8 @@ impl Gauge {
                     || audit.provisional
                     || audit.movement + used.abs_diff(audit.used) > slack);
         }
-        let could_evict = at_most > level || urgency == Urgency::CommandWaiting;
+        let could_evict =
+            urgency == Urgency::CommandWaiting || at_most > level && self.auditing.allows(now_us);
         age_us >= AUDIT_LIFE_US
             || could_evict && audit.movement > slack
             || could_evict && unproved && age_us >= FREEING_AUDIT_LIFE_US && self.data <= level
