@@ -1,6 +1,6 @@
 //! Runs the budgets: tells them what was written, gives them their slice, and logs their troubles.
 
-use super::api::{Ctx, warn};
+use super::api::{Ctx, KeyEvents, warn};
 use super::inbox::{Change, Changes, INBOX, Interest};
 use super::keyspace::{Keyspace, Purpose, Reach, Server, UNKNOWN_BYTES_FREED, wall_clock_ms};
 use super::meter::ServerMeter;
@@ -17,9 +17,6 @@ pub const PRESSING_OVERTIME_US_PER_WRITE: u64 = 40;
 pub const BYTES_PER_WRITE: u64 = 512;
 pub const MAX_OVERTIME_US: u64 = 25_000;
 
-/// When turns of the event loop bring more than one request, requests are waiting for the server.
-const BUSY_ACCESSES_PER_TURN: f64 = 1.2;
-
 /// What every kind of work needs of the module.
 pub struct Workbench<'a> {
     pub ctx: Ctx<'a>,
@@ -35,10 +32,7 @@ pub struct Background {
     changes: Changes,
     /// Since the last slice, counting 512 bytes of growth as one where that is more.
     pub writes: u64,
-    /// The history's count at the last slice.
-    recorded: u64,
-    accesses_per_turn: f64,
-    subscribed: bool,
+    subscribed: Vec<KeyEvents>,
     /// The budgets whose being stuck has been logged.
     reported: Vec<Vec<u8>>,
     /// The count of keys at the last cron, unless something has accounted for a change since.
@@ -55,9 +49,7 @@ impl Background {
             reach: Reach::new(Purpose::Budgets, None, false),
             changes: Changes::default(),
             writes: 0,
-            recorded: 0,
-            accesses_per_turn: 0.0,
-            subscribed: false,
+            subscribed: Vec::new(),
             reported: Vec::new(),
             unexplained_keys: None,
             gaps_seen: (0, 0),
@@ -90,11 +82,22 @@ impl Background {
         self.reach.only_ranks = named.is_empty();
         self.reach.reads_frequency =
             named.iter().chain(overall).any(|spec| spec.policy == Policy::Lfu);
-        // Late, because a subscription slows every write from then on.
-        if self.is_on() && !std::mem::replace(&mut self.subscribed, true) {
-            ctx.subscribe_to_key_events();
+        if self.is_on() {
+            self.subscribe(ctx, KeyEvents::Others);
+        }
+        // The overall budget sees the server's own evictions in its memory.
+        if !named.is_empty() && server.evicts_natively() {
+            self.subscribe(ctx, KeyEvents::Evictions);
         }
         self.listen(server);
+    }
+
+    /// As late as can be, because it slows every such event from then on.
+    pub fn subscribe(&mut self, ctx: Ctx<'_>, events: KeyEvents) {
+        if !self.subscribed.contains(&events) {
+            self.subscribed.push(events);
+            ctx.subscribe_to_key_events(events);
+        }
     }
 
     fn listen(&self, server: &Server) {
@@ -154,15 +157,14 @@ impl Background {
             return false;
         }
         let reading = self.catch_up(bench, Urgency::Routine);
-        let (busy, writes) =
-            (self.judge_load(bench.history.as_deref()), std::mem::take(&mut self.writes));
+        let writes = std::mem::take(&mut self.writes);
         let Some(reading) = reading.filter(|_| bench.server.may_evict()) else { return false };
         let limit = self.gauge.limit();
         let pressing = limit > 0 && bench.server.maxmemory > 0 && reading.data > limit;
         let per_write =
             if pressing { PRESSING_OVERTIME_US_PER_WRITE } else { OVERTIME_US_PER_WRITE };
         let overtime_ends_us = ends_us + (writes * per_write).min(MAX_OVERTIME_US);
-        let wake = self.work(bench, reading, Slice { ends_us, overtime_ends_us, busy });
+        let wake = self.work(bench, reading, Slice { ends_us, overtime_ends_us, busy: false });
         wake == Wake::Soon || self.gauge.expects_change(ends_us)
     }
 
@@ -213,16 +215,6 @@ impl Background {
         if self.changes.overflowed {
             self.budgets.doubt_all(self.changes.lost_shrinkage);
         }
-    }
-
-    /// Whether requests are queueing for the server.
-    fn judge_load(&mut self, history: Option<&History>) -> bool {
-        let recorded = history.map_or(0, History::recorded);
-        let accesses = recorded.wrapping_sub(std::mem::replace(&mut self.recorded, recorded));
-        if accesses > 0 {
-            self.accesses_per_turn += (accesses.min(4) as f64 - self.accesses_per_turn) / 16.0;
-        }
-        self.accesses_per_turn > BUSY_ACCESSES_PER_TURN
     }
 
     /// Evicts until the reading's data is down to the level, and every named budget to its own.

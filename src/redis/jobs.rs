@@ -71,7 +71,7 @@ impl Job {
         }
     }
 
-    fn deletes(&self) -> bool {
+    pub fn deletes(&self) -> bool {
         matches!(&self.task, Task::Evict(job) if !job.request().dry_run)
     }
 

@@ -1,10 +1,10 @@
 //! The module's state, and keeping it in step with the settings and the server.
 
 use super::ahead::{self, Ahead, Errand};
-use super::api::{Ctx, Filter, Global, LoadPhase, Waker, guard, warn};
+use super::api::{Ctx, Filter, Global, KeyEvents, LoadPhase, Waker, guard, warn};
 use super::background::{Background, Workbench};
 use super::inbox::INBOX;
-use super::jobs::Jobs;
+use super::jobs::{Job, Jobs};
 use super::keeper::Keeper;
 use super::keyspace::{Server, Timings};
 use super::warnings::Warning;
@@ -140,8 +140,10 @@ impl Module {
         }
         self.slice_us = settings.slice_us();
         self.background.configure(ctx, &self.server, settings, &named, overall.as_ref());
-        let evicts_natively =
-            self.server.maxmemory > 0 && self.server.maxmemory_policy != "noeviction";
+        if self.jobs.iter().any(Job::deletes) {
+            self.hear_jobs(ctx);
+        }
+        let evicts_natively = self.server.evicts_natively();
         let room =
             [limit, self.server.maxmemory].into_iter().find(|&bytes| bytes > 0).unwrap_or(u64::MAX);
         let warnings = [
@@ -163,6 +165,13 @@ impl Module {
             warn(warning.code_and_text().1);
         }
         self.warnings = warnings;
+    }
+
+    /// Lets the budgets hear of the keys that jobs delete.
+    pub fn hear_jobs(&mut self, ctx: Ctx<'_>) {
+        if self.background.is_on() {
+            self.background.subscribe(ctx, KeyEvents::Evictions);
+        }
     }
 
     fn set_filtering(&mut self, ctx: Ctx<'_>, on: bool) {

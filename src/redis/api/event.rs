@@ -43,3 +43,10 @@ pub struct KeyEvent<'a> {
     pub key: &'a [u8],
     pub name: &'a [u8],
 }
+
+/// Each can be subscribed to once, and for good.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeyEvents {
+    Evictions,
+    Others,
+}

@@ -8,7 +8,8 @@ use redis_module::raw::{self, RedisModuleCtx, RedisModuleEvent, RedisModuleStrin
 use super::guard::guarded;
 use super::handlers::handlers;
 use super::{
-    Ctx, Event, Info, KeyEvent, LoadPhase, MigrationPhase, OK, StrRef, is_valkey_9_or_later,
+    Ctx, Event, Info, KeyEvent, KeyEvents, LoadPhase, MigrationPhase, OK, StrRef,
+    is_valkey_9_or_later,
 };
 
 /// Valkey's atomic slot migration. Redis gives the number another meaning.
@@ -45,8 +46,14 @@ impl Ctx<'_> {
     }
 
     /// Redis 7.0 has no way to undo this, short of unloading.
-    pub fn subscribe_to_key_events(self) {
-        let kinds = raw::REDISMODULE_NOTIFY_NEW | raw::REDISMODULE_NOTIFY_ALL;
+    pub fn subscribe_to_key_events(self, events: KeyEvents) {
+        let kinds = match events {
+            KeyEvents::Evictions => raw::REDISMODULE_NOTIFY_EVICTED,
+            KeyEvents::Others => {
+                raw::REDISMODULE_NOTIFY_NEW
+                    | raw::REDISMODULE_NOTIFY_ALL & !raw::REDISMODULE_NOTIFY_EVICTED
+            }
+        };
         // SAFETY: the context is valid.
         unsafe { api!(RedisModule_SubscribeToKeyspaceEvents(self.0, kinds, Some(key_event))) };
     }

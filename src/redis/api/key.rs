@@ -3,13 +3,12 @@ use std::marker::PhantomData;
 
 use redis_module::raw::{self, RedisModuleKey, RedisModuleString};
 
-use super::{Ctx, OK, StrRef, allocated_bytes_quickly};
+use super::{Ctx, OK, Str, StrRef, allocated_bytes_quickly};
 
 const WRITE_UNTOUCHED: c_int =
     (raw::REDISMODULE_WRITE | raw::REDISMODULE_OPEN_KEY_NOTOUCH) as c_int;
-const READ_UNSEEN: c_int = (raw::REDISMODULE_READ
-    | raw::REDISMODULE_OPEN_KEY_NOTOUCH
-    | raw::REDISMODULE_OPEN_KEY_NOEFFECTS) as c_int;
+const UNSEEN: c_int =
+    (raw::REDISMODULE_OPEN_KEY_NOTOUCH | raw::REDISMODULE_OPEN_KEY_NOEFFECTS) as c_int;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -39,43 +38,16 @@ impl<'a> OpenKey<'a> {
 
     /// Opens a key without counting as a use, a hit or a miss.
     pub fn peek(ctx: Ctx<'a>, name: StrRef<'a>) -> Option<Self> {
+        Self::open_unseen(ctx, name, raw::REDISMODULE_READ as c_int)
+    }
+
+    #[inline]
+    fn open_unseen(ctx: Ctx<'a>, name: StrRef<'a>, access: c_int) -> Option<Self> {
         // SAFETY: the pointer is only compared with null.
         let knows_no_effects = unsafe { raw::RedisModule_GetOpenKeyModesAll }.is_some();
         // Redis 7.0 counts every read open. A write open is silent, given the module's option
         // that closing one signals no change.
-        Self::open(ctx, name, if knows_no_effects { READ_UNSEEN } else { WRITE_UNTOUCHED })
-    }
-
-    /// Deletes a key as the server's own eviction does. `None` if it was not there, or the
-    /// deletion could not be replicated; otherwise the memory that it freed at once.
-    pub fn evict(ctx: Ctx<'a>, name: StrRef<'a>) -> Option<u64> {
-        let open = Self::open(ctx, name, WRITE_UNTOUCHED)?;
-        let lazy = open.kind() != Kind::String
-            && (open.len() > 64 || open.type_code() > raw::REDISMODULE_KEYTYPE_ZSET);
-        let replicate = |command: &&CStr| {
-            // SAFETY: the context and name are valid, and the format takes one string.
-            unsafe {
-                api!(RedisModule_Replicate(ctx.0, command.as_ptr(), c"s".as_ptr(), name.0)) == OK
-            }
-        };
-        // Either command can have been renamed away.
-        if lazy { [c"UNLINK", c"DEL"] } else { [c"DEL", c"UNLINK"] }
-            .iter()
-            .find(|command| replicate(command))?;
-        // SAFETY: the key is open for writing.
-        let ((), freed) = freed_by(|| unsafe { _ = api!(RedisModule_UnlinkKey(open.key)) });
-        drop(open);
-        // SAFETY: the context and name are valid, and no key is open for listeners to disturb.
-        unsafe {
-            api!(RedisModule_SignalModifiedKey(ctx.0, name.0));
-            api!(RedisModule_NotifyKeyspaceEvent(
-                ctx.0,
-                raw::REDISMODULE_NOTIFY_EVICTED,
-                c"evicted".as_ptr(),
-                name.0
-            ));
-        }
-        Some(freed)
+        Self::open(ctx, name, if knows_no_effects { access | UNSEEN } else { WRITE_UNTOUCHED })
     }
 
     /// Has the server delete a key if it has expired. Returns the memory that this freed at once,
@@ -160,6 +132,73 @@ impl<'a> OpenKey<'a> {
             let head = &*self.key.cast::<KeyHead>();
             head.name == self.name.0 && !head.value.is_null() && (*head.value)[1] == c_int::MAX
         }
+    }
+}
+
+/// A key that is open to be looked at and then perhaps deleted, which saves finding it twice.
+/// Drop it before any call that can run a command or fire an event.
+pub struct HeldKey<'a> {
+    /// First, so that it is closed before its name is freed.
+    open: OpenKey<'a>,
+    name: Str,
+}
+
+impl<'a> HeldKey<'a> {
+    /// As `OpenKey::peek`.
+    #[inline]
+    pub fn peek(ctx: Ctx<'a>, name: &[u8]) -> Option<Self> {
+        Self::hold(name, |name| OpenKey::open_unseen(ctx, name, raw::REDISMODULE_WRITE as c_int))
+    }
+
+    /// A key that has expired is deleted as such, and not found.
+    #[inline]
+    pub fn live(ctx: Ctx<'a>, name: &[u8]) -> Option<Self> {
+        Self::hold(name, |name| OpenKey::open(ctx, name, WRITE_UNTOUCHED))
+    }
+
+    #[inline]
+    fn hold(name: &[u8], open: impl FnOnce(StrRef<'a>) -> Option<OpenKey<'a>>) -> Option<Self> {
+        let name = Str::new(name);
+        // SAFETY: the string is on the heap and outlives the key, which `key` lends for no longer.
+        let open = open(unsafe { StrRef::new(name.0) })?;
+        Some(Self { open, name })
+    }
+
+    #[inline]
+    pub fn key(&self) -> &OpenKey<'_> {
+        &self.open
+    }
+
+    /// Deletes a key as the server's own eviction does. `None` if the deletion could not be
+    /// replicated; otherwise the memory that it freed at once.
+    pub fn evict(self, ctx: Ctx<'a>) -> Option<u64> {
+        let Self { open, name } = self;
+        let lazy = open.kind() != Kind::String
+            && (open.len() > 64 || open.type_code() > raw::REDISMODULE_KEYTYPE_ZSET);
+        let replicate = |command: &&CStr| {
+            // SAFETY: the context and name are valid, and the format takes one string.
+            unsafe {
+                api!(RedisModule_Replicate(ctx.0, command.as_ptr(), c"s".as_ptr(), name.0)) == OK
+            }
+        };
+        // Either command can have been renamed away.
+        if lazy { [c"UNLINK", c"DEL"] } else { [c"DEL", c"UNLINK"] }
+            .iter()
+            .find(|command| replicate(command))?;
+        // SAFETY: the key is open for writing.
+        let ((), freed) = freed_by(|| unsafe { _ = api!(RedisModule_UnlinkKey(open.key)) });
+        drop(open);
+        // SAFETY: the context and name are valid, and no key is open for listeners to disturb.
+        unsafe {
+            api!(RedisModule_SignalModifiedKey(ctx.0, name.0));
+            api!(RedisModule_NotifyKeyspaceEvent(
+                ctx.0,
+                raw::REDISMODULE_NOTIFY_EVICTED,
+                c"evicted".as_ptr(),
+                name.0
+            ));
+        }
+        Some(freed)
     }
 }
 

@@ -25,6 +25,9 @@ fn submit(ctx: Ctx<'_>, module: &mut Module, scope: &Scope, task: Task) -> Outco
     }
     let purpose = if key_use == KeyUse::Delete { Purpose::Eviction } else { Purpose::Report };
     let job = Job::new(task, Reach::new(purpose, scope.space, reads_frequency), gate);
+    if job.deletes() {
+        module.hear_jobs(ctx);
+    }
     let (jobs, _, mut bench) = module.parts(ctx);
     jobs.submit(job, &mut bench)
 }

@@ -13,7 +13,7 @@ pub use reach::{Purpose, Reach};
 pub use server::{Server, Timings, wall_clock_ms};
 
 use super::api::guard::Site;
-use super::api::{Ctx, Cursor, OpenKey, ServerInfo, Str, writes_are_paused};
+use super::api::{Ctx, Cursor, HeldKey, OpenKey, ServerInfo, Str, writes_are_paused};
 use super::gate::OpenGate;
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
@@ -45,8 +45,9 @@ pub struct Keyspace<'a> {
     may_delete: Option<bool>,
     batch_keys: u64,
     victims_before_ms: f64,
-    /// A deletion usually follows a lookup of the same name.
-    looked_up: Option<Str>,
+    /// A budget's deletion usually follows a lookup of the same key, in this database. Whatever
+    /// else calls the server lets go of it first.
+    held: Option<(u32, HeldKey<'a>)>,
     /// What the last key measured came to.
     last_size: Option<Size>,
     freed: u64,
@@ -71,7 +72,7 @@ impl<'a> Keyspace<'a> {
             may_delete: None,
             batch_keys: KEYS_PER_BATCH.0,
             victims_before_ms: f64::MAX,
-            looked_up: None,
+            held: None,
             last_size: None,
             freed: 0,
         }
@@ -132,6 +133,15 @@ impl<'a> Keyspace<'a> {
         })
     }
 
+    fn facts_now(&mut self, key: Option<&OpenKey<'_>>, name: &[u8]) -> Option<Facts> {
+        self.reach.gaps.missed += u64::from(key.is_none());
+        if self.server.cron_second_ms.is_none() {
+            // This server's idle clock can move on within a slice.
+            self.now_ms = wall_clock_ms();
+        }
+        self.facts(key?, name, false)
+    }
+
     /// Adds a key to the batch if it is wanted.
     #[inline]
     fn visit(
@@ -160,7 +170,7 @@ impl<'a> Keyspace<'a> {
     /// Reads buckets until the batch is large enough, or `step` says that there are no more.
     #[inline]
     fn fill_batch(&mut self, mut step: impl FnMut(&mut Self, &mut Tally) -> bool) -> u64 {
-        self.now_ms = wall_clock_ms();
+        (self.now_ms, self.held) = (wall_clock_ms(), None);
         let (timing, wanted_keys, mut tally) =
             (self.start_timing(), self.batch_keys, Tally::default());
         self.batch_keys = (wanted_keys + wanted_keys / 2).min(KEYS_PER_BATCH.1);
@@ -185,7 +195,10 @@ impl<'a> Keyspace<'a> {
     #[inline]
     pub fn owns(&mut self, key: Key<'_>) -> bool {
         self.select(key.space)
-            && (!self.server.is_receiving_slots || memory_usage(self.ctx, key.name, 1).is_some())
+            && (!self.server.is_receiving_slots || {
+                self.held = None;
+                memory_usage(self.ctx, key.name, 1).is_some()
+            })
     }
 
     pub fn note_changed(&mut self, key: Key<'_>, removed: bool) {
@@ -295,6 +308,7 @@ impl Host for Keyspace<'_> {
     }
 
     fn draw(&mut self, wanted: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
+        self.held = None;
         if self.reach.is_hurried && (self.server.scans_by_slot || !Cursor::can_seek()) {
             self.reach.gaps.unfair += 1;
             return Scanned { wrapped: false, ..self.scan(wanted, batch) };
@@ -324,29 +338,29 @@ impl Host for Keyspace<'_> {
     }
 
     fn lookup(&mut self, key: Key<'_>, _: Option<&Facts>) -> Option<Facts> {
+        self.held = None;
         self.owns(key).then_some(())?;
+        if self.reach.purpose == Purpose::Budgets {
+            let held = HeldKey::peek(self.ctx, key.name);
+            let facts = self.facts_now(held.as_ref().map(HeldKey::key), key.name);
+            self.held = held.map(|held| (key.space, held));
+            return facts;
+        }
         let name = Str::new(key.name);
         if self.gate.as_ref().is_some_and(|gate| !gate.admits(name.borrow())) {
             return None;
         }
-        let open = OpenKey::peek(self.ctx, name.borrow());
-        self.reach.gaps.missed += u64::from(open.is_none());
-        let open = open?;
-        if self.server.cron_second_ms.is_none() {
-            // This server's idle clock can move on within a slice.
-            self.now_ms = wall_clock_ms();
-        }
-        let facts = self.facts(&open, key.name, false);
-        drop(open);
-        self.looked_up = Some(name);
-        facts
+        self.facts_now(OpenKey::peek(self.ctx, name.borrow()).as_ref(), key.name)
     }
 
     #[inline]
     fn measure(&mut self, key: Key<'_>, facts: &Facts) -> u64 {
         self.select(key.space);
         let (rough, started) = (self.reach.purpose == Purpose::Budgets, self.server.started);
-        let size = self.server.sizes.measure(self.ctx, key, facts, rough, || micros_since(started));
+        let size = self.server.sizes.recall(key, facts, rough).unwrap_or_else(|| {
+            self.held = None;
+            self.server.sizes.measure(self.ctx, key, facts, || micros_since(started))
+        });
         match size {
             Size::Whole(_) => {}
             Size::Unwalked(_) => self.reach.gaps.unwalked += 1,
@@ -361,8 +375,12 @@ impl Host for Keyspace<'_> {
         self.may_delete(key).then_some(())?;
         Site::Delete.pass();
         let timing = self.start_timing();
-        let name = self.looked_up.take().filter(|name| name.borrow().bytes() == key.name);
-        let freed = OpenKey::evict(self.ctx, name.unwrap_or_else(|| Str::new(key.name)).borrow());
+        let is_wanted = |(db, held): &(_, HeldKey<'_>)| {
+            *db == key.space && held.key().name().bytes() == key.name
+        };
+        let held = self.held.take().filter(is_wanted).map(|(_, held)| held);
+        let held = held.or_else(|| HeldKey::live(self.ctx, key.name));
+        let freed = held.and_then(|held| held.evict(self.ctx));
         self.reach.gaps.missed += u64::from(freed.is_none());
         let bytes = self.note_freed(key, freed?, bytes);
         if let Some(started) = timing {
@@ -373,6 +391,7 @@ impl Host for Keyspace<'_> {
 
     /// The server does it, so that it counts and announces an expiry.
     fn reclaim(&mut self, key: Key<'_>, sampled: &Facts) -> Option<u64> {
+        self.held = None;
         (self.may_delete(key) && !self.server.protected.matches(key.name)).then_some(())?;
         let (keys, bytes) =
             (self.ctx.db_size(), sampled.bytes.unwrap_or_else(|| self.measure(key, sampled)));

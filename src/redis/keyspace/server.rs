@@ -147,6 +147,10 @@ impl Server {
         }
     }
 
+    pub fn evicts_natively(&self) -> bool {
+        self.maxmemory > 0 && self.maxmemory_policy != "noeviction"
+    }
+
     /// Under an LFU policy the server keeps a counter for each key, and no idle time.
     pub fn counts_frequency(&self) -> bool {
         self.maxmemory_policy.ends_with("lfu")

@@ -17,6 +17,8 @@ use crate::scope::Key;
 pub const MAX_ELEMENTS: u64 = 16_384;
 /// Enough to rank a key whose size goes into no sum.
 const RANKING_ELEMENTS: u64 = 64;
+/// What a string key takes beyond its name and value, on the low side, for the same purpose.
+const RANKING_OVERHEAD: u64 = 48;
 /// So few that an outlier is unlikely to be among them.
 const CLEAN_ELEMENTS: u64 = 128;
 /// What an element of a long collection takes beyond its bytes, at the least and at the most.
@@ -105,25 +107,33 @@ impl Sizes {
         Self { strings: Strings::default(), giants: Giants::new() }
     }
 
-    /// In the selected database. `rough` accepts a size that is right only on average.
+    /// Without asking the server. `rough` accepts a size that is right only on average.
     #[inline]
+    pub fn recall(&mut self, key: Key<'_>, facts: &Facts, rough: bool) -> Option<Size> {
+        let shape = Shape::unpacked(facts.size_hint);
+        (shape.kind == Some(Kind::String)).then_some(())?;
+        if shape.only_for_ranking {
+            return Some(Size::Whole(key.name.len() as u64 + shape.len + RANKING_OVERHEAD));
+        }
+        let expires = facts.expires_at_ms.is_some();
+        self.strings.recall(key.name.len(), shape.len, expires, rough).map(Size::Whole)
+    }
+
+    /// In the selected database.
     pub fn measure(
         &mut self,
         ctx: Ctx<'_>,
         key: Key<'_>,
         facts: &Facts,
-        rough: bool,
         clock_us: impl Fn() -> u64,
     ) -> Size {
         let shape = Shape::unpacked(facts.size_hint);
         let usage = |elements| memory_usage(ctx, key.name, elements);
         let size = match shape.kind {
-            Some(Kind::String) => {
-                let expires = facts.expires_at_ms.is_some();
-                self.strings
-                    .get(key.name.len(), shape.len, expires, rough, || usage(1))
-                    .map(Size::Whole)
-            }
+            Some(Kind::String) => usage(1).map(|bytes| {
+                self.strings.learn(key.name.len(), shape.len, facts.expires_at_ms.is_some(), bytes);
+                Size::Whole(bytes)
+            }),
             _ if shape.only_for_ranking => usage(RANKING_ELEMENTS).map(Size::Unwalked),
             Some(Kind::Table) if shape.len > MAX_ELEMENTS => usage(MAX_ELEMENTS).map(|sampled| {
                 match self.giants.payload(key, clock_us()) {

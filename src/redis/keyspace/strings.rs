@@ -24,6 +24,13 @@ struct Known {
     fit: Fit,
 }
 
+impl Known {
+    #[inline]
+    fn covers(&self, shape: u32, len: u16) -> bool {
+        self.shape == shape && (self.shortest..=self.longest).contains(&len)
+    }
+}
+
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 enum Fit {
     #[default]
@@ -36,32 +43,33 @@ enum Fit {
 pub struct Strings(Vec<Known>);
 
 impl Strings {
-    /// `ask` measures the key for real. `rough` accepts a size that is right only on average.
+    /// The shape of a string, and the slot for it.
     #[inline]
-    pub fn get(
-        &mut self,
-        name_len: usize,
-        len: u64,
-        expires: bool,
-        rough: bool,
-        ask: impl FnOnce() -> Option<u64>,
-    ) -> Option<u64> {
-        if len > MAX_REMEMBERED_LEN {
-            return ask();
-        }
+    fn slot(&mut self, name_len: usize, len: u64, expires: bool) -> Option<(u32, &mut Known)> {
         // Lengths are grouped in eighths of an octave.
-        let (len, group) = (len as u16, (len as f32).to_bits() >> 20);
+        let group = (len <= MAX_REMEMBERED_LEN).then(|| f32::from(len as u16).to_bits() >> 20)?;
         let shape = (name_len as u32) << 13 | group << 2 | u32::from(expires) << 1 | 1;
         self.0.resize(SLOTS, Known::default());
-        let known = &mut self.0[(shape.wrapping_mul(0x9e37_79b1) >> 24) as usize % SLOTS];
-        let covered = known.shape == shape && (known.shortest..=known.longest).contains(&len);
-        if covered && known.fit <= if rough { Fit::Rough } else { Fit::Exact } {
-            known.uses = known.uses.wrapping_add(1);
-            if known.uses > MEASUREMENTS_TO_TRUST && !known.uses.is_multiple_of(CHECK_EVERY) {
-                return Some((known.bytes + 0.5) as u64);
-            }
+        Some((shape, &mut self.0[(shape.wrapping_mul(0x9e37_79b1) >> 24) as usize % SLOTS]))
+    }
+
+    /// `None` if the key must be measured. `rough` accepts a size that is right only on average.
+    #[inline]
+    pub fn recall(&mut self, name_len: usize, len: u64, expires: bool, rough: bool) -> Option<u64> {
+        let (shape, known) = self.slot(name_len, len, expires)?;
+        if !known.covers(shape, len as u16)
+            || known.fit > if rough { Fit::Rough } else { Fit::Exact }
+        {
+            return None;
         }
-        let bytes = ask()?;
+        known.uses = known.uses.wrapping_add(1);
+        (known.uses > MEASUREMENTS_TO_TRUST && !known.uses.is_multiple_of(CHECK_EVERY))
+            .then_some((known.bytes + 0.5) as u64)
+    }
+
+    pub fn learn(&mut self, name_len: usize, len: u64, expires: bool, bytes: u64) {
+        let Some((shape, known)) = self.slot(name_len, len, expires) else { return };
+        let (len, covered) = (len as u16, known.covers(shape, len as u16));
         let error = bytes as f32 - known.bytes;
         if known.shape != shape {
             *known = Known {
@@ -79,6 +87,5 @@ impl Strings {
             known.fit = known.fit.max(if is_slack { Fit::Rough } else { Fit::Refuted });
             known.bytes += error / 16.0;
         }
-        Some(bytes)
     }
 }
