@@ -4,12 +4,12 @@ use std::ffi::c_void;
 use std::hash::{BuildHasher, RandomState};
 use std::mem::MaybeUninit;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 pub use super::callbacks::approx_evictor_config;
 use super::callbacks::{APPROX_MAX_ENTRY_BYTES, APPROX_MAX_KEY_LEN, CallbackHost, approx_entry};
-use super::hits::{Hits, thread_number};
+use super::hits::{Hits, Queued, thread_number};
 use super::{
     Outcome, approx_result, bytes, claimed_size, guard, in_range, present, produce, read_config,
 };
@@ -31,6 +31,8 @@ pub const APPROX_POLICY_FIRST: u32 = 6;
 
 /// One call evicts no more than this, or than the entries known, whichever is more.
 const LEAST_DELETION_LIMIT: u64 = 1 << 20;
+/// Bounded, because the clock callback could be waiting for a lock that the caller holds.
+const MAX_WAITS_FOR_ROOM: u32 = 64;
 
 /// Why an eviction ended.
 #[repr(u32)]
@@ -87,6 +89,8 @@ pub struct approx_evictor {
     core: Mutex<Core>,
     /// The thread that holds `core`, or 0.
     holder: AtomicUsize,
+    /// It is held for more than recording hits.
+    in_call: AtomicBool,
 }
 
 pub(super) struct Core {
@@ -131,6 +135,7 @@ impl approx_evictor {
                 entries: 0,
             }),
             holder: AtomicUsize::new(0),
+            in_call: AtomicBool::new(false),
         }))
     }
 
@@ -142,16 +147,35 @@ impl approx_evictor {
             return Err(approx_result::APPROX_ERR_REENTERED);
         }
         let mut core = self.core.lock().map_err(|_| approx_result::APPROX_ERR_PANIC)?;
-        self.holding(&mut core, action)
+        self.in_call.store(true, Relaxed);
+        let outcome = self.holding(&mut core, action);
+        self.in_call.store(false, Relaxed);
+        outcome
     }
 
+    /// A full queue waits briefly for a thread that is only recording hits, and for no other.
     fn queue(&self, key: &[u8], action: Action) -> Outcome {
-        if self.hasher.as_ref().is_some_and(|hasher| self.hits.push(hasher.hash(key), action))
-            && let Ok(mut core) = self.core.try_lock()
-        {
-            self.holding(&mut core, |_, _| Ok(()))?;
+        let Some(hash) = self.hasher.as_ref().map(|hasher| hasher.hash(key)) else { return Ok(()) };
+        for _ in 0..MAX_WAITS_FOR_ROOM {
+            let queued = self.hits.push(hash, action);
+            let drained = queued != Queued::Yes && self.try_to_drain()?;
+            if queued != Queued::NoRoom {
+                return Ok(());
+            }
+            if !drained {
+                if self.in_call.load(Relaxed) || self.holder.load(Relaxed) == thread_number() {
+                    break;
+                }
+                std::thread::yield_now();
+            }
         }
+        self.hits.dropped.fetch_add(1, Relaxed);
         Ok(())
+    }
+
+    fn try_to_drain(&self) -> Outcome<bool> {
+        let Ok(mut core) = self.core.try_lock() else { return Ok(false) };
+        self.holding(&mut core, |_, _| Ok(true))
     }
 
     fn holding<T>(

@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 use crate::policy::{Action, History};
 
 const STRIPES: usize = 16;
-const QUEUE_LEN: usize = 64;
+const QUEUE_LEN: usize = 128;
 
 /// Not 0, and different for every thread.
 pub(super) fn thread_number() -> usize {
@@ -27,28 +27,41 @@ pub(super) struct Hits {
     pub dropped: AtomicU64,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Queued {
+    Yes,
+    /// Half the queue is still to spare.
+    DrainSoon,
+    NoRoom,
+}
+
 impl Hits {
-    /// Returns whether it is time to drain. It starts to say so with half the queue to spare.
-    pub fn push(&self, hash: u64, action: Action) -> bool {
+    pub fn push(&self, hash: u64, action: Action) -> Queued {
         let stripe = thread_number() % STRIPES;
         let mut queue = self.stripes[stripe].0.lock().unwrap_or_else(PoisonError::into_inner);
         if queue.is_empty() {
             self.filled.fetch_or(1 << stripe, Relaxed);
         }
-        if queue.len() < QUEUE_LEN {
-            queue.push((hash, action));
-        } else {
-            self.dropped.fetch_add(1, Relaxed);
+        if queue.len() == QUEUE_LEN {
+            return Queued::NoRoom;
         }
-        queue.len() >= QUEUE_LEN / 2
+        queue.push((hash, action));
+        if queue.len().is_multiple_of(QUEUE_LEN / 2) { Queued::DrainSoon } else { Queued::Yes }
     }
 
     pub fn drain_into(&self, history: &mut History, now_ms: f64) {
-        let filled = self.filled.swap(0, Relaxed);
+        if self.filled.load(Relaxed) == 0 {
+            return;
+        }
+        let (filled, mut taken) = (self.filled.swap(0, Relaxed), [(0, Action::Read); QUEUE_LEN]);
         for stripe in (0..STRIPES).filter(|stripe| filled >> stripe & 1 == 1) {
             let mut queue = self.stripes[stripe].0.lock().unwrap_or_else(PoisonError::into_inner);
-            history.record_actions(&queue, now_ms);
+            let taken = &mut taken[..queue.len()];
+            taken.copy_from_slice(&queue);
             queue.clear();
+            // Its thread goes on while they are recorded.
+            drop(queue);
+            history.record_actions(taken, now_ms);
         }
     }
 }
