@@ -57,7 +57,7 @@ lint:
 	$(PYTHON_BIN)/ruff format --quiet --check app-tests
 	shellcheck .ci/run scripts/*.sh
 	cppcheck --quiet --error-exitcode=1 --enable=warning,portability --inline-suppr -I include \
-		examples c-tests/programs c-tests/consumer
+		benches examples c-tests/programs c-tests/consumer
 
 # With TRACES, only their miss ratios are measured.
 bench: bench-misses $(if $(TRACES),,bench-speed)
@@ -71,6 +71,9 @@ bench-speed:
 	@scripts/setup.sh demo
 	$(CARGO) build --release
 	$(BENCH) speed
+	$(CC) -O2 -Wall -Wextra -Werror -Iinclude benches/c_api.c -Ltarget/release -lapprox_evict -pthread \
+		-o target/bench/c-api
+	LD_LIBRARY_PATH=target/release target/bench/c-api
 
 soak:
 	@scripts/setup.sh test

@@ -1,4 +1,4 @@
-//! The example's cache beside `lru` and `quick_cache`: speed here, misses and memory printed first.
+//! The example's cache beside `lru`, `quick_cache` and `moka`: speed here, misses and memory printed first.
 
 #[path = "../examples/byte_budget/cache.rs"]
 mod cache;
@@ -34,6 +34,12 @@ fn quick_cache() -> Serve {
     Box::new(move |key| cache.get(&key).is_some() || (cache.insert(key, key), false).1)
 }
 
+/// Made for many threads, which the others are not.
+fn moka() -> Serve {
+    let cache = moka::sync::Cache::new(ENTRIES as u64);
+    Box::new(move |key| cache.get(&key).is_some() || (cache.insert(key, key), false).1)
+}
+
 /// Zipf's law with exponent 0.9 over ten times as many keys as fit, by its continuous inverse.
 fn requests() -> Vec<u64> {
     let (mut rng, top) = (SmallRng::seed_from_u64(1), (10.0 * ENTRIES as f64).powf(0.1));
@@ -44,9 +50,12 @@ fn caches(criterion: &mut Criterion) {
     let requests = requests();
     let mut group = criterion.benchmark_group("get, and insert on a miss");
     group.throughput(Throughput::Elements(1));
-    for (name, make) in
-        [("approx-evict", ours as fn() -> Serve), ("lru", lru), ("quick_cache", quick_cache)]
-    {
+    for (name, make) in [
+        ("approx-evict", ours as fn() -> Serve),
+        ("lru", lru),
+        ("quick_cache", quick_cache),
+        ("moka", moka),
+    ] {
         let region = Region::new(ALLOCATOR);
         let mut serve = make();
         let misses = requests.iter().filter(|&&key| !serve(key)).count();

@@ -70,7 +70,7 @@ fn rust_program_evicts(directory: &Path, source: &str) {
     .unwrap();
     let manifest = format!(
         "[package]\nname = 'program'\nedition = '2024'\n[[bin]]\nname = 'program'\npath = 'main.rs'\n\
-         [dependencies]\napprox-evict = {{ {source} }}\nfoldhash = '0.2'\nindexmap = '2'\nrand = {{ version = '0.10', default-features = false }}\n"
+         [dependencies]\napprox-evict = {{ {source} }}\nfoldhash = '0.2'\nhashbrown = {{ version = '0.17', default-features = false }}\nrand = {{ version = '0.10', default-features = false }}\n"
     );
     fs::write(program.join("Cargo.toml"), manifest).unwrap();
     let mut cargo = Command::new(env!("CARGO"));

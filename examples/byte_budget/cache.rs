@@ -1,11 +1,12 @@
-//! A cache held to a byte budget. An `IndexMap` can be sampled by position, which is all that
+//! A cache held to a byte budget. A `HashTable` can be walked bucket by bucket, which is all that
 //! the evictor needs of it.
+
+use std::hash::BuildHasher;
 
 use approx_evict::evict::{Batch, Evictor, EvictorConfig, Host, Scanned};
 use approx_evict::policy::{Facts, Use};
 use approx_evict::scope::Key;
-use indexmap::IndexMap;
-use rand::prelude::*;
+use hashbrown::hash_table::{Entry, HashTable};
 
 pub struct Cache<V> {
     store: Store<V>,
@@ -14,20 +15,15 @@ pub struct Cache<V> {
 }
 
 struct Store<V> {
-    entries: IndexMap<u64, V, foldhash::fast::FixedState>,
+    entries: HashTable<(u64, V)>,
     weigh: fn(&V) -> u64,
     bytes: u64,
-    rng: SmallRng,
+    next_bucket: usize,
 }
 
 impl<V> Cache<V> {
     pub fn new(budget: u64, weigh: fn(&V) -> u64) -> Self {
-        let store = Store {
-            entries: IndexMap::default(),
-            weigh,
-            bytes: 0,
-            rng: SmallRng::seed_from_u64(1),
-        };
+        let store = Store { entries: HashTable::new(), weigh, bytes: 0, next_bucket: 0 };
         let mut evictor = Evictor::new(&EvictorConfig::default()).expect("the defaults are valid");
         evictor.set_budget(Some(budget));
         Self { store, evictor, budget }
@@ -35,14 +31,18 @@ impl<V> Cache<V> {
 
     pub fn get(&mut self, key: u64) -> Option<&V> {
         self.evictor.record(&key.to_le_bytes(), Use::Read, 0.0);
-        self.store.entries.get(&key)
+        self.store.get(key)
     }
 
     pub fn insert(&mut self, key: u64, value: V) {
         let (store, name) = (&mut self.store, key.to_le_bytes());
         let facts = store.facts(&value);
         store.bytes += (store.weigh)(&value);
-        store.bytes -= store.entries.insert(key, value).map_or(0, |old| (store.weigh)(&old));
+        let entry = store.entries.entry(hash(key), |held| held.0 == key, |held| hash(held.0));
+        if let Entry::Occupied(old) = &entry {
+            store.bytes -= (store.weigh)(&old.get().1);
+        }
+        entry.insert((key, value));
         self.evictor.record(&name, Use::Store, 0.0);
         self.evictor.note_stored(store, Key::new(&name), facts);
         self.evictor.free(store, store.bytes.saturating_sub(self.budget));
@@ -50,9 +50,17 @@ impl<V> Cache<V> {
 }
 
 impl<V> Store<V> {
+    fn get(&self, key: u64) -> Option<&V> {
+        self.entries.find(hash(key), |held| held.0 == key).map(|held| &held.1)
+    }
+
     fn facts(&self, value: &V) -> Facts {
         Facts { bytes: Some((self.weigh)(value)), ..Facts::default() }
     }
+}
+
+fn hash(key: u64) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(key)
 }
 
 fn number(key: Key<'_>) -> Option<u64> {
@@ -70,22 +78,22 @@ impl<V> Host for Store<V> {
     }
 
     fn scan(&mut self, _: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
-        for _ in 0..self.entries.len().min(16) {
-            if let Some((key, value)) =
-                self.entries.get_index(self.rng.random_range(0..self.entries.len()))
-            {
-                batch.push(Key::new(&key.to_le_bytes()), self.facts(value));
-            }
+        let end = (self.next_bucket + 32).min(self.entries.num_buckets());
+        for (key, value) in (self.next_bucket..end).filter_map(|at| self.entries.get_bucket(at)) {
+            batch.push(Key::new(&key.to_le_bytes()), self.facts(value));
         }
-        Scanned { visited: batch.len() as u64, wrapped: false }
+        let wrapped = end == self.entries.num_buckets();
+        self.next_bucket = if wrapped { 0 } else { end };
+        Scanned { visited: batch.len() as u64, wrapped }
     }
 
     fn lookup(&mut self, key: Key<'_>, _: Option<&Facts>) -> Option<Facts> {
-        self.entries.get(&number(key)?).map(|value| self.facts(value))
+        self.get(number(key)?).map(|value| self.facts(value))
     }
 
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64> {
-        self.entries.swap_remove(&number(key)?)?;
+        let key = number(key)?;
+        self.entries.find_entry(hash(key), |held| held.0 == key).ok()?.remove();
         self.bytes -= bytes;
         Some(bytes)
     }
