@@ -34,6 +34,9 @@ enum Command {
         /// Only adaptive, allkeys-lru and allkeys-lfu
         #[arg(long)]
         brief: bool,
+        /// Requests in one round trip
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=1024))]
+        depth: u16,
     },
     /// Run the same engine on a simulated cache, about fifty times as fast
     Simulate(Workload),
@@ -144,7 +147,7 @@ fn run(cli: Cli) -> Result<()> {
         Ok(binary)
     };
     let text = match cli.command {
-        Command::Replay { workload, brief } => {
+        Command::Replay { workload, brief, depth } => {
             let binary = &server()?;
             let progress = |row: &Row| {
                 eprintln!(
@@ -155,8 +158,9 @@ fn run(cli: Cli) -> Result<()> {
                     row.score.miss_ratio()
                 )
             };
-            let rows = workload
-                .each_case(|trace, share| Replay { binary, trace, share, brief }.run(progress))?;
+            let rows = workload.each_case(|trace, share| {
+                Replay { binary, trace, share, brief, depth: depth.into() }.run(progress)
+            })?;
             report::write(&rows, &out, "replay")?
         }
         Command::Simulate(workload) => {

@@ -32,6 +32,8 @@ pub struct Replay<'a> {
     pub share: f64,
     /// Only adaptive, and the rivals at their default of 5 samples.
     pub brief: bool,
+    /// Requests in one round trip.
+    pub depth: usize,
 }
 
 impl Replay<'_> {
@@ -132,37 +134,46 @@ impl Replay<'_> {
     fn drive(&self, server: &Server, value: &[u8], evictions_field: &str) -> Run {
         let (mut wire, mut latencies, mut score) =
             (Wire::to(server), Latencies::new(), Score::default());
-        let (mut readings, mut refused_writes, mut storing, mut busy) = (Vec::new(), 0, false, 0.0);
-        let reading_every = (self.trace.len / MEMORY_READINGS).max(1);
-        for (number, key) in (1..).zip(self.trace.requests()) {
-            let (name, size) = (key_name(b'k', key.into()), self.trace.sizes[key as usize]);
+        let (mut readings, mut refused_writes, mut busy) = (Vec::new(), 0, 0.0);
+        let (mut requests, mut asked, mut missed) = (self.trace.requests(), Vec::new(), Vec::new());
+        let reading_every = (self.trace.len / self.depth as u64 / MEMORY_READINGS).max(1);
+        let cpu_before = wire.server_cpu_seconds();
+        for trip in 1.. {
+            asked.clear();
+            asked.extend(requests.by_ref().take(self.depth));
+            if asked.is_empty() && missed.is_empty() {
+                break;
+            }
+            // The SETs for misses travel with the next GETs, which halves the round trips.
+            for &key in &missed {
+                let size = self.trace.sizes[key as usize] as usize;
+                wire.queue(&[b"SET", &key_name(b'k', u64::from(key)), &value[..size]]);
+            }
             let started = Instant::now();
-            // The SET for a miss travels with the next GET, which halves the round trips.
-            wire.queue(&[b"GET", &name]);
+            asked.iter().for_each(|&key| wire.queue(&[b"GET", &key_name(b'k', key.into())]));
             wire.flush();
-            refused_writes += u64::from(storing && wire.answer() == Answer::Error);
-            storing = wire.answer() == Answer::Nil;
+            refused_writes +=
+                missed.drain(..).filter(|_| wire.answer() == Answer::Error).count() as u64;
+            for &key in &asked {
+                // A client fetches a missing value once, however often it is wanted meanwhile.
+                let hit = wire.answer() != Answer::Nil || missed.contains(&key);
+                score.add(hit, self.trace.sizes[key as usize]);
+                missed.extend((!hit).then_some(key));
+            }
             let took = started.elapsed();
             latencies.add(took);
             busy += took.as_secs_f64();
-            score.add(!storing, size);
-            if number % reading_every == 0 {
+            if trip % reading_every == 0 {
                 let info = wire.text(&[b"INFO", b"memory", b"stats", b"approx"]);
                 readings.extend(
                     (field(&info, evictions_field) > 0).then(|| field(&info, "used_memory")),
                 );
             }
-            if storing {
-                wire.queue(&[b"SET", &name, &value[..size as usize]]);
-            }
-        }
-        if storing {
-            wire.flush();
-            wire.answer();
         }
         let speed = Speed {
             requests_per_second: self.trace.len as f64 / busy,
             p99_us: latencies.micros(0.99),
+            server_cpu_ns: (wire.server_cpu_seconds() - cpu_before) * 1e9 / self.trace.len as f64,
         };
         let final_memory = field(&wire.text(&[b"INFO", b"memory"]), "used_memory");
         // So that whoever looks at the keys next does not evict any.

@@ -15,6 +15,8 @@ const ADAPTIVE: &str = "approx adaptive";
 pub struct Speed {
     pub requests_per_second: f64,
     pub p99_us: f64,
+    /// For each request.
+    pub server_cpu_ns: f64,
 }
 
 #[derive(Debug, Clone)]
@@ -43,7 +45,12 @@ fn percent(share: f64) -> f64 {
 }
 
 impl Row {
-    fn cells(&self) -> [String; 8] {
+    /// Belady's rule needs the future, so it is no rival.
+    fn is_rival(&self) -> bool {
+        !self.policy.starts_with("approx ") && self.policy != "Belady"
+    }
+
+    fn cells(&self) -> [String; 9] {
         let optional =
             |value: Option<f64>| value.map_or(String::new(), |value| format!("{value:.0}"));
         [
@@ -55,11 +62,12 @@ impl Row {
             optional(self.memory.map(|bytes| bytes as f64)),
             optional(self.speed.map(|speed| speed.requests_per_second)),
             optional(self.speed.map(|speed| speed.p99_us)),
+            optional(self.speed.map(|speed| speed.server_cpu_ns)),
         ]
     }
 }
 
-const COLUMNS: [&str; 8] = [
+const COLUMNS: [&str; 9] = [
     "trace",
     "cache_percent",
     "policy",
@@ -68,6 +76,7 @@ const COLUMNS: [&str; 8] = [
     "used_memory",
     "requests_per_second",
     "p99_us",
+    "server_cpu_ns",
 ];
 
 /// Markdown that also lines up as plain text.
@@ -91,43 +100,44 @@ pub fn table(header: &[&str], rows: &[Vec<String>]) -> String {
     })
 }
 
-/// Adaptive against the best of the native policies and exact LRU.
+/// Adaptive's misses against the best rival's and, on a live server, its cost against allkeys-lfu's.
 fn summary(rows: &[Row]) -> String {
+    let mut header =
+        vec!["trace", "cache_percent", "adaptive", "best rival", "its miss ratio", "ratio"];
+    if rows.iter().any(|row| row.speed.is_some()) {
+        header.extend(["CPU / allkeys-lfu", "p99 / allkeys-lfu"]);
+    }
     let mut lines = Vec::new();
+    let mut add = |words: [String; 5], ratios: &[f64]| {
+        lines.push(
+            words.into_iter().chain(ratios.iter().map(|ratio| format!("{ratio:.3}"))).collect(),
+        );
+    };
     for share in distinct(rows, |row| row.share) {
-        let mut ratios = Vec::new();
+        let mut all_ratios = Vec::new();
         for ours in rows.iter().filter(|row| row.share == share && row.policy == ADAPTIVE) {
-            let is_rival =
-                |row: &&Row| row.policy.starts_with("allkeys-") || row.policy == "exact LRU";
-            let rivals = rows
-                .iter()
-                .filter(|row| (&row.trace, row.share) == (&ours.trace, share))
-                .filter(is_rival);
+            let case = rows.iter().filter(|row| (&row.trace, row.share) == (&ours.trace, share));
+            let rivals = case.clone().filter(|row| row.is_rival());
             let Some(best) =
                 rivals.min_by(|a, b| a.score.miss_ratio().total_cmp(&b.score.miss_ratio()))
             else {
                 continue;
             };
-            let ratio = ours.score.miss_ratio() / best.score.miss_ratio();
+            let mut ratios = vec![ours.score.miss_ratio() / best.score.miss_ratio()];
+            let native = case.clone().find(|row| row.policy == "allkeys-lfu");
+            if let Some((own, native)) = ours.speed.zip(native.and_then(|row| row.speed)) {
+                ratios
+                    .extend([own.server_cpu_ns / native.server_cpu_ns, own.p99_us / native.p99_us]);
+            }
             let [trace, size, _, misses, ..] = ours.cells();
-            lines.push(vec![
-                trace,
-                size,
-                misses,
-                best.policy.clone(),
-                best.cells()[3].clone(),
-                format!("{ratio:.3}"),
-            ]);
-            ratios.push(ratio);
+            add([trace, size, misses, best.policy.clone(), best.cells()[3].clone()], &ratios);
+            all_ratios.push(ratios);
         }
-        let mean = format!("{:.3}", geometric_mean(ratios));
-        lines.push(
-            ["geometric mean", &percent(share).to_string(), "", "", "", &mean]
-                .map(String::from)
-                .to_vec(),
-        );
+        let mean = |at| geometric_mean(all_ratios.iter().map(|ratios| ratios[at]));
+        let means: Vec<_> = (0..header.len() - 5).map(mean).collect();
+        add(["geometric mean", &percent(share).to_string(), "", "", ""].map(String::from), &means);
     }
-    table(&["trace", "cache_percent", "adaptive", "best rival", "its miss ratio", "ratio"], &lines)
+    table(&header, &lines)
 }
 
 /// Writes `<name>.md`, `.csv` and `.svg` in `directory`, and returns the first one's text.

@@ -71,6 +71,14 @@ impl Wire {
         String::from_utf8_lossy(&text).into_owned()
     }
 
+    /// Of all its threads, in the kernel too.
+    pub fn server_cpu_seconds(&mut self) -> f64 {
+        let info = self.text(&[b"INFO", b"cpu"]);
+        let fields = info.lines().filter_map(|line| line.split_once(':'));
+        let times = fields.filter(|(name, _)| matches!(*name, "used_cpu_sys" | "used_cpu_user"));
+        times.filter_map(|(_, seconds)| seconds.parse::<f64>().ok()).sum()
+    }
+
     /// Reads one reply, which must not be an array, and drops any value in it.
     pub fn answer(&mut self) -> Answer {
         self.read(|_| ())

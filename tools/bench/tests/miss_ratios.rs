@@ -46,6 +46,36 @@ fn public_traces() {
     assert!(means.iter().all(|&mean| mean < 0.99));
 }
 
+/// `peers.csv` lies beside the traces, and gives the best of twelve published policies for each case.
+#[test]
+fn against_the_best_published_policy() {
+    const HELD_OUT: [&str; 4] = ["arc-oltp", "tencent-3906", "thesios-file", "twitter-n"];
+    let Some(some_trace) = shared_trace(HELD_OUT[0]) else { return };
+    let table = std::fs::read_to_string(some_trace.with_file_name("peers.csv")).unwrap();
+    let cases: Vec<Vec<_>> = table.lines().skip(1).map(|line| line.split(',').collect()).collect();
+    let mut ratios = [Vec::new(), Vec::new()];
+    for cases in cases.chunk_by(|a, b| a[0] == b[0]) {
+        let name = cases[0][0];
+        let Some(path) = shared_trace(name) else { return };
+        let trace = Trace::open(&path, &ReadOptions::default()).unwrap();
+        for case in cases {
+            let [percent, lru, best] = [1, 2, 5].map(|at| case[at].parse::<f64>().unwrap());
+            let misses = Simulation::at_share(&trace, percent / 100.0).run(ADAPTIVE).miss_ratio();
+            println!(
+                "{name} at {percent}%: {:.3} of {}, {:.3} of LRU",
+                misses / best,
+                case[4],
+                misses / lru
+            );
+            assert!(misses <= 1.01 * lru && misses <= 1.14 * best, "{name} at {percent}%");
+            ratios[usize::from(HELD_OUT.contains(&name))].push(misses / best);
+        }
+    }
+    let all = geometric_mean(ratios.concat());
+    println!("all: {all:.3}; tuned on and held out: {:.3?}", ratios.map(geometric_mean));
+    assert!(all < 1.004);
+}
+
 #[test]
 fn synthetic_workloads() {
     for trace in synthetic_traces(&ReadOptions::default()).unwrap() {

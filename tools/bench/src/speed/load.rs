@@ -9,7 +9,7 @@ use approx_harness::Server;
 use crate::wire::{Answer, Latencies, Wire, key_name};
 
 pub const DEPTH: usize = 32;
-const CONNECTIONS: usize = 4;
+const CONNECTIONS: usize = 8;
 
 #[derive(Clone, Copy)]
 pub enum Request {

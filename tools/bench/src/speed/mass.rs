@@ -50,7 +50,7 @@ pub fn half_of_a_million(bench: &mut Bench<'_>) {
         bench.report_median(
             &format!("evicting 500,000 of 1,000,000 keys, {case} (ms)"),
             times,
-            "<= 2",
+            "<= 1.6",
         );
         bench.report_median(&format!("a bystander's p99 meanwhile, {case} (us)"), waits, "<= 2");
     }

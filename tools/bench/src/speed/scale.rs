@@ -6,6 +6,7 @@ use approx_harness::{Server, pause_ms};
 
 use super::Bench;
 use super::load::{DEPTH, Load, bystander_during};
+use crate::wire::{Wire, key_name};
 
 const ROUND: u64 = 50_000;
 
@@ -14,6 +15,7 @@ struct Figures {
     eviction_ns: [f64; 2],
     slice_p99_us: f64,
     longest_slice_us: f64,
+    longest_turn_cpu_us: [f64; 2],
     tracking_per_key: f64,
     sampled_ms: [f64; 2],
 }
@@ -22,6 +24,22 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
+}
+
+/// The most CPU time that the server spent between two replies to a lone client's evicting SETs.
+/// That covers a slice, and unlike the time on the wall leaves out the machine's other work.
+fn longest_turn_cpu_us(server: &Server, numbers: std::ops::Range<u64>) -> f64 {
+    let mut wire = Wire::to(server);
+    let (mut before, mut longest) = (wire.server_cpu_seconds(), 0.0f64);
+    for first in numbers.step_by(DEPTH) {
+        let names = (first..).take(DEPTH).map(|number| key_name(b't', number));
+        names.for_each(|name| wire.queue(&[b"SET", &name, &[b'v'; 50]]));
+        wire.flush();
+        (0..DEPTH).for_each(|_| _ = wire.answer());
+        let now = wire.server_cpu_seconds();
+        longest = longest.max(now - std::mem::replace(&mut before, now));
+    }
+    longest * 1e6
 }
 
 fn measure(bench: &Bench<'_>, keys: u64) -> (Figures, Server) {
@@ -48,6 +66,12 @@ fn measure(bench: &Bench<'_>, keys: u64) -> (Figures, Server) {
     }
     set_ns(keys / 10, 1);
     let evicting = set_ns(ROUND, 21);
+    let longest_turn_cpu_us =
+        servers.each_ref().map(|server| {
+            median((0..5).map(|round| {
+                longest_turn_cpu_us(server, round * 4 * ROUND..(round + 1) * 4 * ROUND)
+            }))
+        });
 
     let mut client = servers[0].client();
     let sampled_ms = ["APPROX.SIZE", "APPROX.CUTOFF FRACTION 0.5"].map(|command| {
@@ -63,6 +87,7 @@ fn measure(bench: &Bench<'_>, keys: u64) -> (Figures, Server) {
         longest_slice_us: client.info("approx_longest_slice_us") as f64,
         tracking_per_key: client.info("approx_tracking_bytes") as f64
             / client.run("DBSIZE").int() as f64,
+        longest_turn_cpu_us,
         sampled_ms,
     };
     let [module, _] = servers;
@@ -74,11 +99,13 @@ pub fn one_to_ten_million(bench: &mut Bench<'_>) {
     let (large, server) = measure(bench, 10_000_000);
     let bound = format!("<= {:.2}", large.eviction_ns[1] / small.eviction_ns[1] * 1.25);
     type Pick = fn(&Figures) -> f64;
-    let rows: [(&str, Pick, &str); 7] = [
+    let rows: [(&str, Pick, &str); 9] = [
         ("a native eviction (ns)", |figures| figures.eviction_ns[1], ""),
         ("an eviction (ns)", |figures| figures.eviction_ns[0], &bound),
         ("p99 slice (us)", |figures| figures.slice_p99_us, &bound),
         ("longest slice, growth included (us)", |figures| figures.longest_slice_us, &bound),
+        ("longest turn, CPU time (us)", |figures| figures.longest_turn_cpu_us[0], "flat"),
+        ("a native longest turn, CPU time (us)", |figures| figures.longest_turn_cpu_us[1], ""),
         ("tracking bytes a key", |figures| figures.tracking_per_key, &bound),
         ("a sampled SIZE (ms)", |figures| figures.sampled_ms[0], "flat"),
         ("a sampled CUTOFF (ms)", |figures| figures.sampled_ms[1], "flat"),

@@ -7,6 +7,7 @@ use super::load::{DEPTH, Load, Request};
 use crate::wire::key_name;
 
 const ROUNDS: u64 = 21;
+const VALUE_BYTES: usize = 200;
 const LFU: &str = "maxmemory-policy allkeys-lfu\nmaxmemory";
 
 pub fn get_hits(bench: &mut Bench<'_>) {
@@ -16,21 +17,21 @@ pub fn get_hits(bench: &mut Bench<'_>) {
             "approx.maxmemory 8gb",
             format!("{LFU} 8gb"),
             "100,000 keys, against allkeys-lfu",
-            ">= 0.90",
+            ">= 0.95",
         ),
         (
             1_000_000,
             "approx.maxmemory 8gb",
             format!("{LFU} 8gb"),
             "1,000,000 keys, against allkeys-lfu",
-            ">= 0.90",
+            ">= 0.95",
         ),
         (100_000, "", String::new(), "no budget, against no module", ">= 0.98"),
     ] {
         // Two like servers differ by a few percent, so several pairs are started.
         let pair = |_| {
             let servers = [bench.module(module), bench.native(&peer)];
-            let mut loads = servers.each_ref().map(|server| Load::new(server, DEPTH, 100));
+            let mut loads = servers.each_ref().map(|server| Load::new(server, DEPTH, VALUE_BYTES));
             loads.iter_mut().for_each(|load| _ = load.set(b'k', 0..keys));
             let round = |seed| {
                 loads.each_mut().map(|load| {
@@ -49,24 +50,32 @@ pub fn get_hits(bench: &mut Bench<'_>) {
     }
 }
 
+/// Writes of new keys, on a server whose hot set has just been read.
 pub fn evicting_sets(bench: &mut Bench<'_>) {
-    const FILL: u64 = 500_000;
-    const ROUND: u64 = 50_000;
+    const HOT_KEYS: u64 = 100_000;
+    const ROUND: usize = 50_000;
+    let random_names = |seed, count, range: u64| {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        (0..count).map(move |_| key_name(b'k', rng.random_range(0..range)))
+    };
+    let flood = |seed, count| random_names(seed, count, 10_000_000_000).map(Request::Set);
     for (module, case) in [
         ("approx.maxmemory 64mb", "approx.maxmemory"),
         ("approx.budgets \"b 56mb MATCH k:*\"", "a named budget"),
     ] {
         let servers = [bench.module(module), bench.native(&format!("{LFU} 64mb"))];
-        let mut loads = servers.each_ref().map(|server| Load::new(server, DEPTH, 400));
-        loads.iter_mut().for_each(|load| _ = load.set(b'k', 0..FILL));
-        let firsts = (0..ROUNDS).map(|round| FILL + round * ROUND);
-        let rounds = firsts.map(|first| {
-            loads.each_mut().map(|load| load.set(b'k', first..first + ROUND).per_second)
-        });
+        let mut loads = servers.each_ref().map(|server| Load::new(server, DEPTH, VALUE_BYTES));
+        for load in &mut loads {
+            load.set(b'k', 0..HOT_KEYS);
+            load.run(random_names(ROUNDS, 1_000_000, HOT_KEYS).map(Request::Get));
+            load.run(flood(ROUNDS, 3 * ROUND));
+        }
+        let rounds = (0..ROUNDS)
+            .map(|seed| loads.each_mut().map(|load| load.run(flood(seed, ROUND)).per_second));
         bench.report_median(
             &format!("evicting SETs a second, {case}, against allkeys-lfu"),
             rounds.collect(),
-            ">= 0.60",
+            ">= 0.90",
         );
         let used = servers[0].client().info("used_memory");
         assert!(used < 70 << 20, "the evictor fell behind: {used} bytes");
