@@ -274,6 +274,7 @@ impl Evictor {
 
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>()
+            + self.unrecorded.capacity() * size_of::<(u64, Action)>()
             + self.history.as_ref().map_or(0, History::memory_bytes)
             + self.reaper.memory_bytes()
     }

@@ -28,6 +28,7 @@ mod cluster_figures;
 mod commands;
 mod configs;
 mod faults;
+mod floods;
 mod jobs;
 mod manual;
 mod maxmemory;
