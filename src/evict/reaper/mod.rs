@@ -291,7 +291,9 @@ impl Reaper {
     pub fn has_victim(&mut self, now_ms: f64, history: Option<&History>) -> bool {
         if self.hunt != Hunt::None || self.pool.iter().next().is_some_and(|(next, _)| next == WASTE)
         {
-            self.ripe = None;
+            if self.pool_is_ready() {
+                self.offer_young(now_ms, history);
+            }
             return self.pool_is_ready();
         }
         self.ripen(now_ms, history);

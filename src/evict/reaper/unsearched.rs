@@ -109,6 +109,15 @@ impl Reaper {
         }
     }
 
+    /// For a hunt: the next young key under the bar competes with the samples.
+    pub(super) fn offer_young(&mut self, now_ms: f64, history: Option<&History>) {
+        self.ripen(now_ms, history);
+        if let Some(Ripe { candidate, .. }) = self.ripe.take() {
+            let rank = Rank { tier: 0, value: self.last_ripe_rank };
+            nominate(&mut self.pool, &candidate.sample(), (rank, None), 0);
+        }
+    }
+
     #[inline]
     pub(super) fn confirm_ripe(
         &mut self,
