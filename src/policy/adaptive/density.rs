@@ -105,7 +105,7 @@ fn class_hazards(cells: &[Evidence; AGES], overall: &[f32; AGES], odds: f32) -> 
     std::array::from_fn(|bucket| own[bucket].max(own[bucket.saturating_sub(1)] * LATE_SHARE))
 }
 
-/// About `1 - exp(-exposure)`, at a tenth of the cost.
+/// About `1 - exp(-exposure)`, without a call to the maths library.
 fn chance_of_hit(exposure: f32) -> f32 {
     let x = exposure.min(16.0);
     let growth = x * (1.0 + x * (0.5 + x / 6.0));

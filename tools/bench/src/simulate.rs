@@ -38,8 +38,6 @@ pub struct Score {
     misses: u64,
     bytes: u64,
     missed_bytes: u64,
-    /// 0 for a policy that takes no samples.
-    pub samples_per_victim: f64,
 }
 
 impl Score {
@@ -148,7 +146,7 @@ impl<'a> Simulation<'a> {
             present: vec![0; slots.len().div_ceil(64)],
             ..Cache::default()
         };
-        let score = self.score(|_, key, cost| {
+        self.score(|_, key, cost| {
             let (slot, name) = (slots[key as usize] as usize, slots[key as usize].to_le_bytes());
             cache.now_ms += MS_PER_REQUEST;
             evictor.record(&name, Use::Read, cache.now_ms);
@@ -165,12 +163,7 @@ impl<'a> Simulation<'a> {
             let excess = cache.used.saturating_sub(self.capacity);
             evictor.free(&mut cache, excess);
             false
-        });
-        let stats = evictor.stats();
-        Score {
-            samples_per_victim: stats.sampled_keys as f64 / stats.evicted_keys.max(1) as f64,
-            ..score
-        }
+        })
     }
 }
 
