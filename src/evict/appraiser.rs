@@ -19,6 +19,7 @@ pub(super) enum Standing {
 }
 
 /// Ranks a budget's keys: its judge, and the rules that only budgets have.
+#[derive(Clone)]
 pub(super) struct Appraiser {
     pub judge: Judge,
     /// A key of more bytes can never fit.

@@ -6,7 +6,7 @@
 
 use crate::policy::History;
 
-/// In hits, over the time that the cache takes to turn over.
+/// In hits of the mean cost, over the time that the cache takes to turn over.
 const SAMPLE_PRICE: f64 = 0.006;
 /// However few hits are at stake, no key goes unsearched at more than this many times the rank that
 /// a search finds. So a quiet hot set outlasts keys that are never read.
@@ -19,13 +19,14 @@ const SIZE_WINDOW: f64 = 256.0;
 const STEP: f64 = 0.1;
 const SEARCHES_BELOW: f64 = 0.3;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Bar {
     /// Below it, a further sample would gain less than its price.
     break_even: f64,
     /// What a search of full length finds when it goes well.
     best_found: f64,
     mean_bytes: f64,
+    mean_cost: f64,
     /// Of the latest samples, those that ended a search.
     pub ending_share: f64,
 }
@@ -33,16 +34,23 @@ pub(super) struct Bar {
 impl Bar {
     /// Takes in a fair sample. One that cannot be a victim has an infinite rank.
     #[inline]
-    pub fn observe(&mut self, rank: f64, bytes: f64, samples: u32, history: &History) {
+    pub fn observe(
+        &mut self,
+        rank: f64,
+        (bytes, cost): (f64, f64),
+        samples: u32,
+        history: &History,
+    ) {
         if self.best_found == 0.0 {
             if !rank.is_finite() {
                 return;
             }
-            (self.best_found, self.mean_bytes) = (rank, bytes);
+            (self.best_found, self.mean_bytes, self.mean_cost) = (rank, bytes, cost);
         }
         self.mean_bytes += (bytes - self.mean_bytes) / SIZE_WINDOW;
+        self.mean_cost += (cost - self.mean_cost) / SIZE_WINDOW;
         let per_mean_byte = 1.0 / self.mean_bytes.max(1.0);
-        let price = SAMPLE_PRICE * history.turnover_per_tick() * per_mean_byte;
+        let price = SAMPLE_PRICE * self.mean_cost * history.turnover_per_tick() * per_mean_byte;
         let gain = (self.break_even - rank).max(0.0) * (bytes * per_mean_byte).min(RANK_WINDOW);
         self.break_even += (price - gain) / RANK_WINDOW;
         self.break_even = self.break_even.min(self.best_found * MAX_OVER_BEST);
@@ -82,7 +90,7 @@ mod tests {
         let (mut bar, per_hit) = (Bar::default(), history.turnover_per_tick() / 100.0);
         let mut ends = |_: &u32| {
             let rank = (0.1 + rng.random::<f64>() * spread_hits) * per_hit;
-            bar.observe(rank, 100.0, 8, &history);
+            bar.observe(rank, (100.0, 1.0), 8, &history);
             bar.ends_search(rank)
         };
         (0..20_000).filter(&mut ends).count() as f64 / 20_000.0

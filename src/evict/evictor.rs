@@ -7,7 +7,7 @@ use super::recent::{Gone, KeepRecent, Sampling};
 use super::stats::Stats;
 use super::tuning::Tuning;
 use crate::Error;
-use crate::policy::{Action, Facts, History, Policy, Ranker, Use};
+use crate::policy::{Action, Facts, History, Objective, Policy, Ranker, Use};
 use crate::scope::{Key, OwnedKey, Scope};
 use crate::sketch::Morris;
 
@@ -55,6 +55,7 @@ pub struct Outcome {
 ///
 /// The adaptive policy spares the most recently used tenth of the budget while any other key can
 /// go. Under every policy, expired keys go first, and a key larger than the budget goes alone.
+#[derive(Clone)]
 pub struct Evictor {
     history: Option<History>,
     /// Uses made at one time, which wait while their records are fetched.
@@ -106,6 +107,11 @@ impl Evictor {
         self.size_limits(0);
     }
 
+    /// What the adaptive policy minimizes. Other policies ignore it.
+    pub fn set_objective(&mut self, objective: Objective) {
+        self.reaper.set_objective(objective);
+    }
+
     /// Records one use of a key.
     #[inline]
     pub fn record(&mut self, name: &[u8], kind: Use, now_ms: f64) {
@@ -155,11 +161,11 @@ impl Evictor {
     /// of the cache, and makes the key a candidate for when it is no longer recent.
     pub fn note_stored(&mut self, host: &mut impl Host, key: Key<'_>, facts: Facts) {
         // The next victim is found while this key's record is being fetched.
-        self.reaper.ripen(host.now_ms(), self.history.as_ref());
+        self.reaper.ripen(host, self.history.as_ref());
         self.catch_up();
         let population = host.population();
         self.history.iter_mut().for_each(|history| history.set_resident_keys(population));
-        let mut sample = Sample { key, hash: hash_key(self.history.as_ref(), key), facts };
+        let mut sample = Sample::new(key, hash_key(self.history.as_ref(), key), facts);
         let bytes = sample.bytes(host);
         self.reaper.note_removed(Gone::Unknown(self.footprint.note_stored(bytes, population)));
         let others = self.footprint.most_bytes() - bytes as f64;
@@ -195,7 +201,7 @@ impl Evictor {
         if let Some((key, facts, others)) = self.giant.take().filter(|giant| bytes as f64 > giant.2)
         {
             let (key, history) = (key.as_key(), self.history.as_ref());
-            let mut sample = Sample { key, hash: hash_key(history, key), facts };
+            let mut sample = Sample::new(key, hash_key(history, key), facts);
             self.reaper.set_limit(others, others);
             let _ = self.reaper.offer_written(&mut sample, false, host, history);
         }
@@ -206,7 +212,7 @@ impl Evictor {
             if !self.rate.allows(host.now_ms()) {
                 return Outcome { stop: Stop::Time, ..outcome };
             }
-            if self.reaper.has_victim(host.now_ms(), self.history.as_ref()) {
+            if self.reaper.has_victim(host, self.history.as_ref()) {
                 let Some(freed) = self.reap(host) else { continue };
                 outcome.keys += 1;
                 outcome.bytes = outcome.bytes.saturating_add(freed);

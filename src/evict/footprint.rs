@@ -24,7 +24,7 @@ impl Total {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Footprint {
     population: u64,
     known: Total,

@@ -49,6 +49,12 @@ pub trait Host {
         facts.size_hint
     }
 
+    /// What a miss of a key would cost, in any one unit. It is asked only under
+    /// [`crate::policy::Objective::Time`], and the key may have gone.
+    fn miss_cost(&mut self, _key: Key<'_>) -> f64 {
+        1.0
+    }
+
     /// Deletes a key of the given size, and returns the bytes freed; `None` if it was not deleted.
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64>;
 
@@ -106,13 +112,13 @@ impl Stop {
 }
 
 /// Keys with their facts, in buffers that are reused.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Batch {
     names: Vec<u8>,
     items: Vec<Item>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Item {
     space: u32,
     name: std::ops::Range<usize>,
@@ -126,9 +132,16 @@ pub(crate) struct Sample<'a> {
     pub key: Key<'a>,
     pub hash: u64,
     pub facts: Facts,
+    /// What a miss would cost, once it has been ranked.
+    pub cost: f64,
 }
 
-impl Sample<'_> {
+impl<'a> Sample<'a> {
+    #[inline]
+    pub fn new(key: Key<'a>, hash: u64, facts: Facts) -> Self {
+        Self { key, hash, facts, cost: 1.0 }
+    }
+
     /// Measures at most once.
     #[inline]
     pub fn bytes(&mut self, host: &mut impl Host) -> u64 {
@@ -191,10 +204,9 @@ impl Batch {
     }
 
     pub(crate) fn samples_from(&self, first: usize) -> impl Iterator<Item = Sample<'_>> {
-        self.items[first..].iter().map(|item| Sample {
-            key: Key { space: item.space, name: &self.names[item.name.clone()] },
-            hash: item.hash,
-            facts: item.facts,
+        self.items[first..].iter().map(|item| {
+            let key = Key { space: item.space, name: &self.names[item.name.clone()] };
+            Sample::new(key, item.hash, item.facts)
         })
     }
 }

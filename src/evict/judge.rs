@@ -36,12 +36,12 @@ pub(super) struct Candidate {
 impl Candidate {
     #[inline]
     pub fn new(sample: &Sample<'_>, mark: Option<u64>, pass: u32) -> Self {
-        let Sample { key, hash, facts } = *sample;
+        let Sample { key, hash, facts, .. } = *sample;
         Self { key: key.into(), hash, facts, mark, pass, deferrals: 0 }
     }
 
     pub fn sample(&self) -> Sample<'_> {
-        Sample { key: self.key.as_key(), hash: self.hash, facts: self.facts }
+        Sample::new(self.key.as_key(), self.hash, self.facts)
     }
 }
 
@@ -99,12 +99,23 @@ impl Judge {
         host: &mut impl Host,
         usage: &Usage<'_>,
     ) -> Result<Assessment, Spared> {
-        let now_ms = host.now_ms();
-        self.check(sample, now_ms, usage)?;
+        self.check(sample, host.now_ms(), usage)?;
+        self.rank(sample, host, usage).ok_or(Spared::Unsuited)
+    }
+
+    #[inline]
+    pub fn rank(
+        &self,
+        sample: &mut Sample<'_>,
+        host: &mut impl Host,
+        usage: &Usage<'_>,
+    ) -> Option<Assessment> {
         let bytes = if self.ranker.needs_bytes() { sample.bytes(host) } else { 0 };
-        self.ranker
-            .assess_usage(sample.hash, &sample.facts, bytes, usage, now_ms)
-            .ok_or(Spared::Unsuited)
+        let mut found =
+            self.ranker.assess_usage(sample.hash, &sample.facts, bytes, usage, host.now_ms())?;
+        sample.cost = self.ranker.objective().cost(bytes, || host.miss_cost(sample.key));
+        found.rank.value *= sample.cost;
+        Some(found)
     }
 }
 
@@ -119,7 +130,7 @@ pub(super) fn confirm<H: Host>(
 ) -> Option<Candidate> {
     let key = candidate.key.as_key();
     let facts = host.lookup(key, Some(&candidate.facts))?;
-    let mut sample = Sample { key, hash: hash_key(history, key), facts };
+    let mut sample = Sample::new(key, hash_key(history, key), facts);
     let now = assess(&mut sample, host)
         .filter(|now| candidate.mark.is_none_or(|mark| mark == now.mark))?;
     let (id, facts, hash) = (sample.id(), sample.facts, sample.hash);

@@ -84,7 +84,7 @@ struct Seen {
 }
 
 /// The samples since the cutoff was last settled, of the keys at or after it.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 struct Round {
     seen: Vec<Seen>,
     /// Of all keys, in the scope or not.
@@ -125,7 +125,7 @@ impl Round {
 
 /// The keys created since the cutoff, in runs of about equal bytes. Unlike samples, they are known
 /// as they come, so they keep the cutoff moving under a flood.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 struct Created {
     /// Oldest first.
     runs: VecDeque<Run>,
@@ -183,14 +183,14 @@ pub(super) enum Gone {
     Unknown(u64),
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct LargeWrite {
     id: u64,
     place: f64,
     bytes: f64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Recent {
     share: f64,
     limit: f64,

@@ -32,7 +32,7 @@ pub(super) struct YoungKey<'a> {
     pub mark: u16,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Young {
     pages: VecDeque<Vec<u8>>,
     most_pages: usize,
@@ -45,7 +45,7 @@ pub(super) struct Young {
     mean_bytes: f64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 struct Unpacked {
     name: Vec<u8>,
     /// The space, the bytes and the mark.

@@ -4,6 +4,7 @@ mod adaptive;
 mod codec;
 mod exact;
 mod history;
+mod objective;
 mod ranker;
 mod usage;
 
@@ -11,6 +12,7 @@ pub use exact::{ExactCache, ExactPolicy};
 #[cfg(feature = "module")]
 pub(crate) use history::HostClock;
 pub use history::{Access, Action, History, KeyHasher, Use};
+pub use objective::Objective;
 pub use ranker::{Assessment, Explanation, Habit, Rank, Ranker};
 pub use usage::LastUse;
 pub(crate) use usage::{Recency, Usage};

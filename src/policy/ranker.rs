@@ -4,7 +4,7 @@ use rand::prelude::*;
 
 use super::adaptive::{TICKS_PER_FULL, typical_past};
 use super::history::{History, Record};
-use super::{Facts, Policy, Usage};
+use super::{Facts, Objective, Policy, Usage};
 use crate::sketch::Morris;
 
 /// The share of the bytes that 2Q leaves to keys used only once.
@@ -39,6 +39,7 @@ pub struct Assessment {
 #[derive(Debug, Clone)]
 pub struct Ranker {
     policy: Policy,
+    objective: Objective,
     salt: u64,
     probation_bytes: f64,
     sampled_bytes: f64,
@@ -46,11 +47,28 @@ pub struct Ranker {
 
 impl Ranker {
     pub fn new(policy: Policy, seed: u64) -> Self {
-        Self { policy, salt: seed, probation_bytes: 0.0, sampled_bytes: 0.0 }
+        Self {
+            policy,
+            objective: Objective::Misses,
+            salt: seed,
+            probation_bytes: 0.0,
+            sampled_bytes: 0.0,
+        }
     }
 
     pub fn policy(&self) -> Policy {
         self.policy
+    }
+
+    /// Only the adaptive policy has one other than `Misses`.
+    pub fn objective(&self) -> Objective {
+        self.objective
+    }
+
+    pub(crate) fn set_objective(&mut self, objective: Objective) {
+        if self.policy == Policy::Adaptive {
+            self.objective = objective;
+        }
     }
 
     /// Whether `assess` and `observe` read their `bytes`.
@@ -70,6 +88,7 @@ impl Ranker {
     }
 
     /// `None` if the policy never takes this key. A key whose age nobody knows counts as new.
+    /// The rank is for a miss that costs 1.
     #[inline]
     pub fn assess(
         &self,

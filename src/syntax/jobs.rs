@@ -13,6 +13,7 @@ const LISTED_VICTIMS: usize = 1000;
 const MAX_SKETCHES: u64 = 1024;
 const MAX_SKETCH_BYTES: usize = 32 << 20;
 const MAX_DELIMITER_LEN: usize = 64;
+const MAX_DEPTH: u64 = 64;
 
 /// Keeps the one goal that a command may have.
 fn set_goal<T>(slot: &mut Option<T>, goal: T, choices: &str) -> Result<(), Refusal> {
@@ -119,22 +120,28 @@ pub struct SizeRequest {
     pub scope: Scope,
     pub samples: Option<u64>,
     pub delimiter: Option<Vec<u8>>,
+    pub depth: usize,
 }
 
 pub fn parse_size(words: &[&[u8]], selected_db: u32) -> Result<SizeRequest, Refusal> {
-    let mut args = Args::new(words, &["SAMPLES", "GROUPBY"], selected_db);
-    let (mut samples, mut delimiter) = (Some(DEFAULT_SAMPLES), None);
+    let mut args = Args::new(words, &["SAMPLES", "GROUPBY", "DEPTH"], selected_db);
+    let (mut samples, mut delimiter, mut depth) = (Some(DEFAULT_SAMPLES), None, None);
     while let Some(option) = args.next_option()? {
-        if option == "SAMPLES" {
-            samples = args.integer_or_all(1..=MAX_SAMPLES)?;
-            continue;
+        match option {
+            "SAMPLES" => samples = args.integer_or_all(1..=MAX_SAMPLES)?,
+            "DEPTH" => depth = Some(args.integer(1..=MAX_DEPTH)? as usize),
+            _ => {
+                let accepts = format!("a delimiter of 1 to {MAX_DELIMITER_LEN} bytes");
+                let word = args.word(&accepts)?;
+                if !(1..=MAX_DELIMITER_LEN).contains(&word.len()) {
+                    return Err(refusal(option, &accepts, word));
+                }
+                delimiter = Some(word.to_vec());
+            }
         }
-        let accepts = format!("a delimiter of 1 to {MAX_DELIMITER_LEN} bytes");
-        let word = args.word(&accepts)?;
-        if !(1..=MAX_DELIMITER_LEN).contains(&word.len()) {
-            return Err(refusal(option, &accepts, word));
-        }
-        delimiter = Some(word.to_vec());
     }
-    Ok(SizeRequest { scope: args.scope, samples, delimiter })
+    if depth.is_some() && delimiter.is_none() {
+        return Err("DEPTH needs GROUPBY".into());
+    }
+    Ok(SizeRequest { scope: args.scope, samples, delimiter, depth: depth.unwrap_or(1) })
 }

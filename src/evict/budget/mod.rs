@@ -15,6 +15,7 @@ pub use work::{Pressure, Slice, Wake};
 
 use super::{Batch, CpuBucket, KeepRecent, RateLimit, Tuning};
 use crate::error::{Error, require};
+use crate::policy::Objective;
 use crate::scope::{Glob, GlobSet, Key};
 use ledger::Place;
 use quota::Quota;
@@ -32,6 +33,7 @@ pub struct Budgets {
     reserving: usize,
     index: GlobSet,
     keep_recent: KeepRecent,
+    objective: Objective,
     seed: u64,
     rate: RateLimit,
     batch: Batch,
@@ -67,6 +69,7 @@ impl Budgets {
             index: GlobSet::default(),
             reserving: 0,
             keep_recent: KeepRecent::DEFAULT,
+            objective: Objective::Misses,
             seed,
             rate: RateLimit::new(0),
             batch: Batch::default(),
@@ -131,6 +134,7 @@ impl Budgets {
         }
         // What is protected may have changed as well, and the history.
         quota.retune(tuning, self.keep_recent);
+        quota.reaper.set_objective(self.objective);
         self.quotas.push(quota);
     }
 
@@ -138,6 +142,12 @@ impl Budgets {
     pub fn set_keep_recent(&mut self, keep: KeepRecent) {
         self.keep_recent = keep;
         self.quotas.iter_mut().for_each(|quota| quota.retune(quota.reaper.tuning(), keep));
+    }
+
+    /// What each adaptive budget minimizes.
+    pub fn set_objective(&mut self, objective: Objective) {
+        self.objective = objective;
+        self.quotas.iter_mut().for_each(|quota| quota.reaper.set_objective(objective));
     }
 
     pub fn is_rate_limited(&self) -> bool {

@@ -141,7 +141,7 @@ impl Budgets {
         // The overall budget comes last: what the others free counts for it too.
         for at in (0..named).map(|turn| (turn + first) % named).chain(named..self.quotas.len()) {
             while self.quotas[at].is_over()
-                && self.quotas[at].reaper.has_victim(host.now_ms(), history.as_deref())
+                && self.quotas[at].reaper.has_victim(host, history.as_deref())
             {
                 let throttled = !self.rate.allows(host.now_ms());
                 tries += 1;

@@ -109,7 +109,7 @@ impl Budgets {
             }
             let found = looked_up.get_or_insert_with(|| {
                 let facts = host.lookup(key, None)?;
-                Some(Sample { key, hash: hash_key(history, key), facts })
+                Some(Sample::new(key, hash_key(history, key), facts))
             });
             let gone = found.is_none();
             let mut sample = found.as_mut().filter(|sample| quota.counts(sample));

@@ -32,9 +32,20 @@ pub struct SizeJob {
 struct Tally {
     estimator: SizeEstimator,
     giants_drawn: u64,
-    delimiter: Option<Vec<u8>>,
+    /// With the number of delimiters that a prefix may hold.
+    delimiter: Option<(Vec<u8>, usize)>,
     /// Keys and bytes: of the sample, then of the giants.
     groups: BTreeMap<Vec<u8>, [(u64, u64); 2]>,
+}
+
+/// What comes before the delimiter that follows `inner` others, or before the last if there are fewer.
+fn prefix<'a>(name: &'a [u8], delimiter: &[u8], inner: usize) -> &'a [u8] {
+    let head = &name[..name.len().min(SizeJob::MAX_PREFIX_LEN + delimiter.len())];
+    let find = |from: usize| {
+        head[from..].windows(delimiter.len()).position(|w| w == delimiter).map(|at| from + at)
+    };
+    let ends = std::iter::successors(find(0), |end| find(end + delimiter.len()));
+    &name[..ends.take(inner + 1).last().unwrap_or(0)]
 }
 
 impl Tally {
@@ -44,10 +55,8 @@ impl Tally {
         } else {
             self.estimator.add_sample(bytes)
         }
-        let Some(delimiter) = &self.delimiter else { return };
-        let head = &name[..name.len().min(SizeJob::MAX_PREFIX_LEN + delimiter.len())];
-        let prefix =
-            &name[..head.windows(delimiter.len()).position(|w| w == delimiter).unwrap_or(0)];
+        let Some((delimiter, inner)) = &self.delimiter else { return };
+        let prefix = prefix(name, delimiter, *inner);
         if self.groups.len() == MAX_TALLIED_GROUPS {
             self.forget_small_groups();
         }
@@ -73,7 +82,7 @@ impl SizeJob {
 
     /// `samples` counts keys of the scope; `None` reads them all.
     pub fn new(scope: Scope, samples: Option<u64>, delimiter: Option<&[u8]>) -> Self {
-        let delimiter = delimiter.filter(|d| !d.is_empty()).map(<[u8]>::to_vec);
+        let delimiter = delimiter.filter(|d| !d.is_empty()).map(|d| (d.to_vec(), 0));
         let tally = Tally { delimiter, ..Tally::default() };
         Self {
             poll: Poll::new(scope, samples),
@@ -82,6 +91,12 @@ impl SizeJob {
             uncounted: Vec::new(),
             repeats: false,
         }
+    }
+
+    /// Makes a group's prefix end at the `depth`th delimiter, and not at the first.
+    pub fn with_depth(mut self, depth: usize) -> Self {
+        self.tally.delimiter.iter_mut().for_each(|(_, inner)| *inner = depth.saturating_sub(1));
+        self
     }
 
     /// Returns whether the job is done. `giants` is kept from job to job, and learns from each.
@@ -137,7 +152,7 @@ impl SizeJob {
     ) {
         let key = giant.as_key();
         let Some(facts) = host.lookup(key, None) else { return giants.forget(&giant) };
-        let mut sample = Sample { key, hash: 0, facts };
+        let mut sample = Sample::new(key, 0, facts);
         let bytes = sample.bytes(host);
         giants.note(giant.clone(), bytes);
         if self.poll.scope.contains(key, sample.expires()) {

@@ -18,7 +18,7 @@ use super::recent::{Gone, KeepRecent, Recent, Sampling};
 use super::stats::Stats;
 use super::tuning::Tuning;
 use super::young::Young;
-use crate::policy::{Facts, History, Policy, Rank, Usage};
+use crate::policy::{Facts, History, Objective, Policy, Rank, Usage};
 use crate::scope::Key;
 use hunt::Hunt;
 use unsearched::{Debt, Ripe};
@@ -54,6 +54,7 @@ pub(super) enum Reaped {
     Expired { bytes: u64 },
 }
 
+#[derive(Clone)]
 pub(super) struct Reaper {
     pub appraiser: Appraiser,
     pub stats: Stats,
@@ -104,6 +105,15 @@ impl Reaper {
         self.appraiser.recent = spares.then(|| Recent::new(keep));
         (self.tuning, self.pool) = (tuning, Pool::clamped(tuning.pool_size as usize));
         self.forget_candidates();
+    }
+
+    pub fn set_objective(&mut self, objective: Objective) {
+        let ranker = &mut self.appraiser.judge.ranker;
+        let before = ranker.objective();
+        ranker.set_objective(objective);
+        if ranker.objective() != before {
+            self.forget_candidates();
+        }
     }
 
     /// `limit` sizes the recent share. A key larger than `capacity` is waste.
@@ -162,7 +172,7 @@ impl Reaper {
         if let Some(history) = history.filter(|_| self.policy() == Policy::Adaptive) {
             let rank =
                 if standing == Standing::Ordinary { found.rank.value } else { f64::INFINITY };
-            self.bar.observe(rank, bytes as f64, self.tuning.samples, history);
+            self.bar.observe(rank, (bytes as f64, sample.cost), self.tuning.samples, history);
         }
         let earned = match standing {
             Standing::Waste => {
@@ -228,7 +238,7 @@ impl Reaper {
     /// As `note_removed`, unless the history shows that the key was old.
     pub fn note_key_removed(&mut self, key: Key<'_>, history: Option<&History>) {
         let Some(recent) = &mut self.appraiser.recent else { return };
-        let sample = Sample { key, hash: hash_key(history, key), facts: Facts::default() };
+        let sample = Sample::new(key, hash_key(history, key), Facts::default());
         if history.is_none()
             || recent.counts(Usage::of(sample.hash, &sample.facts, history).recency())
         {
@@ -288,17 +298,17 @@ impl Reaper {
 
     /// Whether `next_victim` has a candidate, without more samples.
     #[inline]
-    pub fn has_victim(&mut self, now_ms: f64, history: Option<&History>) -> bool {
+    pub fn has_victim(&mut self, host: &mut impl Host, history: Option<&History>) -> bool {
         if self.hunt != Hunt::None || self.pool.iter().next().is_some_and(|(next, _)| next == WASTE)
         {
             if self.pool_is_ready() {
-                self.offer_young(now_ms, history);
+                self.offer_young(host, history);
             }
             return self.pool_is_ready();
         }
-        self.ripen(now_ms, history);
+        self.ripen(host, history);
         match self.ripe {
-            Some(_) => !self.debt.is_due(now_ms) || self.pace == Pace::Draining,
+            Some(_) => !self.debt.is_due(host.now_ms()) || self.pace == Pace::Draining,
             None => self.pool_is_ready(),
         }
     }

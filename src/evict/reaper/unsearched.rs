@@ -8,7 +8,7 @@ use super::{Condemned, Reaper};
 use crate::evict::host::{Host, Sample, hash_key};
 use crate::evict::judge::{Candidate, Trail, nominate};
 use crate::evict::young::YoungKey;
-use crate::policy::{Facts, History, Policy, Rank, Usage};
+use crate::policy::{Facts, History, Objective, Policy, Rank, Usage};
 use crate::scope::Key;
 
 /// Bounds the work for one victim.
@@ -22,15 +22,15 @@ const SAMPLE_LIFE_MS: f64 = 1000.0;
 const YOUNG_RANK_SLACK: f64 = 1.5;
 
 /// A young key under the bar.
+#[derive(Clone)]
 pub(super) struct Ripe {
+    /// Its size was taken from the write, and may be far out.
     candidate: Candidate,
-    /// Its rank times its size, which was taken from the write and may be far out.
-    density: f64,
     mark: u16,
 }
 
 /// The samples that young victims owe to the bar.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Debt {
     victims: i32,
     sampled_at_ms: f64,
@@ -71,29 +71,24 @@ impl Reaper {
     /// Goes through the young keys that have come of age, up to one that is under the bar. The
     /// others are offered to the pool.
     #[inline]
-    pub fn ripen(&mut self, now_ms: f64, history: Option<&History>) {
+    pub fn ripen(&mut self, host: &mut impl Host, history: Option<&History>) {
         if self.ripe.is_some() {
             return;
         }
         for _ in 0..YOUNG_PER_VICTIM {
             let Some(YoungKey { key, bytes, mark }) = self.young.oldest() else { return };
             let facts = Facts { bytes: Some(bytes), ..Facts::default() };
-            let sample = Sample { key, hash: hash_key(history, key), facts };
+            let mut sample = Sample::new(key, hash_key(history, key), facts);
             let usage = Usage::of(sample.hash, &facts, history);
             if usage.mark() == mark {
                 if self.appraiser.is_recent(usage.recency(), bytes) {
                     return;
                 }
-                let ranker = &self.appraiser.judge.ranker;
-                match ranker.assess_usage(sample.hash, &facts, bytes, &usage, now_ms) {
+                match self.appraiser.judge.rank(&mut sample, host, &usage) {
                     Some(found) if self.bar.saves_search(found.rank.value) => {
                         self.last_ripe_rank = found.rank.value;
-                        let density = found.rank.value * bytes.max(1) as f64;
-                        self.ripe = Some(Ripe {
-                            candidate: Candidate::new(&sample, None, 0),
-                            density,
-                            mark,
-                        });
+                        self.ripe =
+                            Some(Ripe { candidate: Candidate::new(&sample, None, 0), mark });
                     }
                     Some(found) => nominate(&mut self.pool, &sample, (found.rank, None), 0),
                     None => {}
@@ -110,8 +105,8 @@ impl Reaper {
     }
 
     /// For a hunt: the next young key under the bar competes with the samples.
-    pub(super) fn offer_young(&mut self, now_ms: f64, history: Option<&History>) {
-        self.ripen(now_ms, history);
+    pub(super) fn offer_young(&mut self, host: &mut impl Host, history: Option<&History>) {
+        self.ripen(host, history);
         if let Some(Ripe { candidate, .. }) = self.ripe.take() {
             let rank = Rank { tier: 0, value: self.last_ripe_rank };
             nominate(&mut self.pool, &candidate.sample(), (rank, None), 0);
@@ -121,17 +116,21 @@ impl Reaper {
     #[inline]
     pub(super) fn confirm_ripe(
         &mut self,
-        Ripe { mut candidate, density, mark }: Ripe,
+        Ripe { mut candidate, mark }: Ripe,
         host: &mut impl Host,
         history: Option<&History>,
     ) -> Option<Condemned> {
         let (key, hash) = (candidate.key.as_key(), candidate.hash);
-        let mut sample = Sample { key, hash, facts: host.lookup(key, Some(&candidate.facts))? };
+        let mut sample = Sample::new(key, hash, host.lookup(key, Some(&candidate.facts))?);
         let usage = Usage::of(hash, &sample.facts, history);
         (usage.mark() == mark).then_some(())?;
         self.appraiser.judge.check(&sample, host.now_ms(), &usage).ok()?;
         let (bytes, recency) = (sample.bytes(host), usage.recency());
-        let rank = Rank { tier: 0, value: density / bytes.max(1) as f64 };
+        let resized = match self.appraiser.judge.ranker.objective() {
+            Objective::Bytes => 1.0,
+            _ => candidate.facts.bytes.unwrap_or(0).max(1) as f64 / bytes.max(1) as f64,
+        };
+        let rank = Rank { tier: 0, value: self.last_ripe_rank * resized };
         if self.appraiser.is_recent(recency, bytes) {
             return None;
         }

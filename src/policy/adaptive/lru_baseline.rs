@@ -13,6 +13,7 @@ const TOLERATED_LOSS: f32 = 0.05;
 const HALF_LIVES_PER_LOSS: f32 = 30.0;
 const MAX_HALF_LIVES: f32 = 3.0;
 
+#[derive(Clone)]
 pub struct LruBaseline {
     waited: [f32; AGES],
     horizon: u16,
@@ -22,7 +23,7 @@ pub struct LruBaseline {
     misses: Count,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Count {
     fresh: u32,
     past: f32,

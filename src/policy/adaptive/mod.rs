@@ -41,6 +41,7 @@ const KEYS_SURVEYED_PER_FULL: f32 = 2048.0;
 /// The survey also stops ages from wrapping, for which it must come round within 64.
 const MAX_FULLS_PER_SURVEY: f32 = 16.0;
 
+#[derive(Clone)]
 pub struct Learner {
     evidence: Box<[[Evidence; AGES]; ROWS]>,
     density: Box<[[f32; AGES]; ROWS]>,

@@ -72,6 +72,7 @@ pub(crate) struct HostClock {
     pub reset_at_ms: f64,
 }
 
+#[derive(Clone)]
 pub struct History {
     pub(crate) host_clock: HostClock,
     hasher: KeyHasher,

@@ -12,6 +12,7 @@ const USES_LOGGED: (usize, usize) = (256, 1 << 17);
 /// More than a tick can hold.
 const PLACES_PER_TICK: f64 = (1 << 26) as f64;
 
+#[derive(Clone)]
 pub struct Order {
     /// The low bits of each use's hash, oldest first.
     uses: VecDeque<u32>,

@@ -133,6 +133,7 @@ impl Bucket {
 
 type Page = Box<[Bucket; PAGE_BUCKETS]>;
 
+#[derive(Clone)]
 struct Level {
     /// A page is allocated on its first write.
     pages: Vec<Option<Page>>,
@@ -220,6 +221,7 @@ fn new_page() -> Page {
     Box::new([Bucket::default(); PAGE_BUCKETS])
 }
 
+#[derive(Clone)]
 pub struct Table {
     current: Level,
     /// During a resize: the old level, and how many of its buckets have moved.

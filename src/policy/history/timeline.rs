@@ -23,7 +23,7 @@ pub struct Moment {
     pub latest_ms: f64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Timeline {
     spans: Vec<Span>,
     last_tick: u64,

@@ -63,6 +63,7 @@ pub fn cutoff(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
 
 pub fn size(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
     let request = parse_size(words, ctx.selected_db()).map_err(refused)?;
-    let job = SizeJob::new(request.scope.clone(), request.samples, request.delimiter.as_deref());
+    let job = SizeJob::new(request.scope.clone(), request.samples, request.delimiter.as_deref())
+        .with_depth(request.depth);
     submit(ctx, module, &request.scope, Task::Size(Box::new(job), request.delimiter.is_some()))
 }

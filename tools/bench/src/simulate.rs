@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use approx_evict::evict::{Batch, Evictor, EvictorConfig, Host, Scanned};
-use approx_evict::policy::{ExactCache, ExactPolicy, Facts, Policy, Use};
+use approx_evict::policy::{ExactCache, ExactPolicy, Facts, Objective, Policy, Use};
 use approx_evict::scope::Key;
 use rand::prelude::*;
 
@@ -16,6 +16,8 @@ const MS_PER_REQUEST: f64 = 0.01;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Simulated {
     Sampled(Policy),
+    /// The adaptive policy under another objective than misses.
+    Aiming(Objective),
     Exact(ExactPolicy),
     /// Evicts what is next used furthest ahead: the least misses possible, when sizes are equal.
     Belady,
@@ -25,6 +27,7 @@ impl Simulated {
     pub fn name(self) -> String {
         match self {
             Self::Sampled(policy) => format!("approx {}", policy.name()),
+            Self::Aiming(objective) => format!("approx adaptive for {}", objective.name()),
             Self::Exact(ExactPolicy::Lru) => "exact LRU".into(),
             Self::Exact(_) => "exact 2Q".into(),
             Self::Belady => "Belady".into(),
@@ -75,7 +78,8 @@ impl<'a> Simulation<'a> {
 
     pub fn run(&self, simulated: Simulated) -> Score {
         match simulated {
-            Simulated::Sampled(policy) => self.sampled(policy),
+            Simulated::Sampled(policy) => self.sampled(policy, Objective::Misses),
+            Simulated::Aiming(objective) => self.sampled(Policy::Adaptive, objective),
             Simulated::Exact(policy) => self.exact(policy),
             Simulated::Belady => self.belady(),
         }
@@ -136,10 +140,11 @@ impl<'a> Simulation<'a> {
         slots
     }
 
-    fn sampled(&self, policy: Policy) -> Score {
+    fn sampled(&self, policy: Policy, objective: Objective) -> Score {
         let config = EvictorConfig { policy, seed: self.seed, ..EvictorConfig::default() };
         let mut evictor = Evictor::new(&config).expect("the defaults are valid");
         evictor.set_budget(Some(self.capacity));
+        evictor.set_objective(objective);
         let slots = self.slots();
         let mut cache = Cache {
             costs: vec![0; slots.len()],

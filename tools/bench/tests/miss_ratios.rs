@@ -3,7 +3,7 @@
 use approx_bench::geometric_mean;
 use approx_bench::simulate::{Simulated, Simulation};
 use approx_bench::trace::{ReadOptions, Trace, shifting, synthetic_traces};
-use approx_evict::policy::{ExactPolicy, Policy};
+use approx_evict::policy::{ExactPolicy, Objective, Policy};
 use approx_harness::shared_trace;
 
 const ADAPTIVE: Simulated = Simulated::Sampled(Policy::Adaptive);
@@ -47,15 +47,38 @@ fn public_traces() {
 }
 
 /// `peers.csv` lies beside the traces, and gives the best of twelve published policies for each case.
+fn peers() -> Option<Vec<Vec<String>>> {
+    let table =
+        std::fs::read_to_string(shared_trace("multi2")?.with_file_name("peers.csv")).unwrap();
+    Some(table.lines().skip(1).map(|line| line.split(',').map(String::from).collect()).collect())
+}
+
+#[test]
+fn the_bytes_objective_misses_fewer_bytes_than_s3_fifo() {
+    let (Some(cases), mut ratios) = (peers(), Vec::new()) else { return };
+    // Where all sizes are equal, the two miss ratios are too.
+    for case in cases.iter().filter(|case| case[2] != case[7]) {
+        let Some(path) = shared_trace(&case[0]) else { return };
+        let trace = Trace::open(&path, &ReadOptions::default()).unwrap();
+        let [percent, lru, s3_fifo] = [1, 7, 8].map(|at| case[at].parse::<f64>().unwrap());
+        let missed = Simulation::at_share(&trace, percent / 100.0)
+            .run(Simulated::Aiming(Objective::Bytes))
+            .byte_miss_ratio();
+        println!("{} at {percent}%: {:.3} of S3-FIFO's bytes", case[0], missed / s3_fifo);
+        ratios.push([missed / s3_fifo, missed / lru]);
+    }
+    let means = [0, 1].map(|rival| geometric_mean(ratios.iter().map(|ratio| ratio[rival])));
+    println!("against S3-FIFO and LRU: {means:.3?}");
+    assert!(means[0] <= 1.0);
+}
+
 #[test]
 fn against_the_best_published_policy() {
     const HELD_OUT: [&str; 4] = ["arc-oltp", "tencent-3906", "thesios-file", "twitter-n"];
-    let Some(some_trace) = shared_trace(HELD_OUT[0]) else { return };
-    let table = std::fs::read_to_string(some_trace.with_file_name("peers.csv")).unwrap();
-    let cases: Vec<Vec<_>> = table.lines().skip(1).map(|line| line.split(',').collect()).collect();
+    let Some(cases) = peers() else { return };
     let mut ratios = [Vec::new(), Vec::new()];
     for cases in cases.chunk_by(|a, b| a[0] == b[0]) {
-        let name = cases[0][0];
+        let name = cases[0][0].as_str();
         let Some(path) = shared_trace(name) else { return };
         let trace = Trace::open(&path, &ReadOptions::default()).unwrap();
         for case in cases {
