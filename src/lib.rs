@@ -50,6 +50,7 @@
 //! # Ok::<(), approx_evict::Error>(())
 //! ```
 
+pub mod advisor;
 mod error;
 pub mod evict;
 #[cfg(feature = "capi")]

@@ -102,6 +102,12 @@ impl Evictor {
         self.size_limits(0);
     }
 
+    /// As `set_budget`, for one that drifts: it keeps its candidates.
+    pub(crate) fn move_budget(&mut self, bytes: u64) {
+        self.budget = Some(bytes);
+        self.size_limits(0);
+    }
+
     pub fn set_keep_recent(&mut self, keep: KeepRecent) {
         self.reaper.retune(self.reaper.tuning(), keep);
         self.size_limits(0);

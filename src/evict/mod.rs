@@ -28,7 +28,7 @@ pub(crate) use cpu_bucket::CpuBucket;
 pub use cutoff::{Cutoff, CutoffMode, Threshold};
 pub use evictor::{Evictor, EvictorConfig, Outcome};
 pub use host::{Batch, Host, Scanned, Stop};
-pub use job::{AgeJob, EvictJob, EvictReport, EvictRequest, Goal, Group, Method, SizeJob};
+pub use job::{AgeJob, Counted, EvictJob, EvictReport, EvictRequest, Goal, Group, Method, SizeJob};
 pub use pool::Pool;
 pub use rate::RateLimit;
 pub use recent::KeepRecent;

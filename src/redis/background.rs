@@ -69,6 +69,7 @@ impl Background {
         overall: Option<&BudgetSpec>,
     ) {
         self.budgets.set_keep_recent(settings.keep_recent());
+        self.budgets.set_objective(settings.objective);
         self.budgets
             .configure(named, overall, settings.tuning(), settings.rate_limit())
             .and_then(|()| {

@@ -6,7 +6,7 @@ use super::inbox::INBOX;
 use super::keyspace::wall_clock_ms;
 use super::module::{self, MODULE, Module};
 use super::tracking::Verb;
-use super::{ahead, tracking};
+use super::{ahead, observer, tracking};
 
 pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
     if guard::is_halted() {
@@ -72,6 +72,7 @@ pub fn on_request(request: &Request<'_>) {
         // The module is in use only when another module answers it with commands.
         MODULE.with(|module| module.keeper.record(actions, wall_clock_ms()));
     });
+    observer::on_request(request, command.bytes(), verb);
     ahead::on_request(request, verb);
     if verb.may_store() || verb == Verb::Exec {
         INBOX.with(|inbox| inbox.interest.map(|_| inbox.note_request(request, verb)));
@@ -82,4 +83,5 @@ pub fn on_request(request: &Request<'_>) {
 pub fn on_key_event(event: &KeyEvent<'_>) {
     Site::Notification.pass();
     INBOX.with(|inbox| inbox.note(event));
+    observer::on_key_event(event);
 }

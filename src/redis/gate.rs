@@ -2,7 +2,7 @@
 //! check them for us.
 
 use super::api::{CallReply, Ctx, KeyUse, Str, StrRef, User, has_acl_categories};
-use crate::scope::Scope;
+use crate::scope::{Glob, Scope};
 use crate::syntax::shown;
 
 /// A caller with limits.
@@ -17,6 +17,7 @@ pub struct Gate {
 #[derive(Default)]
 struct Rules {
     commands: String,
+    keys: String,
     all_keys: bool,
     all_databases: bool,
     only_root_rules: bool,
@@ -41,6 +42,7 @@ impl Rules {
         };
         Self {
             commands: text("commands").unwrap_or_default(),
+            keys: text("keys").unwrap_or_default(),
             all_keys: text("keys").is_some_and(|keys| keys == "~*"),
             all_databases: text("databases").is_none_or(|databases| databases == "alldbs"),
             only_root_rules: reply
@@ -55,6 +57,37 @@ impl Rules {
         has_acl_categories()
             || self.commands == "+@all"
             || self.commands.contains(&format!("+{command}"))
+    }
+}
+
+/// Whose traffic a caller may learn of. Traffic is known only by pattern, so the caller must be
+/// able to read every key that the pattern matches, in every database.
+pub struct Sight {
+    /// `None` for all keys.
+    readable: Option<Vec<Glob>>,
+    pub all_databases: bool,
+}
+
+impl Sight {
+    pub fn of_caller(ctx: Ctx<'_>) -> Self {
+        let Some(user_name) = ctx.user_name() else {
+            return Self { readable: None, all_databases: true };
+        };
+        let rules = Rules::of(ctx, user_name.borrow());
+        let patterns = rules.keys.split(' ').filter_map(|rule| {
+            let (rights, pattern) = rule.split_once('~')?;
+            (rights != "%W").then(|| Glob::new(pattern.as_bytes()).ok())?
+        });
+        Self {
+            readable: (!rules.all_keys).then(|| patterns.collect()),
+            all_databases: rules.all_databases,
+        }
+    }
+
+    /// `None` stands for every key.
+    pub fn covers(&self, pattern: Option<&Glob>) -> bool {
+        let covers = |readable: &Vec<Glob>| readable.iter().any(|own| own.covers(pattern));
+        self.all_databases && self.readable.as_ref().is_none_or(covers)
     }
 }
 
@@ -88,10 +121,10 @@ impl Gate {
     pub fn require_admin(ctx: Ctx<'_>, command: &str) -> Result<(), String> {
         let Some(user_name) = ctx.user_name() else { return Ok(()) };
         let rules = Rules::of(ctx, user_name.borrow());
-        let words = ["CONFIG", "SET", "approx.budgets", ""].map(|word| Str::new(word.as_bytes()));
-        let may_configure = User::named(user_name.borrow())
-            .is_some_and(|user| user.may_run(&mut words.each_ref().map(Str::borrow)));
-        if rules.all_keys && rules.all_databases && (rules.surely_grant(command) || may_configure) {
+        if rules.all_keys
+            && rules.all_databases
+            && (rules.surely_grant(command) || may_configure(user_name.borrow()))
+        {
             return Ok(());
         }
         Err(format!(
@@ -100,10 +133,23 @@ impl Gate {
         ))
     }
 
+    /// For a subcommand that changes what others see, of a command that only reads.
+    pub fn require_configurer(ctx: Ctx<'_>, command: &str) -> Result<(), String> {
+        match ctx.user_name().is_none_or(|user_name| may_configure(user_name.borrow())) {
+            true => Self::require_admin(ctx, command),
+            false => Err(format!("NOPERM {command} is for users who may run CONFIG SET")),
+        }
+    }
+
     /// For one slice: the user's rules can change between two.
     pub fn open(&self) -> OpenGate<'_> {
         OpenGate { gate: self, user: User::named(self.user_name.borrow()) }
     }
+}
+
+fn may_configure(user_name: StrRef<'_>) -> bool {
+    let words = ["CONFIG", "SET", "approx.budgets", ""].map(|word| Str::new(word.as_bytes()));
+    User::named(user_name).is_some_and(|user| user.may_run(&mut words.each_ref().map(Str::borrow)))
 }
 
 pub struct OpenGate<'a> {

@@ -114,6 +114,7 @@ impl Inbox {
         let Some(interest) = self.interest else { return };
         let key = Key { space: event.db, name: event.key };
         let (change, whole_key) = match event.name {
+            b"keymiss" => return,
             b"evicted" | b"expired" if self.deleting => return,
             b"del" | b"expired" | b"evicted" | b"rename_from" | b"move_from" => {
                 return self.changes.push(Change::Removed, key, 0);

@@ -6,6 +6,9 @@ use super::api::guard;
 use super::background::state_of;
 use super::jobs::{Job, Task};
 use super::module::{MODULE, Module};
+use super::observer::OBSERVER;
+use super::settings;
+use crate::advisor::Point;
 use crate::evict::BudgetStatus;
 use crate::policy::History;
 use crate::sketch::DDSketch;
@@ -44,7 +47,10 @@ fn report_module(info: &mut Info, module: &mut Module) {
     info.field("tracking_bytes", tracking_bytes);
     info.field(
         "memory_bytes",
-        size_of::<Module>() + tracking_bytes + background.budgets.memory_bytes(),
+        size_of::<Module>()
+            + tracking_bytes
+            + background.budgets.memory_bytes()
+            + module.curves.memory_bytes(),
     );
     info.field("evicted_keys", totals.evicted_keys);
     info.field("evicted_bytes", totals.evicted_bytes);
@@ -69,11 +75,31 @@ fn report_module(info: &mut Info, module: &mut Module) {
         info.field("maxmemory_raises", module.ahead.raises);
         info.field("overall", budget_line(&overall));
     }
+    report_advice(info, module);
     info.field("budgets", background.budgets.named().count());
     for budget in background.budgets.named() {
         let line =
             format!("{},keys={},reserve={}", budget_line(&budget), budget.keys, budget.reserve);
         info.field(&format!("budget_{}", percent_encoded(&budget.spec.name)), line);
+    }
+}
+
+/// No family is named here, since INFO cannot be held to a user's keys.
+fn report_advice(info: &mut Info, module: &Module) {
+    info.field("objective", settings::read(|all| all.objective.name()));
+    info.field("advisor", u8::from(module.curves.is_on()));
+    info.field("advisor_bytes", module.curves.memory_bytes());
+    let Some(curve) = module.curves.server_report() else { return };
+    info.field("families", OBSERVER.with(|observer| observer.families.count()).unwrap_or(0));
+    info.field("curve_reads", curve.reads);
+    info.field("curve_miss_ratio", format!("{:.6}", curve.miss_ratio));
+    info.field("curve_reliable", u8::from(curve.reliable));
+    for (name, at) in [("half", 2), ("limit", 4), ("double", 6)] {
+        let Point { limit, adaptive, lru } = curve.points[at];
+        info.field(
+            &format!("curve_at_{name}"),
+            format!("limit={limit},adaptive={adaptive:.6},lru={lru:.6}"),
+        );
     }
 }
 
@@ -87,6 +113,7 @@ fn job_line(job: &Job) -> String {
         Task::Evict(job) => ("evict", job.report().keys, job.report().bytes),
         Task::Cutoff(_) => ("cutoff", 0, 0),
         Task::Size(..) => ("size", 0, 0),
+        Task::Families(_) => ("families", 0, 0),
     };
     format!("command={command},scanned={},keys={keys},bytes={bytes}", job.scanned())
 }

@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 
 use super::api::{Blocked, Reply, writes_are_paused};
 use super::background::Workbench;
-use super::gate::Gate;
+use super::gate::{Gate, Sight};
 use super::keyspace::{Keyspace, Reach};
-use super::replies::{cutoff_reply, evict_reply, size_reply, with_unmeasured};
+use super::replies::{cutoff_reply, evict_reply, families_reply, size_reply, with_unmeasured};
+use crate::advisor::families::Census;
 use crate::evict::{AgeJob, EvictJob, SizeJob, Stop};
-use crate::scope::OwnedKey;
+use crate::scope::{Glob, OwnedKey};
 use crate::sketch::Outliers;
 use crate::syntax::CutoffRequest;
 
@@ -21,6 +22,21 @@ pub enum Task {
     Evict(Box<EvictJob>),
     Cutoff(Box<(AgeJob, CutoffRequest)>),
     Size(Box<SizeJob>, bool),
+    Families(Box<FamiliesJob>),
+}
+
+pub struct FamiliesJob {
+    pub scan: SizeJob,
+    pub census: Census,
+    pub sight: Sight,
+    pub count: usize,
+}
+
+impl FamiliesJob {
+    fn reply(&self) -> Reply {
+        let may_see = |pattern: &[u8]| self.sight.covers(Glob::new(pattern).ok().as_ref());
+        families_reply(self.census.list(self.scan.scale(), may_see).into_iter().take(self.count))
+    }
 }
 
 pub struct Job {
@@ -68,6 +84,7 @@ impl Job {
             Task::Evict(job) => job.restart(),
             Task::Cutoff(job) => job.0.restart(),
             Task::Size(job, _) => job.restart(),
+            Task::Families(job) => job.scan.restart(),
         }
     }
 
@@ -81,6 +98,7 @@ impl Job {
             Task::Evict(job) => job.scanned(),
             Task::Cutoff(job) => job.0.scanned(),
             Task::Size(job, _) => job.scanned(),
+            Task::Families(job) => job.scan.scanned(),
         };
         visited.saturating_sub(self.reach.gaps.hidden)
     }
@@ -93,6 +111,7 @@ impl Job {
             Task::Evict(job) => evict_reply(job, self.scanned(), stop),
             Task::Cutoff(job) => cutoff_reply(&job.1, &job.0.profile(), self.scanned(), stop),
             Task::Size(job, grouped) => size_reply(job, *grouped, self.scanned(), stop, is_fair),
+            Task::Families(job) => job.reply(),
         };
         with_unmeasured(reply, self.reach.gaps.unmeasured())
     }
@@ -193,6 +212,10 @@ impl Jobs {
             Task::Evict(job) => return job.step(host, history, totals, turn.ends_us),
             Task::Cutoff(job) => job.0.step(host, history.as_deref(), turn.ends_us),
             Task::Size(job, _) => job.step(host, &mut self.giants, turn.ends_us),
+            Task::Families(job) => {
+                let FamiliesJob { scan, census, .. } = &mut **job;
+                scan.step_showing(host, &mut self.giants, turn.ends_us, |key| census.note(key))
+            }
         };
         if done { Stop::Reached } else { Stop::Time }
     }

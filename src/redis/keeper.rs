@@ -63,7 +63,7 @@ impl Keeper {
 
     fn adopt(&mut self, mut history: History) {
         history.host_clock = self.clock;
-        tracking::start(&history);
+        tracking::start(Some(&history));
         self.history = Some(history);
     }
 
@@ -89,7 +89,7 @@ impl Keeper {
         self.flush();
         if let Some(history) = &mut self.history {
             history.swap_spaces(first, second);
-            tracking::start(history);
+            tracking::start(Some(history));
         }
     }
 

@@ -3,14 +3,16 @@
 use super::ahead::{self, Ahead, Errand};
 use super::api::{Ctx, Filter, Global, KeyEvents, LoadPhase, Waker, guard, warn};
 use super::background::{Background, Workbench};
+use super::curves::Curves;
 use super::inbox::INBOX;
 use super::jobs::{Job, Jobs};
 use super::keeper::Keeper;
 use super::keyspace::{Server, Timings};
+use super::observer::{OBSERVER, Observer};
 use super::warnings::Warning;
 use super::{settings, tracking};
 use crate::evict::{BudgetSpec, Stats};
-use crate::policy::Policy;
+use crate::policy::{Objective, Policy};
 use crate::scope::{GlobSet, Scope};
 use crate::syntax::{Level, Settings, Tracking};
 
@@ -21,6 +23,7 @@ pub struct Module {
     pub keeper: Keeper,
     pub ahead: Ahead,
     pub background: Background,
+    pub curves: Curves,
     pub jobs: Jobs,
     pub totals: Stats,
     pub slices: Timings,
@@ -42,6 +45,7 @@ pub fn shut_down(ctx: Ctx<'_>) {
     ahead::set_watching(false);
     tracking::stop();
     INBOX.replace(None);
+    OBSERVER.replace(None);
 }
 
 impl Module {
@@ -52,6 +56,7 @@ impl Module {
             ahead: Ahead::default(),
             filter: None,
             background: Background::new(ctx.random_seed()),
+            curves: Curves::default(),
             jobs: Jobs::default(),
             totals: Stats::default(),
             slices: Timings::new(),
@@ -94,6 +99,7 @@ impl Module {
         for &db in &replaced {
             self.background.invalidate(db);
             self.jobs.restart(db);
+            self.curves.clear(db);
         }
         if !replaced.is_empty() {
             self.server.note_replaced(ctx);
@@ -128,7 +134,16 @@ impl Module {
             || settings.tracking == Tracking::Auto && needs_history;
         self.keeper.set_tracking(ctx, &mut self.server, tracks.then(|| settings.morris()));
         self.keeper.saves = settings.save_history;
-        self.set_filtering(ctx, tracks || specs().next().is_some());
+        let observes = settings.advisor || settings.objective == Objective::Time;
+        self.set_observing(ctx, observes.then_some(settings));
+        match settings.advisor {
+            true => {
+                let in_force = if limit > 0 { limit } else { self.server.maxmemory };
+                self.curves.configure(ctx, settings, &named, in_force);
+            }
+            false => self.curves.stop(),
+        }
+        self.set_filtering(ctx, tracks || observes || specs().next().is_some());
         ahead::set_watching(limit > 0 && self.server.maxmemory > 0);
         if specs().next().is_some() {
             self.server.read_modes(ctx);
@@ -174,6 +189,21 @@ impl Module {
         }
     }
 
+    /// `None` stops.
+    fn set_observing(&mut self, ctx: Ctx<'_>, settings: Option<&Settings>) {
+        let observer = OBSERVER.replace(None);
+        let Some(settings) = settings else { return };
+        let mut observer = observer.unwrap_or_else(|| Observer::new(ctx.random_seed()));
+        observer.families.state_costs(&settings.costs);
+        observer.is_loading = self.server.is_loading;
+        OBSERVER.replace(Some(observer));
+        if self.keeper.history.is_none() {
+            tracking::start(None);
+        }
+        self.background.subscribe(ctx, KeyEvents::Others);
+        self.background.subscribe(ctx, KeyEvents::Misses);
+    }
+
     fn set_filtering(&mut self, ctx: Ctx<'_>, on: bool) {
         self.filter = match (self.filter.take(), on) {
             (Some(filter), false) => {
@@ -210,11 +240,15 @@ impl Module {
             self.server.databases.look_if_due(ctx);
             let keys = self.server.databases.keys(ctx);
             self.background.on_cron(&self.server, keys);
+            OBSERVER.with(Observer::end_period);
+            self.curves.catch_up(ctx, &mut self.server, true);
+            self.curves.follow_memory();
         }
     }
 
     pub fn on_loading(&mut self, ctx: Ctx<'_>, phase: LoadPhase) {
         self.server.note_loading(matches!(phase, LoadPhase::FromDisk | LoadPhase::FromPrimary));
+        OBSERVER.with(|observer| observer.is_loading = self.server.is_loading);
         self.keeper.note_loading(ctx, &mut self.server, phase);
     }
 
@@ -251,6 +285,8 @@ impl Module {
     }
 
     fn work(&mut self, ctx: Ctx<'_>, ends_us: u64) -> bool {
+        // First, so that what was written is measured before it can be evicted.
+        self.curves.catch_up(ctx, &mut self.server, false);
         self.jobs_first = !self.jobs_first && !self.jobs.is_empty();
         let jobs_first = self.jobs_first;
         let (jobs, (background, ahead), mut bench) = self.parts(ctx);

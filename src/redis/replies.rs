@@ -1,6 +1,8 @@
-//! The replies of APPROX.EVICT, APPROX.CUTOFF and APPROX.SIZE.
+//! The replies of the commands that report.
 
 use super::api::{Reply, allocated_bytes};
+use crate::advisor::CurveReport;
+use crate::advisor::families::Listed;
 use crate::evict::{EvictJob, SizeJob, Stop};
 use crate::sketch::{AgeProfile, Weight};
 use crate::syntax::{Amount, CutoffRequest};
@@ -82,6 +84,38 @@ pub fn size_reply(job: &SizeJob, grouped: bool, scanned: u64, stop: Stop, is_fai
     }
     fields.extend(cut_short(stop));
     Reply::Map(fields)
+}
+
+pub fn curve_reply(report: &CurveReport) -> Reply {
+    let points = report.points.iter().map(|point| {
+        Reply::Map(vec![
+            ("limit", Reply::Integer(point.limit)),
+            ("adaptive", Reply::Double(point.adaptive)),
+            ("lru", Reply::Double(point.lru)),
+        ])
+    });
+    Reply::Map(vec![
+        ("reads", Reply::Integer(report.reads)),
+        ("miss_ratio", Reply::Double(report.miss_ratio)),
+        ("limit", Reply::Integer(report.limit)),
+        ("reliable", Reply::Integer(report.reliable.into())),
+        ("points", Reply::Array(points.collect())),
+    ])
+}
+
+pub fn families_reply(families: impl Iterator<Item = Listed>) -> Reply {
+    let described = families.map(|Listed { pattern, figures, refill_us }| {
+        Reply::Map(vec![
+            ("pattern", Reply::Bulk(pattern)),
+            ("keys", rounded(figures.keys)),
+            ("bytes", rounded(figures.bytes)),
+            ("reads", rounded(figures.reads)),
+            ("misses", rounded(figures.misses)),
+            ("writes", rounded(figures.writes)),
+            ("refill_us", Reply::Integer(refill_us.unwrap_or(0).into())),
+        ])
+    });
+    Reply::Array(described.collect())
 }
 
 fn cut_short(stop: Stop) -> Option<(&'static str, Reply)> {

@@ -67,7 +67,7 @@ impl Glob {
     }
 
     /// By their prefixes alone. `None` stands for every name.
-    pub(super) fn covers(&self, other: Option<&Self>) -> bool {
+    pub(crate) fn covers(&self, other: Option<&Self>) -> bool {
         other == Some(self)
             || self.rest == [Token::Star]
                 && other.map_or(&[][..], Self::prefix).starts_with(&self.prefix)

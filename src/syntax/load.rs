@@ -5,7 +5,7 @@
 
 use super::{NUMBERS, Refusal, Settings, TEXTS, shown};
 
-const LISTS: [&str; 2] = ["budgets", "protect"];
+const LISTS: [&str; 3] = ["budgets", "protect", "costs"];
 const INJECT_PANIC: &str = "inject-panic";
 
 #[derive(Debug)]

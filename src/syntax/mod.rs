@@ -1,6 +1,7 @@
 //! The module's command arguments and config strings, parsed with no server in sight.
 //! Public for the fuzz targets and the benchmark only: this is not part of the Rust API.
 
+mod advice;
 mod args;
 mod budget;
 mod jobs;
@@ -8,6 +9,7 @@ mod load;
 mod settings;
 mod text;
 
+pub use advice::{CurveRequest, parse_curve, parse_families};
 pub use args::{bytes_amount, policy_named};
 pub use budget::{Budget, parse_budget};
 pub use jobs::{Amount, CutoffRequest, SizeRequest, parse_cutoff, parse_evict, parse_size};

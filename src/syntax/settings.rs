@@ -5,11 +5,13 @@ use super::args::{
 };
 use super::{Budget, Refusal, parse_budget, quoted, shown, split_entries};
 use crate::evict::{BudgetSpec, Budgets, KeepRecent, Tuning};
-use crate::policy::Policy;
+use crate::policy::{Objective, Policy};
 use crate::scope::Glob;
 use crate::sketch::Morris;
 
 const MAX_PROTECTED: usize = 1024;
+const MAX_COSTS: usize = 1024;
+const COSTS_MS: std::ops::RangeInclusive<f64> = 0.0..=1e9;
 /// Room for the most budgets, each with the longest name and pattern, fully escaped.
 const MAX_TEXT_LEN: usize = 5 << 20;
 const WORDS_PER_BUDGET: usize = 13;
@@ -37,7 +39,7 @@ pub const NUMBERS: [Number; 9] = [
     number("keep-recent", KeepRecent::DEFAULT.percent(), 0, KeepRecent::MAX_PERCENT),
     Number { name: "min-idle", default: 0, min: 0, max: MAX_INTEGER },
 ];
-pub const TEXTS: [&str; 8] = [
+pub const TEXTS: [&str; 11] = [
     "maxmemory",
     "policy",
     "volatile-only",
@@ -46,9 +48,14 @@ pub const TEXTS: [&str; 8] = [
     "protect",
     "tracking",
     "save-history",
+    "advisor",
+    "objective",
+    "costs",
 ];
 
 const YES_NO: &[(&str, bool)] = &[("yes", true), ("no", false)];
+const OBJECTIVES: &[(&str, Objective)] =
+    &[("misses", Objective::Misses), ("bytes", Objective::Bytes), ("time", Objective::Time)];
 const TRACKING: &[(&str, Tracking)] =
     &[("auto", Tracking::Auto), ("yes", Tracking::Yes), ("no", Tracking::No)];
 
@@ -74,6 +81,10 @@ pub struct Settings {
     pub volatile_only: bool,
     pub tracking: Tracking,
     pub save_history: bool,
+    pub advisor: bool,
+    pub objective: Objective,
+    /// With the milliseconds that a miss costs.
+    pub costs: Vec<(Glob, f64)>,
     size_weighted: bool,
     budgets: Vec<Budget>,
     protect: Vec<Glob>,
@@ -89,6 +100,9 @@ impl Default for Settings {
             volatile_only: false,
             tracking: Tracking::Auto,
             save_history: true,
+            advisor: false,
+            objective: Objective::Misses,
+            costs: Vec::new(),
             size_weighted: false,
             budgets: Vec::new(),
             protect: Vec::new(),
@@ -111,6 +125,9 @@ impl Settings {
             "size-weighted" => self.size_weighted = keyword(option, YES_NO, text)?,
             "tracking" => self.tracking = keyword(option, TRACKING, text)?,
             "save-history" => self.save_history = keyword(option, YES_NO, text)?,
+            "advisor" => self.advisor = keyword(option, YES_NO, text)?,
+            "objective" => self.objective = keyword(option, OBJECTIVES, text)?,
+            "costs" => self.costs = cost_list(option, text)?,
             "budgets" => self.budgets = budget_list(text)?,
             "protect" => self.protect = pattern_list(option, text)?,
             _ => {
@@ -136,6 +153,13 @@ impl Settings {
             ("size-weighted", _) => named(YES_NO, self.size_weighted),
             ("tracking", _) => named(TRACKING, self.tracking),
             ("save-history", _) => named(YES_NO, self.save_history),
+            ("advisor", _) => named(YES_NO, self.advisor),
+            ("objective", _) => self.objective.name().into(),
+            ("costs", _) => {
+                let pairs =
+                    self.costs.iter().map(|(glob, ms)| format!("{} {ms}", quoted(glob.as_bytes())));
+                pairs.collect::<Vec<_>>().join(" ")
+            }
             ("budgets", _) => {
                 self.budgets.iter().map(Budget::to_string).collect::<Vec<_>>().join("; ")
             }
@@ -265,4 +289,16 @@ fn pattern_list(option: &str, text: &[u8]) -> Result<Vec<Glob>, Refusal> {
         }
     }
     Ok(globs)
+}
+
+fn cost_list(option: &str, text: &[u8]) -> Result<Vec<(Glob, f64)>, Refusal> {
+    let accepts = "pairs of a pattern and milliseconds from 0 to 1000000000";
+    let words = split_entries(text, 2 * MAX_COSTS)?.concat();
+    let pair = |pair: &[Vec<u8>]| {
+        let last = &pair[pair.len() - 1];
+        let ms = str::from_utf8(last).ok().and_then(|ms| ms.parse().ok());
+        let ms = ms.filter(|ms| pair.len() == 2 && COSTS_MS.contains(ms));
+        Ok((pattern(option, &pair[0])?, ms.ok_or_else(|| refusal(option, accepts, last))?))
+    };
+    words.chunks(2).map(pair).collect()
 }

@@ -70,10 +70,12 @@ impl EvictJob {
             Goal::Target(_) => (None, 0),
             Goal::Idle(ms) => (Some(u64::MAX), (ms as f64 * CERTAIN_IDLE_SHARE).ceil() as u64),
         };
+        let mut ranker = Ranker::new(request.policy, request.seed);
+        ranker.set_objective(request.objective);
         Self {
             judge: Judge {
                 scope: request.scope.clone(),
-                ranker: Ranker::new(request.policy, request.seed),
+                ranker,
                 min_idle_ms: request.min_idle_ms.max(idle_ms),
             },
             rate: RateLimit::new(if request.dry_run { 0 } else { request.rate_limit }),

@@ -10,4 +10,4 @@ mod walk;
 pub use age::AgeJob;
 pub use evict::EvictJob;
 pub use request::{EvictReport, EvictRequest, Goal, Method};
-pub use size::{Group, SizeJob};
+pub use size::{Counted, Group, SizeJob};

@@ -1,4 +1,4 @@
-use crate::policy::Policy;
+use crate::policy::{Objective, Policy};
 use crate::scope::{OwnedKey, Scope};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,6 +34,7 @@ pub struct EvictRequest {
     /// How many victims to name in the report.
     pub listed_victims: usize,
     pub seed: u64,
+    pub objective: Objective,
 }
 
 impl EvictRequest {
@@ -49,6 +50,7 @@ impl EvictRequest {
             dry_run: false,
             listed_victims: 0,
             seed: 0,
+            objective: Objective::Misses,
         }
     }
 }

@@ -16,6 +16,16 @@ pub struct Group {
     pub bytes: f64,
 }
 
+/// What a [`SizeJob`] shows to a caller that keeps sums of its own.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub enum Counted<'a> {
+    /// The keys shown so far are to be forgotten.
+    Restarted,
+    /// A giant stands for itself, and any other key for [`SizeJob::scale`] keys.
+    Key { name: &'a [u8], bytes: u64, is_giant: bool },
+}
+
 /// Estimates the bytes of a scope, protected keys included. It changes nothing.
 #[derive(Debug)]
 pub struct SizeJob {
@@ -106,9 +116,20 @@ impl SizeJob {
         giants: &mut Outliers<OwnedKey>,
         deadline_us: u64,
     ) -> bool {
+        self.step_showing(host, giants, deadline_us, |_| ())
+    }
+
+    /// As `step`, and shows each key that it counts.
+    pub fn step_showing(
+        &mut self,
+        host: &mut impl Host,
+        giants: &mut Outliers<OwnedKey>,
+        deadline_us: u64,
+        mut show: impl FnMut(Counted<'_>),
+    ) -> bool {
         loop {
             while let Some(giant) = self.uncounted.pop() {
-                self.count_giant(giant, host, giants);
+                self.count_giant(giant, host, giants, &mut show);
                 if host.elapsed_us() >= deadline_us {
                     return false;
                 }
@@ -118,6 +139,7 @@ impl SizeJob {
                 if self.counted.binary_search_by(order).is_err() {
                     let bytes = sample.bytes(host);
                     self.tally.add(sample.key.name, bytes, false);
+                    show(Counted::Key { name: sample.key.name, bytes, is_giant: false });
                     if giants.admits(bytes) {
                         giants.note(sample.key.into(), bytes);
                     }
@@ -126,7 +148,10 @@ impl SizeJob {
                 }
             });
             match polled {
-                Polled::Restarted => self.begin(host, giants),
+                Polled::Restarted => {
+                    self.begin(host, giants);
+                    show(Counted::Restarted);
+                }
                 Polled::Done => return true,
                 Polled::More if host.elapsed_us() >= deadline_us => return false,
                 Polled::More => {}
@@ -149,6 +174,7 @@ impl SizeJob {
         giant: OwnedKey,
         host: &mut impl Host,
         giants: &mut Outliers<OwnedKey>,
+        show: &mut impl FnMut(Counted<'_>),
     ) {
         let key = giant.as_key();
         let Some(facts) = host.lookup(key, None) else { return giants.forget(&giant) };
@@ -157,6 +183,7 @@ impl SizeJob {
         giants.note(giant.clone(), bytes);
         if self.poll.scope.contains(key, sample.expires()) {
             self.tally.add(key.name, bytes, true);
+            show(Counted::Key { name: key.name, bytes, is_giant: true });
             self.counted.push(giant);
         }
     }
@@ -185,10 +212,15 @@ impl SizeJob {
         estimator.estimate_from(population, self.repeats && !self.poll.walk.complete)
     }
 
+    /// How many keys each sampled one stands for.
+    pub fn scale(&self) -> f64 {
+        let (estimator, population) = self.estimator();
+        estimator.scale(population)
+    }
+
     /// The largest groups, largest first.
     pub fn groups(&self, most: usize) -> Vec<Group> {
-        let (estimator, population) = self.estimator();
-        let scale = estimator.scale(population);
+        let scale = self.scale();
         let groups = self.tally.groups.iter().map(|(prefix, [sample, giants])| Group {
             prefix: prefix.clone(),
             keys: sample.0 as f64 * scale + giants.0 as f64,

@@ -48,5 +48,6 @@ pub struct KeyEvent<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum KeyEvents {
     Evictions,
+    Misses,
     Others,
 }

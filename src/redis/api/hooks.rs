@@ -49,6 +49,7 @@ impl Ctx<'_> {
     pub fn subscribe_to_key_events(self, events: KeyEvents) {
         let kinds = match events {
             KeyEvents::Evictions => raw::REDISMODULE_NOTIFY_EVICTED,
+            KeyEvents::Misses => raw::REDISMODULE_NOTIFY_KEY_MISS,
             KeyEvents::Others => {
                 raw::REDISMODULE_NOTIFY_NEW
                     | raw::REDISMODULE_NOTIFY_ALL & !raw::REDISMODULE_NOTIFY_EVICTED

@@ -123,7 +123,32 @@ pub const COMMANDS: &[Command] = &[
         name: c"approx.size",
         summary: c"Estimates the bytes of a scope, with a 95% interval.",
         arity: -1,
-        args: &[MATCH, DB, VOLATILE, SAMPLES, option(c"GROUPBY", c"delimiter", Text)],
+        args: &[
+            MATCH,
+            DB,
+            VOLATILE,
+            SAMPLES,
+            option(c"GROUPBY", c"delimiter", Text),
+            option(c"DEPTH", c"depth", Integer),
+        ],
+        ..READER
+    },
+    Command {
+        name: c"approx.curve",
+        summary: c"Returns the miss ratios that other limits would have given.",
+        complexity: c"O(1)",
+        arity: -1,
+        args: &[Arg {
+            optional: true,
+            ..arg(c"subject", OneOf(&[after(c"BUDGET", c"name", Text), word(c"RESET")]))
+        }],
+        ..READER
+    },
+    Command {
+        name: c"approx.families",
+        summary: c"Lists the memory, traffic and refill time of each shape of key.",
+        arity: -1,
+        args: &[option(c"COUNT", c"count", Integer)],
         ..READER
     },
     Command {
@@ -208,8 +233,12 @@ APPROX.EVICT BYTES n | KEYS n | TARGET n | IDLE ms <scope> [POLICY <policy>]
 APPROX.CUTOFF BYTES n | TARGET n | FRACTION f <scope> [ACCURACY alpha] [WEIGHT bytes|keys]
               [SAMPLES n|ALL] [WITHSKETCH] [SKETCHES count sketch ...]
     The idle age above which that much data lies.
-APPROX.SIZE <scope> [SAMPLES n|ALL] [GROUPBY delimiter]
+APPROX.SIZE <scope> [SAMPLES n|ALL] [GROUPBY delimiter [DEPTH n]]
     The bytes in the scope, with a 95% interval.
+APPROX.CURVE [BUDGET name] | RESET
+    The miss ratios of adaptive and of exact LRU at other limits. It needs approx.advisor.
+APPROX.FAMILIES [COUNT n]
+    The memory, traffic and refill time of each shape of key. It needs approx.advisor.
 APPROX.BUDGET SET name bytes <scope> [POLICY <policy>] [MINIDLE ms] [RESERVE bytes]
 APPROX.BUDGET DEL name | LIST
     Hold a scope to a size, in the background. No other budget takes it below its reserve.

@@ -27,9 +27,11 @@ pub fn inspect(ctx: Ctx<'_>, module: &mut Module, name: &[u8]) -> Outcome {
     let budgets: Vec<_> =
         module.background.statuses().filter(|budget| holds(&budget.spec.scope)).collect();
     let unbudgeted = if history.is_some() { settings::read(|all| all.policy) } else { Policy::Lru };
-    let fallback = Ranker::new(unbudgeted, 0);
+    let mut fallback = Ranker::new(unbudgeted, 0);
+    fallback.set_objective(settings::read(|all| all.objective));
     let ranker = budgets.first().map_or(&fallback, |budget| budget.ranker);
     let rank = ranker.assess(hash, &facts, bytes, history, now_ms).map(|found| found.rank);
+    let cost = ranker.objective().cost(bytes, || host.miss_cost(key));
     let known = Ranker::explain(hash, &facts, history, now_ms);
     let morris = history.map_or_else(Default::default, History::morris);
     let optional = |value: Option<u64>| value.map_or(Reply::Nil, Reply::Integer);
@@ -40,7 +42,7 @@ pub fn inspect(ctx: Ctx<'_>, module: &mut Module, name: &[u8]) -> Outcome {
         ("bytes", Reply::Integer(bytes)),
         ("policy", text(ranker.policy().name())),
         ("tier", optional(rank.map(|rank| rank.tier.into()))),
-        ("rank", rank.map_or(Reply::Nil, |rank| Reply::Double(rank.value))),
+        ("rank", rank.map_or(Reply::Nil, |rank| Reply::Double(rank.value * cost))),
         ("reason", text(&reason(ranker.policy(), &known, bytes))),
         (
             "budgets",
@@ -50,6 +52,7 @@ pub fn inspect(ctx: Ctx<'_>, module: &mut Module, name: &[u8]) -> Outcome {
         ),
         ("protected", Reply::Integer(facts.protected.into())),
         ("tracked", Reply::Integer(known.habit.is_some().into())),
+        ("cost", Reply::Double(cost)),
     ])))
 }
 

@@ -1,6 +1,7 @@
 //! The command handlers. Each returns a reply, or an error with its code in front.
 
 mod admin;
+mod advice;
 mod docs;
 mod inspect;
 mod outcome;
@@ -27,6 +28,8 @@ pub fn run(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Option<Reply> {
         b"approx.evict" => scans::evict(ctx, module, words),
         b"approx.cutoff" => scans::cutoff(ctx, module, words),
         b"approx.size" => scans::size(ctx, module, words),
+        b"approx.curve" => advice::curve(ctx, module, words),
+        b"approx.families" => advice::families(ctx, module, words),
         b"approx.inspect" => inspect::inspect(ctx, module, words[0]),
         b"approx.budget" => admin::budget(ctx, module, words),
         b"approx.protect" => admin::protect(ctx, words),

@@ -13,7 +13,7 @@ use crate::redis::settings;
 use crate::scope::Scope;
 use crate::syntax::{Settings, parse_cutoff, parse_evict, parse_size};
 
-fn submit(ctx: Ctx<'_>, module: &mut Module, scope: &Scope, task: Task) -> Outcome {
+pub fn submit(ctx: Ctx<'_>, module: &mut Module, scope: &Scope, task: Task) -> Outcome {
     check_db(ctx, module, scope.space)?;
     let (key_use, reads_frequency) = match &task {
         Task::Evict(job) => (KeyUse::Delete, job.request().policy == Policy::Lfu),
@@ -46,7 +46,7 @@ pub fn evict(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
     if request.rate_limit == 0 {
         request.rate_limit = settings::read(Settings::rate_limit);
     }
-    request.seed = ctx.random_seed();
+    (request.seed, request.objective) = (ctx.random_seed(), settings::read(|all| all.objective));
     submit(ctx, module, &request.scope.clone(), Task::Evict(Box::new(EvictJob::new(request))))
 }
 

@@ -15,6 +15,7 @@ pub use server::{Server, Timings, wall_clock_ms};
 use super::api::guard::Site;
 use super::api::{Ctx, Cursor, HeldKey, OpenKey, ServerInfo, Str, writes_are_paused};
 use super::gate::OpenGate;
+use super::observer;
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
 use crate::scope::Key;
@@ -201,6 +202,18 @@ impl<'a> Keyspace<'a> {
             })
     }
 
+    /// A key's facts and about its bytes, in a few microseconds at most.
+    pub fn glance(&mut self, key: Key<'_>) -> Option<(Facts, u64)> {
+        let mut facts = self.lookup(key, None)?;
+        let shape = Shape::unpacked(facts.size_hint);
+        facts.size_hint = Shape { only_for_ranking: shape.cost() > 0, ..shape }.packed();
+        let known = self.server.sizes.recall(key, &facts, true);
+        Some((
+            facts,
+            known.map_or_else(|| self.measure(key, &facts), |size| size.bytes(Purpose::Report)),
+        ))
+    }
+
     pub fn note_changed(&mut self, key: Key<'_>, removed: bool) {
         self.server.databases.note_filled(key.space);
         if removed {
@@ -369,6 +382,11 @@ impl Host for Keyspace<'_> {
         }
         self.last_size = Some(size);
         size.bytes(self.reach.purpose)
+    }
+
+    #[inline]
+    fn miss_cost(&mut self, key: Key<'_>) -> f64 {
+        observer::miss_cost(key.name)
     }
 
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64> {

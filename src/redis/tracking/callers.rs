@@ -45,8 +45,28 @@ impl Callers {
     #[inline]
     pub fn database_if_use(&mut self, request: &Request<'_>, verb: Verb) -> Option<u32> {
         let Some(id) = request.client_id() else { return verb.uses_keys().then_some(0) };
-        if self.latest.is_none_or(|(latest, _)| latest != id) && !self.turn_to(id) {
+        let Some(caller) = self.connected(id) else {
             return self.inner_database(id, request, verb);
+        };
+        if !verb.uses_keys() {
+            caller.follow(id, request, verb);
+            return None;
+        }
+        (caller.touches(verb) && caller.is_permitted(id, request)).then_some(caller.db)
+    }
+
+    /// The database that a command is for, whether or not it will run.
+    pub fn database(&mut self, id: u64) -> u32 {
+        let db = self.connected(id).map(|caller| caller.db);
+        let inner = (id, self.last_inner_database(id));
+        db.unwrap_or_else(|| self.inner.insert(inner).1)
+    }
+
+    /// `None` for a client without a connection.
+    #[inline]
+    fn connected(&mut self, id: u64) -> Option<&mut Caller> {
+        if self.latest.is_none_or(|(latest, _)| latest != id) && !self.turn_to(id) {
+            return None;
         }
         self.inner = None;
         let (_, caller) = self.latest.as_mut()?;
@@ -55,11 +75,7 @@ impl Callers {
         {
             (caller.db, caller.unconfirmed) = (info.db, false);
         }
-        if !verb.uses_keys() {
-            caller.follow(id, request, verb);
-            return None;
-        }
-        (caller.touches(verb) && caller.is_permitted(id, request)).then_some(caller.db)
+        Some(caller)
     }
 
     /// False for a client without a connection.
@@ -73,9 +89,13 @@ impl Callers {
         true
     }
 
+    fn last_inner_database(&self, id: u64) -> u32 {
+        let inner = self.inner.filter(|(inner, _)| *inner == id);
+        inner.map_or(self.latest.unwrap_or_default().1.db, |(_, db)| db)
+    }
+
     fn inner_database(&mut self, id: u64, request: &Request<'_>, verb: Verb) -> Option<u32> {
-        let outer = self.latest.unwrap_or_default().1;
-        let db = self.inner.filter(|(inner, _)| *inner == id).map_or(outer.db, |(_, db)| db);
+        let (outer, db) = (self.latest.unwrap_or_default().1, self.last_inner_database(id));
         self.inner = Some((id, selected(request, verb).unwrap_or(db)));
         (verb.uses_keys() && outer.touches(verb)).then_some(db)
     }

@@ -16,21 +16,29 @@ static TRACKER: Global<Tracker> = Global::empty();
 
 const QUEUE_LEN: usize = 128;
 
+#[derive(Default)]
 struct Tracker {
     callers: Callers,
-    hasher: KeyHasher,
+    /// `None` without a history, when only the advisor asks about callers.
+    hasher: Option<KeyHasher>,
     queue: Vec<(u64, Action)>,
 }
 
-/// Starts tracking for a history, or takes up a change to its hasher.
-pub fn start(history: &History) {
-    let callers = TRACKER.replace(None).map(|tracker| tracker.callers).unwrap_or_default();
-    let (hasher, queue) = (history.hasher().clone(), Vec::with_capacity(QUEUE_LEN));
-    TRACKER.replace(Some(Tracker { callers, hasher, queue }));
+/// Starts tracking, or takes up a change to the history or its hasher.
+pub fn start(history: Option<&History>) {
+    let callers = TRACKER.replace(None).unwrap_or_default().callers;
+    let hasher = history.map(|history| history.hasher().clone());
+    TRACKER.replace(Some(Tracker { callers, hasher, queue: Vec::with_capacity(QUEUE_LEN) }));
 }
 
 pub fn stop() {
     TRACKER.replace(None);
+}
+
+/// `None` where the server does not say whose command it is.
+pub fn database_of(request: &Request<'_>) -> Option<u32> {
+    let id = request.client_id()?;
+    TRACKER.with(|tracker| tracker.callers.database(id))
 }
 
 pub fn on_disconnect(client_id: u64) {
@@ -50,7 +58,12 @@ pub fn flush_into(history: &mut History) {
 #[inline]
 pub fn on_request(request: &Request<'_>, verb: Verb, record: impl Fn(&[(u64, Action)])) {
     TRACKER.with(|Tracker { callers, hasher, queue }| {
-        let Some(space) = callers.database_if_use(request, verb) else { return };
+        if hasher.is_none() && verb.uses_keys() {
+            return;
+        }
+        let (Some(space), Some(hasher)) = (callers.database_if_use(request, verb), hasher) else {
+            return;
+        };
         let mut push = |name: &[u8], action| {
             queue.push((hasher.hash_key(Key { space, name }), action));
             if queue.len() == QUEUE_LEN {

@@ -2,6 +2,19 @@
 
 use crate::policy::Action;
 
+#[rustfmt::skip]
+const OTHER_LOOKUPS: &[&str] = &[
+    "getdel", "getrange", "getbit", "bitcount", "strlen", "hexists", "hkeys", "hvals", "hlen",
+    "hgetex", "hscan", "lindex", "llen", "scard", "smismember", "srandmember", "sscan", "sinter",
+    "sunion", "sdiff", "zcard", "zcount", "zmscore", "zrank", "zrevrank", "zrevrange", "zscan",
+    "zrangebyscore", "zrevrangebyscore", "zrangebylex", "xrange", "xrevrange", "xlen", "pfcount",
+    "geopos", "geosearch", "json.get", "json.mget",
+];
+
+fn is_listed(command: &[u8], names: &[&str]) -> bool {
+    names.iter().any(|name| command.eq_ignore_ascii_case(name.as_bytes()))
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Verb {
     /// It uses its first argument.
@@ -14,6 +27,8 @@ pub enum Verb {
     Touch,
     /// It creates a key that brings its own idle time.
     Restore,
+    /// It removes its arguments.
+    Delete,
     Exec,
     Select,
     Client,
@@ -56,6 +71,7 @@ impl Verb {
             b"mset" | b"msetnx" => Self::Every(2, Action::Store),
             b"touch" => Self::Touch,
             b"restore" | b"restore-asking" => Self::Restore,
+            b"del" | b"unlink" | b"getdel" => Self::Delete,
             b"exec" => Self::Exec,
             b"select" => Self::Select,
             b"client" => Self::Client,
@@ -63,10 +79,10 @@ impl Verb {
             b"reset" => Self::Reset,
             b"config" => Self::Config,
             b"info" => Self::Info,
-            // Some name no key; looking at one, moving it away or removing it is no use of it.
+            // Some name no key; looking at one or moving it away is no use of it.
             b"ttl" | b"pttl" | b"expiretime" | b"pexpiretime" | b"type" | b"exists" | b"memory"
             | b"object" | b"debug" | b"ping" | b"multi" | b"watch" | b"publish" | b"spublish"
-            | b"approx.inspect" | b"del" | b"unlink" | b"getdel" | b"dump" | b"migrate"
+            | b"approx.inspect" | b"dump" | b"migrate"
             // The commands inside a script are seen one by one.
             | b"eval" | b"evalsha" | b"eval_ro" | b"evalsha_ro" | b"fcall" | b"fcall_ro" => {
                 Self::NoUse
@@ -78,6 +94,18 @@ impl Verb {
     #[inline]
     pub fn uses_keys(self) -> bool {
         matches!(self, Self::First(_) | Self::Every(..) | Self::Other | Self::Touch)
+    }
+
+    /// Whether `command` fetches values, so that each of its keys is a hit or a miss.
+    #[inline]
+    pub fn is_lookup(self, command: &[u8]) -> bool {
+        match self {
+            Self::First(Action::Read) | Self::Every(_, Action::Read) => {
+                command.len() == 3 || !is_listed(command, &["incr", "incrby", "hincrby"])
+            }
+            Self::Other | Self::Delete => is_listed(command, OTHER_LOOKUPS),
+            _ => false,
+        }
     }
 
     /// Whether its arguments may end up in a key.

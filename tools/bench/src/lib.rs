@@ -1,5 +1,6 @@
 //! The benchmarks. docs/benchmarks.md gives the methods and the results.
 
+pub mod advice;
 pub mod replay;
 pub mod report;
 pub mod simulate;

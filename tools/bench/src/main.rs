@@ -2,6 +2,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
+use approx_bench::advice::curve::Traffic;
+use approx_bench::advice::{cost_table, curve_table};
 use approx_bench::on_every_core;
 use approx_bench::replay::Replay;
 use approx_bench::report::{self, Row};
@@ -40,6 +42,23 @@ enum Command {
     },
     /// Run the same engine on a simulated cache, about fifty times as fast
     Simulate(Workload),
+    /// Check APPROX.CURVE against replays at half, once and twice a limit
+    Curve {
+        #[command(flatten)]
+        workload: Workload,
+        #[arg(long, value_delimiter = ',', default_value = "12mb", value_parser = bytes)]
+        limits: Vec<u64>,
+        /// Add TTLs, overwrites and deletions
+        #[arg(long)]
+        churn: bool,
+    },
+    /// Interleave three traces whose refills wait, under approx.objective misses and time
+    Costs {
+        #[command(flatten)]
+        workload: Workload,
+        #[arg(long, default_value = "12mb", value_parser = bytes)]
+        limit: u64,
+    },
     /// Measure throughput, latency and stalls
     Speed {
         /// All of them, if none is given
@@ -64,6 +83,10 @@ fn percentage(text: &str) -> Result<f64, String> {
     percent
         .map(|percent: f64| percent / 100.0)
         .ok_or("expected a percentage from 0.001 to 100".into())
+}
+
+fn bytes(text: &str) -> Result<u64, &'static str> {
+    approx_evict::syntax::bytes_amount(text.as_bytes()).ok_or("expected bytes, such as 12mb")
 }
 
 impl Workload {
@@ -165,6 +188,15 @@ fn run(cli: Cli) -> Result<()> {
         }
         Command::Simulate(workload) => {
             report::write(&workload.each_case(simulate)?, &out, "simulate")?
+        }
+        Command::Curve { workload, limits, churn } => {
+            let traffic = if churn { Traffic::Churn } else { Traffic::LookAside };
+            curve_table(&server()?, &workload.load()?, &limits, traffic)
+        }
+        Command::Costs { workload, limit } => {
+            let traces = workload.load()?;
+            let three = traces.first_chunk().context("give three traces, the dearest first")?;
+            cost_table(&server()?, three.each_ref(), limit)
         }
         Command::Speed { parts } => {
             let binary = server()?;

@@ -62,6 +62,14 @@ impl Reply {
     }
 
     #[track_caller]
+    pub fn float(&self) -> f64 {
+        match self.0 {
+            Value::Double(value) => value,
+            _ => self.text().parse().expect("a number"),
+        }
+    }
+
+    #[track_caller]
     pub fn bytes(&self) -> &[u8] {
         match &self.0 {
             Value::BulkString(bytes) => bytes,

@@ -17,6 +17,8 @@ use crate::report::table;
 pub enum Part {
     /// Pipelined GET hits
     Get,
+    /// The same with the advisor on, and its memory
+    Advisor,
     /// Pipelined SETs that each force an eviction
     Set,
     /// GET, then SET on a miss, with 90% hits
@@ -42,6 +44,7 @@ impl<'a> Bench<'a> {
     pub fn run(&mut self, part: Part) {
         match part {
             Part::Get => throughput::get_hits(self),
+            Part::Advisor => throughput::advised_get_hits(self),
             Part::Set => throughput::evicting_sets(self),
             Part::LookAside => throughput::look_aside(self),
             Part::Mass => mass::half_of_a_million(self),

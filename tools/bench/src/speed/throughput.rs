@@ -28,26 +28,46 @@ pub fn get_hits(bench: &mut Bench<'_>) {
         ),
         (100_000, "", String::new(), "no budget, against no module", ">= 0.98"),
     ] {
-        // Two like servers differ by a few percent, so several pairs are started.
-        let pair = |_| {
-            let servers = [bench.module(module), bench.native(&peer)];
-            let mut loads = servers.each_ref().map(|server| Load::new(server, DEPTH, VALUE_BYTES));
-            loads.iter_mut().for_each(|load| _ = load.set(b'k', 0..keys));
-            let round = |seed| {
-                loads.each_mut().map(|load| {
-                    let mut rng = SmallRng::seed_from_u64(seed);
-                    load.run(
-                        (0..100_000)
-                            .map(|_| Request::Get(key_name(b'k', rng.random_range(0..keys)))),
-                    )
-                    .per_second
-                })
-            };
-            (0..ROUNDS / 3).map(round).collect::<Vec<_>>()
-        };
-        let rounds = (0..5).flat_map(pair).collect();
+        let rounds = get_rounds(bench, keys, module, &peer);
         bench.report_median(&format!("GET hits a second, {case}"), rounds, target);
     }
+}
+
+/// Two like servers differ by a few percent, so several pairs are started.
+fn get_rounds(bench: &Bench<'_>, keys: u64, module: &str, peer: &str) -> Vec<[f64; 2]> {
+    let pair = |_| {
+        let servers = [bench.module(module), bench.native(peer)];
+        let mut loads = servers.each_ref().map(|server| Load::new(server, DEPTH, VALUE_BYTES));
+        loads.iter_mut().for_each(|load| _ = load.set(b'k', 0..keys));
+        let round = |seed| {
+            loads.each_mut().map(|load| {
+                let mut rng = SmallRng::seed_from_u64(seed);
+                let names = (0..100_000).map(|_| key_name(b'k', rng.random_range(0..keys)));
+                load.run(names.map(Request::Get)).per_second
+            })
+        };
+        (0..ROUNDS / 3).map(round).collect::<Vec<_>>()
+    };
+    (0..5).flat_map(pair).collect()
+}
+
+/// A server that is nearly full costs the advisor most, since its smaller caches keep evicting.
+pub fn advised_get_hits(bench: &mut Bench<'_>) {
+    for (keys, limit) in
+        [(10_000, "64mb"), (100_000, "64mb"), (100_000, "32mb"), (1_000_000, "320mb")]
+    {
+        let peer = format!("{LFU} {limit}");
+        let rounds = get_rounds(bench, keys, &format!("{peer}\napprox.advisor yes"), &peer);
+        let case = format!("GET hits a second with the advisor, {keys} keys in {limit}");
+        bench.report_median(&case, rounds, ">= 0.95");
+    }
+    let server = bench.module(&format!("{LFU} 1gb\napprox.advisor yes"));
+    Load::new(&server, DEPTH, 16).set(b'k', 0..15_000_000);
+    let mut client = server.client();
+    let (keys, used) = (client.run("DBSIZE").int(), client.info("used_memory"));
+    client.run("CONFIG SET approx.advisor no");
+    let freed = used - client.info("used_memory");
+    bench.report(&format!("the advisor's bytes at {keys} keys"), freed as f64, None, "<= 2000000");
 }
 
 /// Writes of new keys, on a server whose hot set has just been read.

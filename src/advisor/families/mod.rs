@@ -1,0 +1,147 @@
+//! Keys by the shape of their names: each family's traffic, and what its misses cost.
+//! Public for the tests only: this is not part of the Rust API.
+
+mod census;
+mod refill;
+mod shape;
+mod stride;
+mod table;
+mod words;
+
+pub use census::{Census, Listed};
+pub use table::Figures;
+
+use crate::policy::KeyHasher;
+use crate::scope::{Glob, GlobSet};
+use refill::Probes;
+use stride::Stride;
+use table::Table;
+
+/// With the one for the rest.
+pub const MAX_LISTED: usize = 100;
+/// A measured cost stays within this factor of the typical one, so that none can pin its family.
+const MAX_COST_FACTOR: f64 = 20.0;
+/// The typical cost while nothing has been measured.
+const FIRST_COST_MS: f64 = 1.0;
+/// Below this a wait is the network's, and not the refill's.
+const LEAST_COST_MS: f64 = 0.05;
+const HALF_LIFE_US: u64 = 86_400_000_000;
+
+#[derive(Clone)]
+pub struct Families {
+    table: Table,
+    hasher: KeyHasher,
+    probes: Probes,
+    reads: Stride,
+    misses: Stride,
+    writes: Stride,
+    /// The median of the families' costs.
+    typical_ms: f64,
+    stated: (GlobSet, Vec<f64>),
+    halved_us: Option<u64>,
+}
+
+impl Families {
+    pub fn new(seed: u64) -> Self {
+        let [reads, misses, writes] = [0, 1, 2].map(|n| Stride::new(seed ^ n));
+        Self {
+            table: Table::default(),
+            hasher: KeyHasher::new(seed),
+            probes: Probes::new(),
+            reads,
+            misses,
+            writes,
+            typical_ms: FIRST_COST_MS,
+            stated: Default::default(),
+            halved_us: None,
+        }
+    }
+
+    /// Patterns and milliseconds, which overrule measured costs. The first that matches counts.
+    pub fn state_costs(&mut self, costs: &[(Glob, f64)]) {
+        let patterns = GlobSet::new(costs.iter().map(|(pattern, _)| pattern.clone()));
+        self.stated = (patterns, costs.iter().map(|(_, ms)| *ms).collect());
+    }
+
+    #[inline]
+    pub fn note_read(&mut self, name: &[u8]) {
+        if let Some(weight) = self.reads.step() {
+            self.table.count(name, self.hasher.hash(name), |family| family.figures.reads += weight);
+        }
+    }
+
+    /// For a read that has been noted.
+    pub fn note_miss(&mut self, name: &[u8], now_us: impl FnOnce() -> u64) {
+        let hash = self.hasher.hash(name);
+        self.probes.note_miss(hash);
+        if let Some(weight) = self.misses.step() {
+            let opened = self.probes.open(hash, now_us());
+            self.table.count(name, hash, |family| {
+                family.figures.misses += weight;
+                opened.then(|| family.refills.note_opened());
+            });
+        }
+    }
+
+    pub fn note_write(&mut self, name: &[u8], now_us: impl FnOnce() -> u64) {
+        let hash = self.hasher.hash(name);
+        let (refill, weight) = (self.probes.close(hash, now_us), self.writes.step());
+        if refill.is_some() || weight.is_some() {
+            self.table.count(name, hash, |family| {
+                family.figures.writes += weight.unwrap_or(0.0);
+                refill.inspect(|&refill| family.refills.note_refilled(refill));
+            });
+        }
+    }
+
+    /// Call it about ten times a second. It brings the costs up to date.
+    pub fn end_period(&mut self, now_us: u64) {
+        for stride in [&mut self.reads, &mut self.misses, &mut self.writes] {
+            stride.begin_period();
+        }
+        self.table.tidy();
+        let halved_us = self.halved_us.get_or_insert(now_us);
+        if now_us >= *halved_us + HALF_LIFE_US {
+            *halved_us += HALF_LIFE_US;
+            self.table
+                .families
+                .values_mut()
+                .for_each(|family| family.figures.add(family.figures, -0.5));
+        }
+        self.table.families.values_mut().for_each(|family| family.refills.settle());
+        let measured = self.table.families.values().filter_map(|family| family.refills.trusted_us);
+        let mut measured: Vec<_> = measured.collect();
+        if let Some(last) = measured.len().checked_sub(1) {
+            self.typical_ms = cost_ms(*measured.select_nth_unstable(last / 2).1);
+        }
+    }
+
+    /// Starts the counts again, and keeps what has been learned of shapes and costs.
+    pub fn reset_counts(&mut self) {
+        self.table.families.values_mut().for_each(|family| family.figures = Figures::default());
+    }
+
+    /// In milliseconds.
+    #[inline]
+    pub fn miss_cost(&self, name: &[u8]) -> f64 {
+        if let Some(first) = self.stated.0.matching(name).min() {
+            return self.stated.1[first];
+        }
+        let measured = self.table.family(name).and_then(|family| family.refills.trusted_us);
+        measured.map_or(self.typical_ms, |us| {
+            cost_ms(us).clamp(self.typical_ms / MAX_COST_FACTOR, self.typical_ms * MAX_COST_FACTOR)
+        })
+    }
+
+    pub fn count(&self) -> usize {
+        self.table.families.len()
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        size_of::<Self>() + self.table.memory_bytes() + self.probes.memory_bytes()
+    }
+}
+
+fn cost_ms(wait_us: u32) -> f64 {
+    (f64::from(wait_us) / 1000.0).max(LEAST_COST_MS)
+}

@@ -1,0 +1,95 @@
+//! Words that name things, such as `alice` in `user:alice:cart`.
+//!
+//! They look like any other word, and only their number gives them away. The rule: where many
+//! different words follow the same beginning and each has few keys, they are folded into `*`.
+//! A word with many keys stays, or comes back.
+
+use std::collections::HashMap;
+
+use foldhash::fast::FixedState;
+
+const MIN_FOLDED_WORDS: usize = 64;
+const MANY_KEYS: u32 = 8;
+const MAX_FOLDS: usize = 64;
+const MAX_KEPT_WORDS: usize = 64;
+const HOPEFULS: usize = 16;
+
+/// Hashes of a word, and of the pattern that leads up to it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Word {
+    pub place: u64,
+    pub text: u64,
+}
+
+/// Counts different keys, while they are few.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Variety(u64);
+
+impl Variety {
+    pub fn of(key_hash: u64) -> Self {
+        Self(1 << (key_hash % 64))
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.0 |= other.0;
+    }
+
+    fn is_many(self) -> bool {
+        self.0.count_ones() >= MANY_KEYS
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+struct Fold {
+    kept: Vec<u64>,
+    /// Folded words that have come up lately. Others wear them down.
+    hopefuls: [(u64, Variety); HOPEFULS],
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Folds(HashMap<u64, Fold, FixedState>);
+
+impl Folds {
+    #[inline]
+    pub fn hides(&self, word: Word) -> bool {
+        self.0.get(&word.place).is_some_and(|fold| !fold.kept.contains(&word.text))
+    }
+
+    /// Takes in a key that has a hidden word.
+    pub fn note_hidden(&mut self, word: Word, key: Variety) {
+        let Some(fold) = self.0.get_mut(&word.place) else { return };
+        let (text, keys) = &mut fold.hopefuls[word.text as usize % HOPEFULS];
+        if *text == word.text {
+            keys.add(key);
+        } else if keys.0.count_ones() > 1 {
+            keys.0 &= keys.0 - 1;
+        } else {
+            (*text, *keys) = (word.text, key);
+        }
+        if *text == word.text && keys.is_many() && fold.kept.len() < MAX_KEPT_WORDS {
+            fold.kept.push(word.text);
+        }
+    }
+
+    /// Takes in the words of every family. Returns whether it has folded any.
+    pub fn learn(&mut self, words: impl Iterator<Item = (Word, Variety)>) -> bool {
+        let mut words: Vec<_> = words.collect();
+        words.sort_unstable_by_key(|(word, _)| (word.place, word.text));
+        words
+            .dedup_by(|(word, keys), (kept, all)| (word == kept).then(|| all.add(*keys)).is_some());
+        let before = self.0.len();
+        for rivals in words.chunk_by(|a, b| a.0.place == b.0.place) {
+            let many = rivals.iter().filter(|(_, keys)| keys.is_many()).map(|(word, _)| word.text);
+            if rivals.len() - many.clone().count() >= MIN_FOLDED_WORDS && self.0.len() < MAX_FOLDS {
+                let kept = many.take(MAX_KEPT_WORDS).collect();
+                self.0.entry(rivals[0].0.place).or_insert(Fold { kept, ..Fold::default() });
+            }
+        }
+        self.0.len() > before
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        let kept: usize = self.0.values().map(|fold| fold.kept.capacity()).sum();
+        self.0.capacity() * size_of::<(u64, Fold)>() + kept * size_of::<u64>()
+    }
+}

@@ -1,0 +1,68 @@
+//! APPROX.CURVE and APPROX.FAMILIES.
+
+use super::outcome::{Outcome, refused};
+use super::scans::submit;
+use crate::advisor::families::Census;
+use crate::evict::SizeJob;
+use crate::redis::api::{Ctx, Filter, Reply};
+use crate::redis::gate::{Gate, Sight};
+use crate::redis::jobs::{FamiliesJob, Task};
+use crate::redis::module::Module;
+use crate::redis::observer::OBSERVER;
+use crate::redis::replies::curve_reply;
+use crate::scope::Scope;
+use crate::syntax::{CurveRequest, parse_curve, parse_families, shown};
+
+const SAMPLED_KEYS: u64 = 20_000;
+const OFF: &str = "ERR the advisor is off: set approx.advisor to yes";
+
+pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
+    let request = parse_curve(words).map_err(refused)?;
+    let (curves, sight) = (&mut module.curves, Sight::of_caller(ctx));
+    if !curves.is_on() {
+        return Err(OFF.into());
+    }
+    curves.catch_up(ctx, &mut module.server, true);
+    curves.follow_memory();
+    let report = match request {
+        CurveRequest::Reset => {
+            Gate::require_configurer(ctx, "APPROX.CURVE RESET")?;
+            curves.reset();
+            OBSERVER.with(|observer| observer.families.reset_counts());
+            return Ok(Some(Reply::Status("OK")));
+        }
+        CurveRequest::Server if sight.covers(None) => curves.server_report().ok_or(OFF)?,
+        CurveRequest::Server => {
+            return Err("NOPERM the server's curve is for users who may read all keys".into());
+        }
+        CurveRequest::Budget(name) => {
+            let found = module.background.budgets.named().find(|budget| budget.spec.name == name);
+            // A limited user gets one answer for another's budget and for none.
+            if !sight.covers(found.and_then(|budget| budget.spec.scope.pattern.as_ref())) {
+                return Err("NOPERM a budget's curve is for users who may read all its keys".into());
+            }
+            let spec = found.ok_or_else(|| format!("ERR there is no budget {}", shown(name)))?.spec;
+            let mut report = curves.budget_report(spec);
+            // Redis 7.0 does not say which database a read is for.
+            let others = |db| module.server.databases.filled().iter().any(|&other| other != db);
+            report.reliable &= Filter::knows_clients() || !spec.scope.space.is_some_and(others);
+            report
+        }
+    };
+    Ok(Some(curve_reply(&report)))
+}
+
+pub fn families(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
+    let count = parse_families(words).map_err(refused)?;
+    let census = OBSERVER.with(|observer| Census::new(&observer.families)).ok_or(OFF)?;
+    let sight = Sight::of_caller(ctx);
+    let scope =
+        Scope { space: (!sight.all_databases).then(|| ctx.selected_db()), ..Scope::default() };
+    let scan = SizeJob::new(scope.clone(), Some(SAMPLED_KEYS), None);
+    submit(
+        ctx,
+        module,
+        &scope,
+        Task::Families(Box::new(FamiliesJob { scan, census, sight, count })),
+    )
+}

@@ -1,0 +1,252 @@
+//! The server's curve and the budgets': keeps them in step with the limits, and measures their keys.
+
+use super::api::{Ctx, Filter, ServerInfo, allocated_bytes, server_version};
+use super::keyspace::{Keyspace, Reach, Server, wall_clock_ms};
+use super::observer::{self, OBSERVER};
+use crate::advisor::tap::Tap;
+use crate::advisor::{Curve, CurveReport, Item, Overhead};
+use crate::evict::{BudgetSpec, Host, KeepRecent, LEVEL_SHARE};
+use crate::policy::Objective;
+use crate::scope::{Key, Scope};
+use crate::syntax::Settings;
+
+/// The budgets' curves share this much, and so only this many can be kept at once.
+const BUDGETS_BYTES: usize = 8 << 20;
+const MAX_BUDGET_CURVES: usize = 12;
+/// What the module takes to hold a limit: in all, and for each key.
+const MODULE_BYTES: (u64, u64) = (175 << 10, 14);
+/// What MEMORY USAGE leaves out: a key's place in the table, and in that of expiries.
+const TABLE_BYTES_PER_KEY: u64 = 12;
+const EXPIRY_ENTRY_BYTES: u64 = 24;
+/// On Redis 7.0 a key that was read is looked for in this many databases.
+const MAX_SEARCHED_DATABASES: usize = 16;
+
+struct Watched {
+    /// `None` for the server.
+    budget: Option<BudgetSpec>,
+    curve: Curve,
+}
+
+#[derive(Default)]
+pub struct Curves {
+    /// The server's, then the budgets', the one last asked for at the end. Empty without the advisor.
+    watched: Vec<Watched>,
+    /// `approx.maxmemory` or `maxmemory`; 0 follows the memory in use.
+    limit: u64,
+    volatile_only: bool,
+    objective: Objective,
+    keep_recent: KeepRecent,
+    seed: u64,
+}
+
+impl Curves {
+    pub fn is_on(&self) -> bool {
+        !self.watched.is_empty()
+    }
+
+    pub fn stop(&mut self) {
+        self.watched = Vec::new();
+        OBSERVER.with(|observer| observer.tap = None);
+    }
+
+    pub fn configure(
+        &mut self,
+        ctx: Ctx<'_>,
+        settings: &Settings,
+        named: &[BudgetSpec],
+        limit: u64,
+    ) {
+        (self.limit, self.volatile_only) = (limit, settings.volatile_only);
+        (self.objective, self.keep_recent) = (settings.objective, settings.keep_recent());
+        let lanes_before = self.scopes();
+        if !self.is_on() {
+            self.seed = ctx.random_seed();
+            self.watch(None);
+        }
+        self.watched.retain_mut(|Watched { budget, .. }| {
+            let Some(old) = budget else { return true };
+            let same = named.iter().find(|spec| spec.name == old.name && spec.scope == old.scope);
+            same.map(|spec| old.clone_from(spec)).is_some()
+        });
+        for spec in named {
+            if self.watched.len() <= MAX_BUDGET_CURVES && self.place_of(&spec.name).is_none() {
+                self.watch(Some(spec.clone()));
+            }
+        }
+        self.tune();
+        if self.scopes() != lanes_before {
+            self.lay_lanes();
+        }
+    }
+
+    /// Forgets all that the curves have seen.
+    pub fn reset(&mut self) {
+        std::mem::take(&mut self.watched).into_iter().for_each(|old| self.watch(old.budget));
+        self.tune();
+        self.lay_lanes();
+    }
+
+    fn watch(&mut self, budget: Option<BudgetSpec>) {
+        let limit = budget.as_ref().map_or_else(|| self.server_limit(), |spec| spec.limit);
+        let mut curve = Curve::new(limit, self.seed);
+        let level = Overhead { share: 1.0 - LEVEL_SHARE, ..Overhead::default() };
+        if budget.is_some() {
+            curve.set_overheads(level, level);
+        } else {
+            let empty = ServerInfo::section(c"memory").number(c"used_memory_startup").unwrap_or(0);
+            let (fixed_bytes, bytes_per_key) = (empty + MODULE_BYTES.0, MODULE_BYTES.1);
+            let lru = Overhead { fixed_bytes: empty, ..Overhead::default() };
+            curve.set_overheads(Overhead { fixed_bytes, bytes_per_key, ..level }, lru);
+        }
+        self.watched.push(Watched { budget, curve });
+    }
+
+    fn tune(&mut self) {
+        let (least, most) = Curve::MEMORY_BYTES.into_inner();
+        let share = (BUDGETS_BYTES / (self.watched.len() - 1).max(1)).clamp(least, most);
+        self.follow_memory();
+        for Watched { budget, curve } in &mut self.watched {
+            curve.set_objective(self.objective);
+            curve.set_keep_recent(self.keep_recent);
+            if let Some(spec) = budget {
+                curve.set_limit(spec.limit);
+                curve.set_memory(share).expect("the share is within the range");
+            }
+        }
+    }
+
+    fn scopes(&self) -> Vec<Scope> {
+        let scope = |watched: &Watched| watched.budget.as_ref().map(|spec| spec.scope.clone());
+        self.watched.iter().map(|watched| scope(watched).unwrap_or_default()).collect()
+    }
+
+    fn lay_lanes(&self) {
+        let curves = self.watched.iter().map(|watched| &watched.curve);
+        OBSERVER.with(|observer| {
+            let tap =
+                observer.tap.get_or_insert_with(|| Tap::new(self.seed, Filter::knows_clients()));
+            tap.set_lanes(self.scopes().into_iter().zip(curves));
+        });
+    }
+
+    fn server_limit(&self) -> u64 {
+        if self.limit > 0 { self.limit } else { allocated_bytes() }
+    }
+
+    pub fn follow_memory(&mut self) {
+        if self.is_on() {
+            let limit = self.server_limit();
+            self.watched[0].curve.set_limit(limit);
+        }
+    }
+
+    fn place_of(&self, name: &[u8]) -> Option<usize> {
+        self.watched
+            .iter()
+            .position(|watched| watched.budget.as_ref().is_some_and(|spec| spec.name == name))
+    }
+
+    /// For when a database, or with `None` every one, has been emptied or replaced.
+    pub fn clear(&mut self, db: Option<u32>) {
+        self.watched.iter_mut().for_each(|watched| watched.curve.clear(db));
+    }
+
+    /// Takes in what the hooks have queued. The counts alone can wait, unless they are `wanted`.
+    pub fn catch_up(&mut self, ctx: Ctx<'_>, server: &mut Server, wanted: bool) {
+        let tap = OBSERVER.with(|observer| observer.tap.take_if(|tap| wanted || tap.has_events()));
+        let Some(mut tap) = tap.flatten() else { return };
+        let filled = server.databases.filled().iter().copied().take(MAX_SEARCHED_DATABASES);
+        let databases: smallvec::SmallVec<[_; 4]> = filled.collect();
+        let rules: smallvec::SmallVec<[_; 4]> =
+            self.watched.iter().map(|watched| self.rule(watched)).collect();
+        let mut reach = Reach::default();
+        let mut host = Keyspace::new(ctx, server, &mut reach, None);
+        let describe = |name: &[u8], db: Option<u32>, lane: usize| {
+            let others = databases.iter().copied().filter(|&other| db.is_none() && other != 0);
+            let mut spaces = [db.unwrap_or(0)].into_iter().chain(others);
+            spaces.find_map(|space| rules[lane].describe(&mut host, Key { space, name }))
+        };
+        tap.drain_into(
+            self.watched.iter_mut().map(|watched| &mut watched.curve),
+            wall_clock_ms(),
+            describe,
+        );
+        OBSERVER.with(|observer| observer.tap = Some(tap));
+    }
+
+    fn rule(&self, watched: &Watched) -> Rule {
+        let (counts, volatile) = match &watched.budget {
+            None => (Counts::Memory, self.volatile_only),
+            Some(spec) => (Counts::Usage, spec.scope.volatile),
+        };
+        Rule { counts, volatile, objective: self.objective }
+    }
+
+    pub fn server_report(&self) -> Option<CurveReport> {
+        self.watched.first().map(|watched| watched.curve.report())
+    }
+
+    /// A budget that has no curve takes over from the one that was asked for longest ago.
+    pub fn budget_report(&mut self, spec: &BudgetSpec) -> CurveReport {
+        match self.place_of(&spec.name) {
+            Some(at) => self.watched[at..].rotate_left(1),
+            None => {
+                self.watched.remove(1);
+                self.watch(Some(spec.clone()));
+                self.tune();
+            }
+        }
+        self.lay_lanes();
+        self.watched[self.watched.len() - 1].curve.report()
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        let observer = OBSERVER.with(|observer| {
+            observer.families.memory_bytes() + observer.tap.as_ref().map_or(0, Tap::memory_bytes)
+        });
+        observer.unwrap_or(0)
+            + self.watched.iter().map(|watched| watched.curve.memory_bytes()).sum::<usize>()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Counts {
+    /// All that a key adds to `used_memory`.
+    Memory,
+    /// What MEMORY USAGE says.
+    Usage,
+}
+
+/// How one limit sees a key.
+#[derive(Clone, Copy)]
+struct Rule {
+    counts: Counts,
+    /// It takes only keys with a TTL.
+    volatile: bool,
+    objective: Objective,
+}
+
+impl Rule {
+    fn describe(self, host: &mut Keyspace<'_>, key: Key<'_>) -> Option<Item> {
+        let (facts, usage) = host.glance(key)?;
+        let ttl_ms = facts.expires_at_ms.map(|at_ms| at_ms - host.now_ms());
+        let is_exempt = self.volatile && ttl_ms.is_none();
+        // Later releases keep the expiry within the key.
+        let expiry_entry = if server_version() < 0x08_01_00 { EXPIRY_ENTRY_BYTES } else { 0 };
+        let tables = TABLE_BYTES_PER_KEY + ttl_ms.map_or(0, |_| TABLE_BYTES_PER_KEY + expiry_entry);
+        let bytes = match self.counts {
+            Counts::Memory => usage + tables,
+            Counts::Usage if is_exempt => 0,
+            Counts::Usage => usage,
+        };
+        let cost =
+            if self.objective == Objective::Time { observer::miss_cost(key.name) } else { 1.0 };
+        Some(Item {
+            bytes,
+            ttl_ms,
+            cost,
+            protected: facts.protected || is_exempt,
+            space: key.space,
+        })
+    }
+}
