@@ -36,6 +36,26 @@
 #define APPROX_MAX_SAMPLES 1024
 
 /**
+ * APPROX_POLICY_ADAPTIVE minimizes the number of misses. The default.
+ */
+#define APPROX_OBJECTIVE_MISSES 0
+
+/**
+ * It minimizes the bytes missed.
+ */
+#define APPROX_OBJECTIVE_BYTES 1
+
+/**
+ * It minimizes the sum of the costs that you give for misses.
+ */
+#define APPROX_OBJECTIVE_TIME 2
+
+/**
+ * From a quarter of the limit to four times it, in steps of the square root of two.
+ */
+#define APPROX_CURVE_POINTS 9
+
+/**
  * You show the cutoff every entry.
  */
 #define APPROX_CUTOFF_FULL 0
@@ -184,6 +204,12 @@ typedef uint32_t approx_stop;
 #endif // __cplusplus
 
 /**
+ * Watches a cache under any policy, and says what APPROX_POLICY_ADAPTIVE and exact LRU would have
+ * missed at other sizes. It takes 1.5 MB at most. For one thread at a time.
+ */
+typedef struct approx_curve approx_curve;
+
+/**
  * The first pass of an eviction: it learns how the weight is spread over ages.
  * One thread at a time.
  */
@@ -243,6 +269,50 @@ typedef struct approx_entry {
      */
     uint64_t pinned;
 } approx_entry;
+
+/**
+ * What the host knows of an entry. Only `bytes` is needed; leave the rest at zero.
+ */
+typedef struct approx_curve_entry {
+    uint64_t bytes;
+    /**
+     * The time that it has left, or 0 if it does not expire.
+     */
+    double ttl_ms;
+    /**
+     * What a miss costs under APPROX_OBJECTIVE_TIME.
+     */
+    double cost;
+    /**
+     * Not 0: it would never be evicted.
+     */
+    uint64_t pinned;
+} approx_curve_entry;
+
+/**
+ * Miss ratios under one limit.
+ */
+typedef struct approx_curve_point {
+    uint64_t limit;
+    double adaptive;
+    double lru;
+} approx_curve_point;
+
+typedef struct approx_curve_report {
+    /**
+     * Counts halve each day.
+     */
+    uint64_t reads;
+    /**
+     * What really happened.
+     */
+    double miss_ratio;
+    /**
+     * 0 while it has seen too little.
+     */
+    uint64_t reliable;
+    struct approx_curve_point points[APPROX_CURVE_POINTS];
+} approx_curve_report;
 
 /**
  * The second pass's test. Ages above `high` go, and ages up to `low` stay. Of the weight between
@@ -361,6 +431,12 @@ typedef struct approx_evictor_config {
      */
     uint64_t lfu_decay_ms;
 } approx_evictor_config;
+
+/**
+ * Returns what a miss of an entry would cost, in any one unit, or 0 if the entry is gone. It must
+ * not change the cache. Costs are held between 1e-9 and 1e12.
+ */
+typedef double (*approx_cost_fn)(void *host, const void *key, size_t key_len);
 
 /**
  * What one call evicted.
@@ -505,6 +581,32 @@ typedef struct approx_api {
                                      const void *buffer,
                                      size_t len,
                                      struct approx_evictor **out);
+    approx_result (*evictor_set_objective)(const struct approx_evictor *evictor,
+                                           uint32_t objective,
+                                           approx_cost_fn cost);
+    approx_result (*curve_new)(uint64_t limit_bytes,
+                               uint32_t objective,
+                               uint64_t seed,
+                               struct approx_curve **out);
+    void (*curve_free)(struct approx_curve *curve);
+    approx_result (*curve_set_limit)(struct approx_curve *curve, uint64_t limit_bytes);
+    approx_result (*curve_hit)(struct approx_curve *curve,
+                               const void *key,
+                               size_t key_len,
+                               const struct approx_curve_entry *entry,
+                               double now_ms);
+    approx_result (*curve_miss)(struct approx_curve *curve,
+                                const void *key,
+                                size_t key_len,
+                                double now_ms);
+    approx_result (*curve_store)(struct approx_curve *curve,
+                                 const void *key,
+                                 size_t key_len,
+                                 const struct approx_curve_entry *entry,
+                                 double now_ms);
+    approx_result (*curve_remove)(struct approx_curve *curve, const void *key, size_t key_len);
+    approx_result (*curve_result)(const struct approx_curve *curve,
+                                  struct approx_curve_report *report);
 } approx_api;
 
 #ifdef __cplusplus
@@ -519,6 +621,60 @@ approx_result approx_samples_add(struct approx_samples *samples,
                                  const void *key,
                                  size_t key_len,
                                  const struct approx_entry *entry);
+
+/**
+ * Makes a curve around `limit_bytes`, which you free with approx_curve_free. `objective` is one
+ * of APPROX_OBJECTIVE_*.
+ */
+approx_result approx_curve_new(uint64_t limit_bytes,
+                               uint32_t objective,
+                               uint64_t seed,
+                               struct approx_curve **out);
+
+/**
+ * NULL is fine.
+ */
+void approx_curve_free(struct approx_curve *curve);
+
+/**
+ * Moves the points, and keeps the counts.
+ */
+approx_result approx_curve_set_limit(struct approx_curve *curve, uint64_t limit_bytes);
+
+/**
+ * Reports a read that found its entry.
+ */
+approx_result approx_curve_hit(struct approx_curve *curve,
+                               const void *key,
+                               size_t key_len,
+                               const struct approx_curve_entry *entry,
+                               double now_ms);
+
+/**
+ * Reports a read that found nothing.
+ */
+approx_result approx_curve_miss(struct approx_curve *curve,
+                                const void *key,
+                                size_t key_len,
+                                double now_ms);
+
+/**
+ * Reports a refill after a miss, or an overwrite.
+ */
+approx_result approx_curve_store(struct approx_curve *curve,
+                                 const void *key,
+                                 size_t key_len,
+                                 const struct approx_curve_entry *entry,
+                                 double now_ms);
+
+/**
+ * Reports a deletion that your application asked for, whether or not the entry was there. Do not
+ * report evictions or expiries.
+ */
+approx_result approx_curve_remove(struct approx_curve *curve, const void *key, size_t key_len);
+
+approx_result approx_curve_result(const struct approx_curve *curve,
+                                  struct approx_curve_report *report);
 
 /**
  * Makes a cutoff, which you free with approx_cutoff_free. `mode` is one of APPROX_CUTOFF_*, and
@@ -633,6 +789,14 @@ approx_result approx_evictor_touch(const struct approx_evictor *evictor,
  */
 approx_result approx_evictor_set_keep_recent(const struct approx_evictor *evictor,
                                              uint32_t percent);
+
+/**
+ * Sets what APPROX_POLICY_ADAPTIVE minimizes, as one of APPROX_OBJECTIVE_*. APPROX_OBJECTIVE_TIME
+ * needs `cost`, which is given the config's `host`; the others ignore it.
+ */
+approx_result approx_evictor_set_objective(const struct approx_evictor *evictor,
+                                           uint32_t objective,
+                                           approx_cost_fn cost);
 
 /**
  * Counts an entry that you have just stored, then evicts until the budget holds. Under the

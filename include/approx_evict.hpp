@@ -25,6 +25,7 @@ inline void check(approx_result result) {
 
 struct deleter {
     void operator()(approx_evictor *handle) const { approx_evictor_free(handle); }
+    void operator()(approx_curve *handle) const { approx_curve_free(handle); }
     void operator()(approx_sketch *handle) const { approx_sketch_free(handle); }
     void operator()(approx_cutoff *handle) const { approx_cutoff_free(handle); }
     void operator()(approx_size_estimator *handle) const { approx_size_free(handle); }
@@ -62,10 +63,12 @@ public:
     using sample_fn = std::function<void(size_t wanted, samples &out)>;
     // Returns whether the entry was deleted.
     using remove_fn = std::function<bool(std::string_view key)>;
+    // What a miss of an entry would cost, or 0 if it is gone.
+    using cost_fn = std::function<double(std::string_view key)>;
 
     // The callbacks and the host pointer of `config` are not used.
     evictor(uint64_t budget_bytes, sample_fn sample, remove_fn remove, approx_evictor_config config = {})
-        : callbacks_(new callbacks{std::move(sample), std::move(remove)}) {
+        : callbacks_(new callbacks{std::move(sample), std::move(remove), nullptr}) {
         config.size = sizeof config;
         config.budget_bytes = budget_bytes;
         config.host = callbacks_.get();
@@ -79,6 +82,11 @@ public:
     void hit(std::string_view key) { check(approx_evictor_hit(get(), key.data(), key.size())); }
     void touch(std::string_view key) { check(approx_evictor_touch(get(), key.data(), key.size())); }
     void set_keep_recent(uint32_t percent) { check(approx_evictor_set_keep_recent(get(), percent)); }
+    // Not while another thread is using the evictor.
+    void set_objective(uint32_t objective, cost_fn cost = nullptr) {
+        check(approx_evictor_set_objective(get(), objective, cost ? call_cost : nullptr));
+        callbacks_->cost = std::move(cost);
+    }
     void removed(uint64_t bytes) { check(approx_evictor_removed(get(), bytes)); }
 
     approx_outcome insert(std::string_view key, uint64_t bytes) { return insert(key, entry_of(bytes)); }
@@ -101,6 +109,7 @@ private:
     struct callbacks {
         sample_fn sample;
         remove_fn remove;
+        cost_fn cost;
     };
 
     // Callbacks run on the calling thread.
@@ -126,6 +135,13 @@ private:
     static int call_remove(void *host, const void *key, size_t key_len, uint64_t *) {
         const std::string_view name(static_cast<const char *>(key), key_len);
         return shielded([&] { return static_cast<callbacks *>(host)->remove(name); });
+    }
+
+    static double call_cost(void *host, const void *key, size_t key_len) {
+        const std::string_view name(static_cast<const char *>(key), key_len);
+        double cost = 0;
+        shielded([&] { return cost = static_cast<callbacks *>(host)->cost(name), true; });
+        return cost;
     }
 
     template <class Call, class... Arguments> approx_outcome evicting(Call call, Arguments... arguments) {

@@ -29,4 +29,6 @@ int main() {
     CHECK(moved.stats().evicted_bytes == 0);
     broken = false;
     CHECK(moved.evict(100).entries == 10);
+    moved.set_objective(APPROX_OBJECTIVE_TIME, [](std::string_view) -> double { throw std::domain_error("no cost"); });
+    CHECK(throws<std::domain_error>([&] { moved.evict(100); }));
 }

@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use approx_evict::ffi::{callbacks, cutoff, evictor, result, table};
+use approx_evict::ffi::{callbacks, curve, cutoff, evictor, result, table};
 
 #[allow(non_camel_case_types, non_upper_case_globals, dead_code)]
 mod c {
@@ -30,6 +30,8 @@ macro_rules! same_layout {
 fn layouts_survive_a_round_trip() {
     same_layout!(result::approx_result);
     same_layout!(callbacks::approx_entry, bytes, used_at_ms, expires_at_ms, pinned);
+    same_layout!(curve::approx_curve_entry, bytes, ttl_ms, cost, pinned);
+    same_layout!(curve::approx_curve_report, reads, miss_ratio, reliable, points);
     same_layout!(cutoff::approx_threshold, low, high, share, owed);
     same_layout!(cutoff::approx_size_estimate, bytes, low, high, entries);
     same_layout!(evictor::approx_outcome, entries, bytes, stop);
@@ -40,7 +42,7 @@ fn layouts_survive_a_round_trip() {
         sampled_entries, skipped_candidates, dropped_hits, memory_bytes, victim_idle_ms_p50,
         victim_idle_ms_p99);
     same_layout!(table::approx_api, size, abi_version, result_text, evictor_new, queues_next_victim,
-        evictor_restore);
+        evictor_restore, curve_result);
 }
 
 #[test]

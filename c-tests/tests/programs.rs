@@ -29,6 +29,13 @@ fn the_parts() {
 }
 
 #[test]
+fn the_advisor() {
+    let build = |linkage| Program::build("c-tests/programs/advisor.c", Language::C99, linkage, &[]);
+    build(Linkage::Dynamic).run_under_valgrind();
+    run(&mut build(Linkage::Dlopen).command());
+}
+
+#[test]
 fn threads() {
     let program =
         Program::build("c-tests/programs/threads.c", Language::C99, Linkage::Dynamic, &[]);

@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_void};
 
 use super::{Outcome, approx_result, bytes, guard, in_range, present};
 use crate::evict::{Batch, Host, Scanned};
-use crate::policy::Facts;
+use crate::policy::{Facts, Objective};
 use crate::scope::Key;
 
 /// The longest key, in bytes.
@@ -13,6 +13,22 @@ pub const APPROX_MAX_KEY_LEN: usize = 65536;
 pub const APPROX_MAX_ENTRY_BYTES: u64 = 281_474_976_710_656;
 /// The most entries that one call of the sample callback can add.
 pub const APPROX_MAX_SAMPLES: usize = 1024;
+
+/// APPROX_POLICY_ADAPTIVE minimizes the number of misses. The default.
+pub const APPROX_OBJECTIVE_MISSES: u32 = 0;
+/// It minimizes the bytes missed.
+pub const APPROX_OBJECTIVE_BYTES: u32 = 1;
+/// It minimizes the sum of the costs that you give for misses.
+pub const APPROX_OBJECTIVE_TIME: u32 = 2;
+
+pub(super) fn objective_numbered(number: u32) -> Outcome<Objective> {
+    match number {
+        APPROX_OBJECTIVE_MISSES => Ok(Objective::Misses),
+        APPROX_OBJECTIVE_BYTES => Ok(Objective::Bytes),
+        APPROX_OBJECTIVE_TIME => Ok(Objective::Time),
+        _ => Err(approx_result::APPROX_ERR_RANGE),
+    }
+}
 
 const WANTED_SAMPLES: usize = 16;
 
@@ -77,6 +93,11 @@ pub type approx_lookup_fn = Option<
         entry: *mut approx_entry,
     ) -> c_int,
 >;
+
+/// Returns what a miss of an entry would cost, in any one unit, or 0 if the entry is gone. It must
+/// not change the cache. Costs are held between 1e-9 and 1e12.
+pub type approx_cost_fn =
+    Option<unsafe extern "C" fn(host: *mut c_void, key: *const c_void, key_len: usize) -> f64>;
 
 /// Returns the time in milliseconds. Any thread that calls the evictor may call it.
 pub type approx_clock_fn = Option<unsafe extern "C" fn(host: *mut c_void) -> f64>;
@@ -144,6 +165,7 @@ pub struct approx_evictor_config {
 
 pub(super) struct CallbackHost<'a> {
     pub config: &'a approx_evictor_config,
+    pub cost: approx_cost_fn,
     pub now_ms: f64,
     pub population: u64,
     /// A host that reports success for ever must not keep one call going for ever.
@@ -183,6 +205,12 @@ impl Host for CallbackHost<'_> {
             lookup(self.config.host, key.name.as_ptr().cast(), key.name.len(), &mut entry)
         };
         entry.facts().ok().filter(|_| status == 0)
+    }
+
+    fn miss_cost(&mut self, key: Key<'_>) -> f64 {
+        let Some(cost) = self.cost else { return 1.0 };
+        // SAFETY: the host gave this callback for this pointer, and the name outlives the call.
+        unsafe { cost(self.config.host, key.name.as_ptr().cast(), key.name.len()) }
     }
 
     fn delete(&mut self, key: Key<'_>, mut bytes: u64) -> Option<u64> {

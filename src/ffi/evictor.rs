@@ -8,13 +8,16 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 pub use super::callbacks::approx_evictor_config;
-use super::callbacks::{APPROX_MAX_ENTRY_BYTES, APPROX_MAX_KEY_LEN, CallbackHost, approx_entry};
+use super::callbacks::{
+    APPROX_MAX_ENTRY_BYTES, APPROX_MAX_KEY_LEN, CallbackHost, approx_cost_fn, approx_entry,
+    objective_numbered,
+};
 use super::hits::{Hits, Queued, thread_number};
 use super::{
     Outcome, approx_result, bytes, claimed_size, guard, in_range, present, produce, read_config,
 };
 use crate::evict::{Evictor, EvictorConfig, KeepRecent, Stop, Tuning};
-use crate::policy::{Action, History, KeyHasher, Policy, Use};
+use crate::policy::{Action, History, KeyHasher, Objective, Policy, Use};
 use crate::scope::Key;
 use crate::sketch::Morris;
 
@@ -95,6 +98,7 @@ pub struct approx_evictor {
 
 pub(super) struct Core {
     pub evictor: Evictor,
+    cost: approx_cost_fn,
     budget: u64,
     used_bytes: u64,
     entries: u64,
@@ -130,6 +134,7 @@ impl approx_evictor {
             hits: Hits::default(),
             core: Mutex::new(Core {
                 evictor,
+                cost: None,
                 budget: config.budget_bytes,
                 used_bytes: 0,
                 entries: 0,
@@ -194,11 +199,12 @@ impl approx_evictor {
                 .history_mut()
                 .into_iter()
                 .for_each(|history| self.hits.drain_into(history, now_ms));
-            let deletions_left = core.entries.max(LEAST_DELETION_LIMIT);
+            let (deletions_left, cost) = (core.entries.max(LEAST_DELETION_LIMIT), core.cost);
             action(
                 core,
                 &mut CallbackHost {
                     config: &self.config,
+                    cost,
                     now_ms,
                     population: core.entries,
                     deletions_left,
@@ -321,6 +327,27 @@ pub extern "C" fn approx_evictor_set_keep_recent(
         let keep = KeepRecent::new(percent)?;
         present(evictor)?.with_core(|core, _| {
             core.evictor.set_keep_recent(keep);
+            Ok(())
+        })
+    })
+}
+
+/// Sets what APPROX_POLICY_ADAPTIVE minimizes, as one of APPROX_OBJECTIVE_*. APPROX_OBJECTIVE_TIME
+/// needs `cost`, which is given the config's `host`; the others ignore it.
+#[unsafe(no_mangle)]
+pub extern "C" fn approx_evictor_set_objective(
+    evictor: Option<&approx_evictor>,
+    objective: u32,
+    cost: approx_cost_fn,
+) -> approx_result {
+    guard(|| {
+        let objective = objective_numbered(objective)?;
+        if objective == Objective::Time {
+            present(cost)?;
+        }
+        present(evictor)?.with_core(|core, _| {
+            core.cost = cost;
+            core.evictor.set_objective(objective);
             Ok(())
         })
     })

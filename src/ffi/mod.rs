@@ -6,6 +6,7 @@
 #![allow(unsafe_code, non_camel_case_types, clippy::missing_safety_doc)]
 
 pub mod callbacks;
+pub mod curve;
 pub mod cutoff;
 pub mod evictor;
 pub mod history;

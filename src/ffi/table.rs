@@ -3,7 +3,9 @@
 use std::ffi::{c_char, c_void};
 use std::mem::MaybeUninit;
 
-use super::{callbacks::*, cutoff::*, evictor::*, history::*, parts::*, result::*, sketch::*};
+use super::{
+    callbacks::*, curve::*, cutoff::*, evictor::*, history::*, parts::*, result::*, sketch::*,
+};
 
 /// It changes only if a program built against this header could no longer run.
 pub const APPROX_ABI_VERSION: u32 = 1;
@@ -188,6 +190,49 @@ pub struct approx_api {
         len: usize,
         out: Option<&mut MaybeUninit<Box<approx_evictor>>>,
     ) -> approx_result,
+    pub evictor_set_objective: extern "C" fn(
+        evictor: Option<&approx_evictor>,
+        objective: u32,
+        cost: approx_cost_fn,
+    ) -> approx_result,
+    pub curve_new: extern "C" fn(
+        limit_bytes: u64,
+        objective: u32,
+        seed: u64,
+        out: Option<&mut MaybeUninit<Box<approx_curve>>>,
+    ) -> approx_result,
+    pub curve_free: extern "C" fn(curve: Option<Box<approx_curve>>),
+    pub curve_set_limit:
+        extern "C" fn(curve: Option<&mut approx_curve>, limit_bytes: u64) -> approx_result,
+    pub curve_hit: unsafe extern "C" fn(
+        curve: Option<&mut approx_curve>,
+        key: *const c_void,
+        key_len: usize,
+        entry: Option<&approx_curve_entry>,
+        now_ms: f64,
+    ) -> approx_result,
+    pub curve_miss: unsafe extern "C" fn(
+        curve: Option<&mut approx_curve>,
+        key: *const c_void,
+        key_len: usize,
+        now_ms: f64,
+    ) -> approx_result,
+    pub curve_store: unsafe extern "C" fn(
+        curve: Option<&mut approx_curve>,
+        key: *const c_void,
+        key_len: usize,
+        entry: Option<&approx_curve_entry>,
+        now_ms: f64,
+    ) -> approx_result,
+    pub curve_remove: unsafe extern "C" fn(
+        curve: Option<&mut approx_curve>,
+        key: *const c_void,
+        key_len: usize,
+    ) -> approx_result,
+    pub curve_result: extern "C" fn(
+        curve: Option<&approx_curve>,
+        report: Option<&mut MaybeUninit<approx_curve_report>>,
+    ) -> approx_result,
 }
 
 static API: approx_api = approx_api {
@@ -244,6 +289,15 @@ static API: approx_api = approx_api {
     evictor_set_keep_recent: approx_evictor_set_keep_recent,
     evictor_save: approx_evictor_save,
     evictor_restore: approx_evictor_restore,
+    evictor_set_objective: approx_evictor_set_objective,
+    curve_new: approx_curve_new,
+    curve_free: approx_curve_free,
+    curve_set_limit: approx_curve_set_limit,
+    curve_hit: approx_curve_hit,
+    curve_miss: approx_curve_miss,
+    curve_store: approx_curve_store,
+    curve_remove: approx_curve_remove,
+    curve_result: approx_curve_result,
 };
 
 /// The APPROX_ABI_VERSION of the library that is running. Any thread.
