@@ -65,6 +65,7 @@ bench: bench-misses $(if $(TRACES),,bench-speed)
 bench-misses:
 	@scripts/setup.sh demo
 	$(CARGO) build --release
+	$(BENCH) memory --sizes 10 $(TRACES)
 	$(BENCH) replay $(TRACES)
 
 bench-speed:

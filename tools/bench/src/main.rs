@@ -5,7 +5,7 @@ use anyhow::{Context, Result, ensure};
 use approx_bench::advice::curve::Traffic;
 use approx_bench::advice::{cost_table, curve_table};
 use approx_bench::on_every_core;
-use approx_bench::replay::Replay;
+use approx_bench::replay::{Replay, memory_table};
 use approx_bench::report::{self, Row};
 use approx_bench::simulate::{MAX_BELADY_REQUESTS, Simulated, Simulation};
 use approx_bench::speed::{Bench, Part};
@@ -42,6 +42,8 @@ enum Command {
     },
     /// Run the same engine on a simulated cache, about fifty times as fast
     Simulate(Workload),
+    /// Find the memory that exact LRU and allkeys-lfu need to miss as little as adaptive
+    Memory(Workload),
     /// Check APPROX.CURVE against replays at half, once and twice a limit
     Curve {
         #[command(flatten)]
@@ -115,7 +117,7 @@ impl Workload {
         Ok(traces)
     }
 
-    fn each_case(&self, run: impl Fn(&Trace, f64) -> Vec<Row> + Sync) -> Result<Vec<Row>> {
+    fn each_case<R: Send>(&self, run: impl Fn(&Trace, f64) -> Vec<R> + Sync) -> Result<Vec<R>> {
         let (traces, mut sizes) = (self.load()?, self.sizes.clone());
         sizes.sort_by(f64::total_cmp);
         sizes.dedup();
@@ -133,7 +135,7 @@ impl Workload {
             );
             rows
         });
-        Ok(rows.concat())
+        Ok(rows.into_iter().flatten().collect())
     }
 }
 
@@ -188,6 +190,15 @@ fn run(cli: Cli) -> Result<()> {
         }
         Command::Simulate(workload) => {
             report::write(&workload.each_case(simulate)?, &out, "simulate")?
+        }
+        Command::Memory(workload) => {
+            let binary = &server()?;
+            let matched = |trace: &Trace, share| {
+                vec![Replay { binary, trace, share, brief: true, depth: 32 }.match_misses()]
+            };
+            let text = memory_table(&workload.each_case(matched)?);
+            std::fs::write(out.join("memory.md"), &text)?;
+            text
         }
         Command::Curve { workload, limits, churn } => {
             let traffic = if churn { Traffic::Churn } else { Traffic::LookAside };

@@ -1,5 +1,9 @@
 //! A trace against live servers: GET, then SET on a miss.
 
+mod memory;
+
+pub use memory::memory_table;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Instant;
@@ -39,10 +43,7 @@ pub struct Replay<'a> {
 impl Replay<'_> {
     /// Every contender, at the memory that the adaptive policy turns out to use.
     pub fn run(&self, progress: impl Fn(&Row)) -> Vec<Row> {
-        let value = vec![b'v'; self.trace.sizes.iter().copied().max().unwrap_or(0) as usize];
-        let (empty, costs) = self.measure_costs(&value);
-        let limit =
-            empty + (costs.iter().map(|&cost| f64::from(cost)).sum::<f64>() * self.share) as u64;
+        let (value, _, costs, limit) = self.prepare();
         let mut rows = Vec::new();
         let mut add = |policy: String, score: Score, live: Option<&Run>| {
             let (memory, speed) = (live.map(|run| run.memory), live.map(|run| run.speed));
@@ -108,6 +109,14 @@ impl Replay<'_> {
             add(reference.name(), simulation.run(reference), None);
         }
         rows
+    }
+
+    /// The longest value, an empty server's memory, each key's cost, and the module's limit.
+    fn prepare(&self) -> (Vec<u8>, u64, Vec<u32>, u64) {
+        let value = vec![b'v'; self.trace.sizes.iter().copied().max().unwrap_or(0) as usize];
+        let (empty, costs) = self.measure_costs(&value);
+        let room = costs.iter().map(|&cost| f64::from(cost)).sum::<f64>() * self.share;
+        (value, empty, costs, empty + room as u64)
     }
 
     /// The `used_memory` of an empty server that has run the replay's commands, and the
