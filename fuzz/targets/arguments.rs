@@ -2,7 +2,8 @@
 #![no_main]
 
 use approx_evict::syntax::{
-    parse_budget, parse_cutoff, parse_evict, parse_load_arguments, parse_size,
+    parse_budget, parse_curve, parse_cutoff, parse_evict, parse_families, parse_load_arguments,
+    parse_size,
 };
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
@@ -12,6 +13,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         parse_cutoff(&words, 0).err(),
         parse_size(&words, 0).err(),
         parse_budget(&words, 0).err(),
+        parse_curve(&words).err(),
+        parse_families(&words).err(),
         parse_load_arguments(&words).err(),
     ];
     for error in errors.iter().flatten() {

@@ -11,6 +11,8 @@ use crate::scope::{Key, Scope};
 /// Past either limit, events are lost, and the samples shrink.
 const MAX_EVENTS: usize = 2048;
 const MAX_NAME_BYTES: usize = 64 << 10;
+const RUN_EVENTS: usize = 128;
+const MAX_WAIT_US: u64 = 10_000;
 /// A miss is announced while its command runs, so its read is among the latest.
 const MISS_REACH: usize = 256;
 const MAX_LANES: usize = 16;
@@ -52,12 +54,20 @@ pub struct Tap {
     lanes: Vec<Lane>,
     events: Vec<Event>,
     names: Vec<u8>,
+    waiting_since_us: Option<u64>,
 }
 
 impl Tap {
     pub fn new(seed: u64, knows_spaces: bool) -> Self {
         let (lanes, events, names) = Default::default();
-        Self { hasher: KeyHasher::new(seed), knows_spaces, lanes, events, names }
+        Self {
+            hasher: KeyHasher::new(seed),
+            knows_spaces,
+            lanes,
+            events,
+            names,
+            waiting_since_us: None,
+        }
     }
 
     /// One lane for each curve, in the order in which `drain_into` will be given them.
@@ -75,7 +85,7 @@ impl Tap {
     }
 
     /// A read counts as a hit until its miss is noted. `space` is called only if it is needed.
-    #[inline]
+    #[inline(always)]
     pub fn note(&mut self, name: &[u8], space: impl FnOnce() -> Option<u32>, happening: Happening) {
         let hash = self.hasher.hash(name);
         match &mut self.lanes[..] {
@@ -84,6 +94,7 @@ impl Tap {
         }
     }
 
+    #[inline(never)]
     fn note_in_lanes(
         &mut self,
         (name, hash): (&[u8], u64),
@@ -134,8 +145,12 @@ impl Tap {
         self.events.push(event);
     }
 
-    pub fn has_events(&self) -> bool {
+    /// Whether to drain it now. The miniature caches are far faster in runs, but TTLs count from then.
+    pub fn is_due(&mut self, now_us: u64) -> bool {
         !self.events.is_empty()
+            && (now_us >= *self.waiting_since_us.get_or_insert(now_us) + MAX_WAIT_US
+                || self.events.len() >= RUN_EVENTS
+                || self.names.len() >= MAX_NAME_BYTES / 4)
     }
 
     /// `describe` is given a name, its space if that is known, and the lane that asks.
@@ -161,6 +176,7 @@ impl Tap {
             lane.lost.take().into_iter().for_each(|reads| curve.note_lost(reads));
             lane.threshold = curve.threshold();
         }
+        self.waiting_since_us = None;
         self.events.clear();
         self.names.clear();
     }

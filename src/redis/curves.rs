@@ -13,13 +13,16 @@ use crate::syntax::Settings;
 /// The budgets' curves share this much, and so only this many can be kept at once.
 const BUDGETS_BYTES: usize = 8 << 20;
 const MAX_BUDGET_CURVES: usize = 12;
-/// What the module takes to hold a limit: in all, and for each key.
-const MODULE_BYTES: (u64, u64) = (175 << 10, 14);
+/// What holding a limit takes, with the statistics that the server keeps of its commands: in all,
+/// and for each key.
+const MODULE_BYTES: (u64, u64) = (256 << 10, 14);
 /// What MEMORY USAGE leaves out: a key's place in the table, and in that of expiries.
 const TABLE_BYTES_PER_KEY: u64 = 12;
 const EXPIRY_ENTRY_BYTES: u64 = 24;
 /// On Redis 7.0 a key that was read is looked for in this many databases.
 const MAX_SEARCHED_DATABASES: usize = 16;
+
+const LEVEL: Overhead = Overhead { share: 1.0 - LEVEL_SHARE, fixed_bytes: 0, bytes_per_key: 0 };
 
 struct Watched {
     /// `None` for the server.
@@ -33,6 +36,8 @@ pub struct Curves {
     watched: Vec<Watched>,
     /// `approx.maxmemory` or `maxmemory`; 0 follows the memory in use.
     limit: u64,
+    /// 0 until the server has finished starting, which is after it has loaded the module.
+    empty_server_bytes: u64,
     volatile_only: bool,
     objective: Objective,
     keep_recent: KeepRecent,
@@ -88,28 +93,20 @@ impl Curves {
 
     fn watch(&mut self, budget: Option<BudgetSpec>) {
         let limit = budget.as_ref().map_or_else(|| self.server_limit(), |spec| spec.limit);
-        let mut curve = Curve::new(limit, self.seed);
-        let level = Overhead { share: 1.0 - LEVEL_SHARE, ..Overhead::default() };
-        if budget.is_some() {
-            curve.set_overheads(level, level);
-        } else {
-            let empty = ServerInfo::section(c"memory").number(c"used_memory_startup").unwrap_or(0);
-            let (fixed_bytes, bytes_per_key) = (empty + MODULE_BYTES.0, MODULE_BYTES.1);
-            let lru = Overhead { fixed_bytes: empty, ..Overhead::default() };
-            curve.set_overheads(Overhead { fixed_bytes, bytes_per_key, ..level }, lru);
-        }
-        self.watched.push(Watched { budget, curve });
+        self.watched.push(Watched { budget, curve: Curve::new(limit, self.seed) });
     }
 
     fn tune(&mut self) {
         let (least, most) = Curve::MEMORY_BYTES.into_inner();
         let share = (BUDGETS_BYTES / (self.watched.len() - 1).max(1)).clamp(least, most);
+        self.empty_server_bytes = 0;
         self.follow_memory();
         for Watched { budget, curve } in &mut self.watched {
             curve.set_objective(self.objective);
             curve.set_keep_recent(self.keep_recent);
             if let Some(spec) = budget {
                 curve.set_limit(spec.limit);
+                curve.set_overheads(LEVEL, LEVEL);
                 curve.set_memory(share).expect("the share is within the range");
             }
         }
@@ -134,9 +131,15 @@ impl Curves {
     }
 
     pub fn follow_memory(&mut self) {
-        if self.is_on() {
-            let limit = self.server_limit();
-            self.watched[0].curve.set_limit(limit);
+        let limit = self.server_limit();
+        let Some(Watched { curve, .. }) = self.watched.first_mut() else { return };
+        curve.set_limit(limit);
+        if self.empty_server_bytes == 0 {
+            let empty = ServerInfo::section(c"memory").number(c"used_memory_startup").unwrap_or(0);
+            let (fixed_bytes, bytes_per_key) = (empty + MODULE_BYTES.0, MODULE_BYTES.1);
+            let lru = Overhead { fixed_bytes: empty, ..Overhead::default() };
+            curve.set_overheads(Overhead { fixed_bytes, bytes_per_key, ..LEVEL }, lru);
+            self.empty_server_bytes = empty;
         }
     }
 
@@ -151,9 +154,10 @@ impl Curves {
         self.watched.iter_mut().for_each(|watched| watched.curve.clear(db));
     }
 
-    /// Takes in what the hooks have queued. The counts alone can wait, unless they are `wanted`.
+    /// Takes in what the hooks have queued, if that is due or `wanted`.
     pub fn catch_up(&mut self, ctx: Ctx<'_>, server: &mut Server, wanted: bool) {
-        let tap = OBSERVER.with(|observer| observer.tap.take_if(|tap| wanted || tap.has_events()));
+        let tap = OBSERVER
+            .with(|observer| observer.tap.take_if(|tap| wanted || tap.is_due(server.elapsed_us())));
         let Some(mut tap) = tap.flatten() else { return };
         let filled = server.databases.filled().iter().copied().take(MAX_SEARCHED_DATABASES);
         let databases: smallvec::SmallVec<[_; 4]> = filled.collect();

@@ -32,13 +32,30 @@ impl Observer {
         self.families.end_period(micros_since(self.started));
     }
 
-    #[inline]
+    #[inline(never)]
+    fn note_keys(&mut self, request: &Request<'_>, verb: Verb, is_lookup: bool) {
+        let mut note = |name: &[u8]| {
+            if is_lookup {
+                self.note_read(name, request);
+            }
+            // A key that the server has evicted goes with no event, and a larger cache may hold it.
+            if verb == Verb::Delete {
+                self.tap(name, || tracking::database_of(request), Happening::Removal);
+            }
+        };
+        match verb {
+            Verb::Other => request.keys().iter().for_each(|key| note(key.bytes())),
+            _ => request.words().skip(1).for_each(|key| note(key.bytes())),
+        }
+    }
+
+    #[inline(always)]
     fn note_read(&mut self, name: &[u8], request: &Request<'_>) {
         self.families.note_read(name);
         self.tap(name, || tracking::database_of(request), Happening::Hit);
     }
 
-    #[inline]
+    #[inline(always)]
     fn tap(&mut self, name: &[u8], db: impl FnOnce() -> Option<u32>, happening: Happening) {
         if let Some(tap) = &mut self.tap {
             tap.note(name, db, happening);
@@ -55,26 +72,10 @@ pub fn on_request(request: &Request<'_>, command: &[u8], verb: Verb) {
     OBSERVER.with(|observer| {
         let is_lookup = verb.is_lookup(command);
         observer.counts_misses = is_lookup || verb == Verb::Exec;
-        match verb {
-            Verb::First(_) if is_lookup => {
-                request
-                    .word(1)
-                    .into_iter()
-                    .for_each(|key| observer.note_read(key.bytes(), request));
-            }
-            Verb::Every(..) if is_lookup => {
-                request.words().skip(1).for_each(|key| observer.note_read(key.bytes(), request));
-            }
-            _ if is_lookup => {
-                request.keys().iter().for_each(|key| observer.note_read(key.bytes(), request));
-            }
-            _ => {}
-        }
-        // A key that the server has evicted goes with no event, and a larger cache may hold it.
-        if verb == Verb::Delete {
-            for key in request.words().skip(1) {
-                observer.tap(key.bytes(), || tracking::database_of(request), Happening::Removal);
-            }
+        if is_lookup && matches!(verb, Verb::First(_)) {
+            request.word(1).into_iter().for_each(|key| observer.note_read(key.bytes(), request));
+        } else if is_lookup || verb == Verb::Delete {
+            observer.note_keys(request, verb, is_lookup);
         }
     });
 }

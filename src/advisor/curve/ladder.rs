@@ -23,14 +23,15 @@ pub(super) struct Ladder {
     /// Smallest first, and never empty.
     pub rungs: Vec<Rung>,
     rooms: [Room; RUNGS],
-    swept: usize,
+    /// `None` until a key has had a TTL.
+    swept: Option<usize>,
 }
 
 impl Ladder {
     pub fn new(seed: u64) -> Self {
         let evictor = Evictor::new(&EvictorConfig { seed, ..EvictorConfig::default() });
         let rungs = vec![Rung::new(evictor.expect("the defaults are valid"))];
-        Self { sample: Sample::new(), rungs, rooms: Default::default(), swept: 0 }
+        Self { sample: Sample::new(), rungs, rooms: Default::default(), swept: None }
     }
 
     pub fn cache(&self, at: usize, side: Side) -> &Miniature {
@@ -73,10 +74,11 @@ impl Ladder {
     /// The key's slot, after its time has been counted down.
     #[inline]
     pub fn find(&mut self, id: u64, now_ms: f64) -> Option<u16> {
-        for _ in 0..SWEPT_PER_REQUEST.min(self.sample.entries.len()) {
-            self.swept =
-                if self.swept + 1 < self.sample.entries.len() { self.swept + 1 } else { 0 };
-            self.count_down(self.swept as u16, now_ms);
+        for _ in 0..SWEPT_PER_REQUEST {
+            let Some(last) = self.swept else { break };
+            let next = if last + 1 < self.sample.entries.len() { last + 1 } else { 0 };
+            self.swept = Some(next);
+            self.count_down(next as u16, now_ms);
         }
         let slot = self.sample.find(id)?;
         self.count_down(slot, now_ms);
@@ -110,6 +112,7 @@ impl Ladder {
         let (entry, bytes) = (self.sample.entry(slot), item.bytes.try_into().unwrap_or(u32::MAX));
         self.rungs.iter_mut().for_each(|rung| rung.holdings.resize(entry, bytes));
         entry.bytes = bytes;
+        self.swept = self.swept.or(item.ttl_ms.map(|_| 0));
         entry.describe(item, now_ms);
     }
 

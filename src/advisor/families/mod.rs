@@ -65,9 +65,12 @@ impl Families {
 
     #[inline]
     pub fn note_read(&mut self, name: &[u8]) {
-        if let Some(weight) = self.reads.step() {
-            self.table.count(name, self.hasher.hash(name), |family| family.figures.reads += weight);
-        }
+        self.reads.step().into_iter().for_each(|weight| self.count_reads(name, weight));
+    }
+
+    #[inline(never)]
+    fn count_reads(&mut self, name: &[u8], weight: f64) {
+        self.table.count(name, self.hasher.hash(name), |family| family.figures.reads += weight);
     }
 
     /// For a read that has been noted.

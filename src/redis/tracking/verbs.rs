@@ -99,9 +99,14 @@ impl Verb {
     /// Whether `command` fetches values, so that each of its keys is a hit or a miss.
     #[inline]
     pub fn is_lookup(self, command: &[u8]) -> bool {
+        self == Self::First(Action::Read) && command.len() == 3 || self.is_other_lookup(command)
+    }
+
+    #[inline(never)]
+    fn is_other_lookup(self, command: &[u8]) -> bool {
         match self {
             Self::First(Action::Read) | Self::Every(_, Action::Read) => {
-                command.len() == 3 || !is_listed(command, &["incr", "incrby", "hincrby"])
+                !is_listed(command, &["incr", "incrby", "hincrby"])
             }
             Self::Other | Self::Delete => is_listed(command, OTHER_LOOKUPS),
             _ => false,

@@ -1,0 +1,4 @@
+//! The advisor without a server.
+
+mod curve;
+mod families;
