@@ -1,7 +1,7 @@
 //! Globs and config strings.
 
 use approx_evict::scope::{Glob, GlobSet};
-use approx_evict::syntax::{Settings, TEXTS, bytes_amount, parse_budget};
+use approx_evict::syntax::{Settings, TEXTS, bytes_amount, parse_budget, typed_bytes, typed_ms};
 use rand::prelude::*;
 
 fn text(rng: &mut SmallRng, alphabet: &[u8], lengths: std::ops::Range<usize>) -> Vec<u8> {
@@ -59,5 +59,29 @@ fn units_are_those_of_redis_conf() {
         ["", "mb", "-1", "+1", "1.5k", "1 kb", "1kbb", "1tb", "9223372036854775808", "9000000000gb"]
     {
         assert_eq!(bytes_amount(bad.as_bytes()), None, "{bad}");
+    }
+}
+
+#[test]
+fn amounts_are_read_as_people_type_them() {
+    let bytes =
+        ["1.5gb", ".5K", "2TiB", "9223372036854775807"].map(|text| typed_bytes(text.as_bytes()));
+    assert_eq!(bytes, [3 << 29, 500, 2 << 40, i64::MAX as u64].map(Some));
+    let times = ["250", "250ms", "1.5s", "5m", "1H", "7d"].map(|text| typed_ms(text.as_bytes()));
+    assert_eq!(times, [250, 250, 1500, 300_000, 3_600_000, 604_800_000].map(Some));
+    for bad in [
+        "1.000",
+        "1.5b",
+        "1.5ms",
+        "1,5gb",
+        "1.2.3m",
+        "1.m",
+        ".",
+        "m",
+        "-1m",
+        "1e3",
+        &"9".repeat(60),
+    ] {
+        assert_eq!((typed_bytes(bad.as_bytes()), typed_ms(bad.as_bytes())), (None, None), "{bad}");
     }
 }

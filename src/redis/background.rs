@@ -65,7 +65,7 @@ impl Background {
         ctx: Ctx<'_>,
         server: &Server,
         settings: &Settings,
-        named: &[BudgetSpec],
+        (named, reserves): (&[BudgetSpec], &[u64]),
         overall: Option<&BudgetSpec>,
     ) {
         self.budgets.set_keep_recent(settings.keep_recent());
@@ -73,9 +73,8 @@ impl Background {
         self.budgets
             .configure(named, overall, settings.tuning(), settings.rate_limit())
             .and_then(|()| {
-                settings
-                    .reserves()
-                    .try_for_each(|(name, bytes)| self.budgets.set_reserve(name, bytes))
+                let mut reserves = named.iter().zip(reserves);
+                reserves.try_for_each(|(spec, &bytes)| self.budgets.set_reserve(&spec.name, bytes))
             })
             .expect("the settings have been checked");
         self.gauge.set_limit(overall.map_or(0, |spec| spec.limit));

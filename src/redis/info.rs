@@ -38,8 +38,10 @@ fn report_module(info: &mut Info, module: &mut Module) {
         () => "active",
     };
     info.field("state", state);
-    info.field("warnings", module.warnings.len());
-    for warning in &module.warnings {
+    info.field("digest", module.drift.digest.unwrap_or(0));
+    let warnings = module.warnings.iter().copied().chain(module.drift.warning());
+    info.field("warnings", warnings.clone().count());
+    for warning in warnings {
         info.field(&format!("warning_{}", warning.code_and_text().0), 1);
     }
     let tracking_bytes = module.keeper.history.as_ref().map_or(0, History::memory_bytes);

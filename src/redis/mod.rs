@@ -6,6 +6,7 @@ mod api;
 mod background;
 mod commands;
 mod curves;
+mod drift;
 mod events;
 mod gate;
 mod inbox;

@@ -4,6 +4,7 @@ use super::ahead::{self, Ahead, Errand};
 use super::api::{Ctx, Filter, Global, KeyEvents, LoadPhase, Waker, guard, warn};
 use super::background::{Background, Workbench};
 use super::curves::Curves;
+use super::drift::Drift;
 use super::inbox::INBOX;
 use super::jobs::{Job, Jobs};
 use super::keeper::Keeper;
@@ -14,7 +15,7 @@ use super::{settings, tracking};
 use crate::evict::{BudgetSpec, Stats};
 use crate::policy::{Objective, Policy};
 use crate::scope::{GlobSet, Scope};
-use crate::syntax::{Level, Settings, Tracking};
+use crate::syntax::{Settings, Tracking};
 
 pub static MODULE: Global<Module> = Global::empty();
 
@@ -30,6 +31,7 @@ pub struct Module {
     pub longest_slice_us: u64,
     pub slice_us: u64,
     pub warnings: Vec<Warning>,
+    pub drift: Drift,
     filter: Option<Filter>,
     waker: Waker,
     /// Budgets and jobs take turns to go first.
@@ -63,6 +65,7 @@ impl Module {
             longest_slice_us: 0,
             slice_us: 0,
             warnings: Vec::new(),
+            drift: Drift::default(),
             waker: Waker::new().map_err(|error| format!("cannot make a socket pair: {error}"))?,
             jobs_first: false,
         })
@@ -111,22 +114,14 @@ impl Module {
     }
 
     fn configure(&mut self, ctx: Ctx<'_>, settings: &Settings) {
-        let limit = match settings.maxmemory {
-            Level::Bytes(bytes) => bytes,
-            Level::Percent(percent) => {
-                (u128::from(self.server.maxmemory) * u128::from(percent) / 100) as u64
-            }
-        };
-        // The data cannot be held above the server's own limit.
-        let limit =
-            if self.server.maxmemory > 0 { limit.min(self.server.maxmemory) } else { limit };
-        let named: Vec<_> = settings.budgets().collect();
+        let limit = settings.limit(self.server.maxmemory);
+        let (named, reserves): (Vec<_>, Vec<_>) = settings.budgets(self.server.maxmemory).unzip();
         let overall = (limit > 0).then(|| BudgetSpec {
             name: b"approx.maxmemory".to_vec(),
             limit,
             scope: Scope { volatile: settings.volatile_only, ..Scope::default() },
             policy: settings.policy,
-            min_idle_ms: settings.min_idle_ms(),
+            min_idle_ms: settings.min_idle_ms,
         });
         let specs = || named.iter().chain(&overall);
         let needs_history = specs().any(|spec| spec.policy.reads_history() || spec.min_idle_ms > 0);
@@ -154,7 +149,14 @@ impl Module {
             self.keeper.set_resident_keys(self.server.databases.keys(ctx));
         }
         self.slice_us = settings.slice_us();
-        self.background.configure(ctx, &self.server, settings, &named, overall.as_ref());
+        self.background.configure(
+            ctx,
+            &self.server,
+            settings,
+            (&named, &reserves),
+            overall.as_ref(),
+        );
+        self.drift.note_digest(settings.digest());
         if self.jobs.iter().any(Job::deletes) {
             self.hear_jobs(ctx);
         }
@@ -165,10 +167,10 @@ impl Module {
             (Warning::NativePolicy, evicts_natively && !settings.protected().is_empty()),
             (
                 Warning::NativePolicyAndReserves,
-                evicts_natively && settings.reserves().any(|(_, bytes)| bytes > 0),
+                evicts_natively && reserves.iter().any(|&bytes| bytes > 0),
             ),
             (Warning::Reserves, self.background.budgets.reserves_exceed(room)),
-            (Warning::NoMaxmemory, limit == 0 && matches!(settings.maxmemory, Level::Percent(1..))),
+            (Warning::NoMaxmemory, settings.lacks_whole(self.server.maxmemory)),
             (
                 Warning::NoClock,
                 specs().any(|spec| self.clock_for(spec.policy, spec.min_idle_ms > 0).is_err()),

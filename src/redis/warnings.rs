@@ -7,6 +7,7 @@ pub enum Warning {
     NoMaxmemory,
     NoClock,
     Reserves,
+    NotReplicated,
 }
 
 impl Warning {
@@ -22,11 +23,15 @@ impl Warning {
             ),
             Self::NoMaxmemory => (
                 "percentage_without_maxmemory",
-                "approx.maxmemory is a share of maxmemory, which is 0, so it is off",
+                "approx.maxmemory or a budget is a share of maxmemory, which is 0, so it is off",
             ),
             Self::NoClock => (
                 "policy_needs_tracking",
                 "a budget's policy cannot tell keys apart with approx.tracking no; set it to auto",
+            ),
+            Self::NotReplicated => (
+                "change_is_not_replicated",
+                "budgets and protections are not replicated, and a failover would lose this change; make it on every replica too, as approx-evict apply does",
             ),
             Self::Reserves => (
                 "reserves_exceed_limit",

@@ -1,7 +1,8 @@
 //! The arguments of APPROX.CURVE and APPROX.FAMILIES.
 
 use super::Refusal;
-use super::args::{MAX_INTEGER, integer_in};
+use super::amounts::MAX_INTEGER;
+use super::args::integer_in;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum CurveRequest<'a> {

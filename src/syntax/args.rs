@@ -2,32 +2,16 @@
 
 use std::ops::RangeInclusive;
 
+use super::amounts::{MAX_INTEGER, typed_bytes, typed_ms};
 use super::{Refusal, shown};
 use crate::policy::Policy;
 use crate::scope::{Glob, Scope};
 
-pub(super) const MAX_INTEGER: u64 = i64::MAX as u64;
+pub(super) const A_TIME: &str = "milliseconds, or a time such as 30s, 5m, 1.5h or 7d";
 
 pub(super) fn integer(text: &[u8]) -> Option<u64> {
     text.first().filter(|first| first.is_ascii_digit())?;
     std::str::from_utf8(text).ok()?.parse().ok().filter(|&value| value <= MAX_INTEGER)
-}
-
-/// A count of bytes with the units of redis.conf.
-pub fn bytes_amount(text: &[u8]) -> Option<u64> {
-    let (digits, unit) =
-        text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count());
-    let scale = match unit.get(..unit.len().min(3))?.to_ascii_lowercase().as_slice() {
-        b"" | b"b" => 1,
-        b"k" => 1_000,
-        b"kb" => 1 << 10,
-        b"m" => 1_000_000,
-        b"mb" => 1 << 20,
-        b"g" => 1_000_000_000,
-        b"gb" => 1 << 30,
-        _ => return None,
-    };
-    integer(digits)?.checked_mul(scale).filter(|&bytes| bytes <= MAX_INTEGER)
 }
 
 pub fn policy_named(option: &str, name: &[u8]) -> Result<Policy, Refusal> {
@@ -117,9 +101,14 @@ impl<'a> Args<'a> {
     }
 
     pub fn bytes(&mut self) -> Result<u64, Refusal> {
-        let accepts = "a number of bytes below 2^63, such as 1048576 or 100mb";
+        let accepts = "a number of bytes below 2^63, such as 1048576, 100mb or 1.5gb";
         let word = self.word(accepts)?;
-        bytes_amount(word).ok_or_else(|| refusal(self.option, accepts, word))
+        typed_bytes(word).ok_or_else(|| refusal(self.option, accepts, word))
+    }
+
+    pub fn milliseconds(&mut self) -> Result<u64, Refusal> {
+        let word = self.word(A_TIME)?;
+        typed_ms(word).ok_or_else(|| refusal(self.option, A_TIME, word))
     }
 
     pub fn integer(&mut self, range: RangeInclusive<u64>) -> Result<u64, Refusal> {

@@ -2,19 +2,43 @@
 
 use std::fmt;
 
-use super::args::{Args, MAX_INTEGER, bytes_amount, refusal};
+use super::amounts::{Level, MAX_INTEGER};
+use super::args::{Args, refusal};
 use super::{Refusal, quoted};
 use crate::evict::BudgetSpec;
 use crate::policy::Policy;
+use crate::scope::Scope;
 
 const MAX_NAME_LEN: usize = 128;
+const AMOUNT: &str = "bytes from 1 to below 2^63, such as 100mb, or up to 100% of maxmemory";
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Budget {
-    pub spec: BudgetSpec,
-    /// Otherwise it follows `approx.policy`, and the policy in `spec` is not read.
-    pub names_policy: bool,
-    pub reserve: u64,
+    pub name: Vec<u8>,
+    pub limit: Level,
+    pub scope: Scope,
+    /// `None` follows `approx.policy`.
+    pub policy: Option<Policy>,
+    pub min_idle_ms: u64,
+    pub reserve: Level,
+}
+
+impl Budget {
+    pub fn has_share(&self) -> bool {
+        self.limit.is_share() || self.reserve.is_share()
+    }
+
+    /// With its reserve. A percentage is of `whole`, and holds nothing back while that is 0.
+    pub(super) fn resolve(&self, whole: u64, usual_policy: Policy) -> (BudgetSpec, u64) {
+        let Self { name, scope, min_idle_ms, .. } = self.clone();
+        let limit = if self.limit.is_share() && whole == 0 {
+            MAX_INTEGER
+        } else {
+            self.limit.of(whole).max(1)
+        };
+        let policy = self.policy.unwrap_or(usual_policy);
+        (BudgetSpec { name, limit, scope, policy, min_idle_ms }, self.reserve.of(whole).min(limit))
+    }
 }
 
 pub fn parse_budget(words: &[&[u8]], selected_db: u32) -> Result<Budget, Refusal> {
@@ -24,31 +48,33 @@ pub fn parse_budget(words: &[&[u8]], selected_db: u32) -> Result<Budget, Refusal
     if !(1..=MAX_NAME_LEN).contains(&name.len()) {
         return Err(refusal("a budget's name", &format!("1 to {MAX_NAME_LEN} bytes"), name));
     }
-    let limit = bytes_amount(limit).filter(|&bytes| bytes > 0).ok_or_else(|| {
-        refusal("a budget's limit", "a number of bytes from 1 to below 2^63, such as 100mb", limit)
-    })?;
+    let limit = Level::parse(limit)
+        .filter(|limit| !limit.is_zero())
+        .ok_or_else(|| refusal("a budget's limit", AMOUNT, limit))?;
     let mut args = Args::new(options, &["POLICY", "MINIDLE", "RESERVE"], selected_db);
-    let (mut policy, mut min_idle_ms, mut reserve) = (None, 0, 0);
+    let (mut policy, mut min_idle_ms, mut reserve) = (None, 0, Level::Bytes(0));
     while let Some(option) = args.next_option()? {
         match option {
             "POLICY" => policy = Some(args.policy()?),
-            "RESERVE" => reserve = args.bytes()?,
-            _ => min_idle_ms = args.integer(0..=MAX_INTEGER)?,
+            "RESERVE" => {
+                let word = args.word(AMOUNT)?;
+                reserve = Level::parse(word).ok_or_else(|| refusal(option, AMOUNT, word))?;
+            }
+            _ => min_idle_ms = args.milliseconds()?,
         }
     }
-    if reserve > limit {
+    if reserve.is_share() == limit.is_share() && reserve.of(MAX_INTEGER) > limit.of(MAX_INTEGER) {
+        let unit = if limit.is_share() { "" } else { " bytes" };
         return Err(format!(
-            "RESERVE accepts at most the budget's limit of {limit} bytes, not {reserve}"
+            "RESERVE accepts at most the budget's limit of {limit}{unit}, not {reserve}"
         ));
     }
-    let (names_policy, policy) = (policy.is_some(), policy.unwrap_or(Policy::Adaptive));
-    let spec = BudgetSpec { name: name.to_vec(), limit, scope: args.scope, policy, min_idle_ms };
-    Ok(Budget { spec, names_policy, reserve })
+    Ok(Budget { name: name.to_vec(), limit, scope: args.scope, policy, min_idle_ms, reserve })
 }
 
 impl fmt::Display for Budget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let BudgetSpec { name, limit, scope, policy, min_idle_ms } = &self.spec;
+        let Self { name, limit, scope, policy, min_idle_ms, reserve } = self;
         write!(f, "{} {limit}", quoted(name))?;
         if let Some(pattern) = &scope.pattern {
             write!(f, " MATCH {}", quoted(pattern.as_bytes()))?;
@@ -60,14 +86,14 @@ impl fmt::Display for Budget {
         if scope.volatile {
             f.write_str(" VOLATILE")?;
         }
-        if self.names_policy {
+        if let Some(policy) = policy {
             write!(f, " POLICY {}", policy.name())?;
         }
         if *min_idle_ms > 0 {
             write!(f, " MINIDLE {min_idle_ms}")?;
         }
-        if self.reserve > 0 {
-            write!(f, " RESERVE {}", self.reserve)?;
+        if !reserve.is_zero() {
+            write!(f, " RESERVE {reserve}")?;
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! The arguments of APPROX.EVICT, APPROX.CUTOFF and APPROX.SIZE.
 
 use super::Refusal;
-use super::args::{Args, MAX_INTEGER, refusal};
+use super::amounts::MAX_INTEGER;
+use super::args::{Args, refusal};
 use crate::evict::{EvictRequest, Goal, Method};
 use crate::scope::Scope;
 use crate::sketch::{AgeProfile, Weight};
@@ -35,10 +36,10 @@ pub fn parse_evict(words: &[&[u8]], selected_db: u32) -> Result<EvictRequest, Re
             "BYTES" => set_goal(&mut goal, Goal::Bytes(args.bytes()?), GOALS)?,
             "KEYS" => set_goal(&mut goal, Goal::Keys(args.integer(0..=MAX_INTEGER)?), GOALS)?,
             "TARGET" => set_goal(&mut goal, Goal::Target(args.bytes()?), GOALS)?,
-            "IDLE" => set_goal(&mut goal, Goal::Idle(args.integer(0..=MAX_INTEGER)?), GOALS)?,
+            "IDLE" => set_goal(&mut goal, Goal::Idle(args.milliseconds()?), GOALS)?,
             "POLICY" => request.policy = args.policy()?,
             "METHOD" => request.method = args.keyword(METHODS)?,
-            "MINIDLE" => request.min_idle_ms = args.integer(0..=MAX_INTEGER)?,
+            "MINIDLE" => request.min_idle_ms = args.milliseconds()?,
             "SAMPLES" => request.samples = Some(args.integer(1..=MAX_SAMPLES)?),
             "RATE" => request.rate_limit = args.integer(1..=MAX_RATE)?,
             "DRYRUN" => request.dry_run = true,

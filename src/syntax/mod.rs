@@ -2,6 +2,7 @@
 //! Public for the fuzz targets and the benchmark only: this is not part of the Rust API.
 
 mod advice;
+mod amounts;
 mod args;
 mod budget;
 mod jobs;
@@ -10,11 +11,12 @@ mod settings;
 mod text;
 
 pub use advice::{CurveRequest, parse_curve, parse_families};
-pub use args::{bytes_amount, policy_named};
+pub use amounts::{Level, bytes_amount, typed_bytes, typed_ms};
+pub use args::policy_named;
 pub use budget::{Budget, parse_budget};
 pub use jobs::{Amount, CutoffRequest, SizeRequest, parse_cutoff, parse_evict, parse_size};
 pub use load::{Defaults, parse_load_arguments};
-pub use settings::{Level, NUMBERS, Number, Settings, TEXTS, Tracking};
+pub use settings::{NUMBERS, Number, Settings, TEXTS, Tracking};
 pub use text::{percent_encoded, quoted, shown, split_entries};
 
 /// A message for the user, in printable ASCII, without the `ERR` in front.

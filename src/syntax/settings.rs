@@ -1,8 +1,7 @@
 //! The `approx.*` configs: their names, defaults and ranges, and their values as text.
 
-use super::args::{
-    MAX_INTEGER, bytes_amount, integer, integer_in, keyword, pattern, policy_named, refusal,
-};
+use super::amounts::{Level, fractional_ms, typed_ms};
+use super::args::{A_TIME, integer_in, keyword, pattern, policy_named, refusal};
 use super::{Budget, Refusal, parse_budget, quoted, shown, split_entries};
 use crate::evict::{BudgetSpec, Budgets, KeepRecent, Tuning};
 use crate::policy::{Objective, Policy};
@@ -11,7 +10,7 @@ use crate::sketch::Morris;
 
 const MAX_PROTECTED: usize = 1024;
 const MAX_COSTS: usize = 1024;
-const COSTS_MS: std::ops::RangeInclusive<f64> = 0.0..=1e9;
+const COSTS_MS: std::ops::RangeInclusive<f64> = 0.0..=1e6;
 /// Room for the most budgets, each with the longest name and pattern, fully escaped.
 const MAX_TEXT_LEN: usize = 5 << 20;
 const WORDS_PER_BUDGET: usize = 13;
@@ -28,7 +27,7 @@ const fn number(name: &'static str, default: u32, min: u64, max: u32) -> Number 
     Number { name, default: default as u64, min, max: max as u64 }
 }
 
-pub const NUMBERS: [Number; 9] = [
+pub const NUMBERS: [Number; 8] = [
     number("slice-us", 500, 10, 100_000),
     number("rate-limit", 0, 0, 1_000_000_000),
     number("samples", Tuning::DEFAULT.samples, 1, Tuning::MAX_SAMPLES),
@@ -37,9 +36,8 @@ pub const NUMBERS: [Number; 9] = [
     number("lfu-log-factor", 10, 0, 1_000_000),
     number("lfu-decay-time", 1, 0, 1_000_000),
     number("keep-recent", KeepRecent::DEFAULT.percent(), 0, KeepRecent::MAX_PERCENT),
-    Number { name: "min-idle", default: 0, min: 0, max: MAX_INTEGER },
 ];
-pub const TEXTS: [&str; 11] = [
+pub const TEXTS: [&str; 12] = [
     "maxmemory",
     "policy",
     "volatile-only",
@@ -51,6 +49,7 @@ pub const TEXTS: [&str; 11] = [
     "advisor",
     "objective",
     "costs",
+    "min-idle",
 ];
 
 const YES_NO: &[(&str, bool)] = &[("yes", true), ("no", false)];
@@ -58,14 +57,6 @@ const OBJECTIVES: &[(&str, Objective)] =
     &[("misses", Objective::Misses), ("bytes", Objective::Bytes), ("time", Objective::Time)];
 const TRACKING: &[(&str, Tracking)] =
     &[("auto", Tracking::Auto), ("yes", Tracking::Yes), ("no", Tracking::No)];
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Level {
-    /// 0 is off.
-    Bytes(u64),
-    /// Of the server's `maxmemory`.
-    Percent(u64),
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Tracking {
@@ -76,11 +67,13 @@ pub enum Tracking {
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
+    /// 0 is off.
     pub maxmemory: Level,
     pub policy: Policy,
     pub volatile_only: bool,
     pub tracking: Tracking,
     pub save_history: bool,
+    pub min_idle_ms: u64,
     pub advisor: bool,
     pub objective: Objective,
     /// With the milliseconds that a miss costs.
@@ -100,6 +93,7 @@ impl Default for Settings {
             volatile_only: false,
             tracking: Tracking::Auto,
             save_history: true,
+            min_idle_ms: 0,
             advisor: false,
             objective: Objective::Misses,
             costs: Vec::new(),
@@ -125,6 +119,9 @@ impl Settings {
             "size-weighted" => self.size_weighted = keyword(option, YES_NO, text)?,
             "tracking" => self.tracking = keyword(option, TRACKING, text)?,
             "save-history" => self.save_history = keyword(option, YES_NO, text)?,
+            "min-idle" => {
+                self.min_idle_ms = typed_ms(text).ok_or_else(|| refusal(option, A_TIME, text))?
+            }
             "advisor" => self.advisor = keyword(option, YES_NO, text)?,
             "objective" => self.objective = keyword(option, OBJECTIVES, text)?,
             "costs" => self.costs = cost_list(option, text)?,
@@ -145,24 +142,22 @@ impl Settings {
         fn named<T: PartialEq>(choices: &[(&str, T)], value: T) -> String {
             choices.iter().filter(|choice| choice.1 == value).map(|choice| choice.0).collect()
         }
-        match (name, self.maxmemory) {
-            ("maxmemory", Level::Bytes(bytes)) => bytes.to_string(),
-            ("maxmemory", Level::Percent(percent)) => format!("{percent}%"),
-            ("policy", _) => self.policy.name().into(),
-            ("volatile-only", _) => named(YES_NO, self.volatile_only),
-            ("size-weighted", _) => named(YES_NO, self.size_weighted),
-            ("tracking", _) => named(TRACKING, self.tracking),
-            ("save-history", _) => named(YES_NO, self.save_history),
-            ("advisor", _) => named(YES_NO, self.advisor),
-            ("objective", _) => self.objective.name().into(),
-            ("costs", _) => {
+        match name {
+            "maxmemory" => self.maxmemory.to_string(),
+            "min-idle" => self.min_idle_ms.to_string(),
+            "policy" => self.policy.name().into(),
+            "volatile-only" => named(YES_NO, self.volatile_only),
+            "size-weighted" => named(YES_NO, self.size_weighted),
+            "tracking" => named(TRACKING, self.tracking),
+            "save-history" => named(YES_NO, self.save_history),
+            "advisor" => named(YES_NO, self.advisor),
+            "objective" => self.objective.name().into(),
+            "costs" => {
                 let pairs =
                     self.costs.iter().map(|(glob, ms)| format!("{} {ms}", quoted(glob.as_bytes())));
                 pairs.collect::<Vec<_>>().join(" ")
             }
-            ("budgets", _) => {
-                self.budgets.iter().map(Budget::to_string).collect::<Vec<_>>().join("; ")
-            }
+            "budgets" => self.budgets.iter().map(Budget::to_string).collect::<Vec<_>>().join("; "),
             _ => self
                 .protect
                 .iter()
@@ -186,7 +181,7 @@ impl Settings {
     }
 
     pub fn morris(&self) -> Morris {
-        let [.., log_factor, decay_minutes, _, _] = self.numbers;
+        let [.., log_factor, decay_minutes, _] = self.numbers;
         Morris {
             log_factor: log_factor as u32,
             decay_ms: decay_minutes * 60_000,
@@ -198,24 +193,39 @@ impl Settings {
         KeepRecent::new(self.numbers[7] as u32).unwrap_or_default()
     }
 
-    pub fn min_idle_ms(&self) -> u64 {
-        self.numbers[8]
+    /// `approx.maxmemory` in bytes, or 0. The data cannot be held above the server's own limit.
+    pub fn limit(&self, maxmemory: u64) -> u64 {
+        self.maxmemory.of(maxmemory).min(if maxmemory > 0 { maxmemory } else { u64::MAX })
     }
 
-    /// Each budget's name, with its reserve or 0.
-    pub fn reserves(&self) -> impl Iterator<Item = (&[u8], u64)> {
-        self.budgets.iter().map(|budget| (budget.spec.name.as_slice(), budget.reserve))
+    /// What a budget's percentage is of, or 0.
+    pub fn whole(&self, maxmemory: u64) -> u64 {
+        if maxmemory > 0 { maxmemory } else { self.limit(0) }
     }
 
-    pub fn budgets(&self) -> impl Iterator<Item = BudgetSpec> {
-        self.budgets.iter().map(|Budget { spec, names_policy, .. }| BudgetSpec {
-            policy: if *names_policy { spec.policy } else { self.policy },
-            ..spec.clone()
-        })
+    /// Whether a percentage has nothing to be a percentage of.
+    pub fn lacks_whole(&self, maxmemory: u64) -> bool {
+        self.whole(maxmemory) == 0
+            && (self.maxmemory.is_share() || self.budgets.iter().any(Budget::has_share))
+    }
+
+    /// Each with its reserve or 0.
+    pub fn budgets(&self, maxmemory: u64) -> impl Iterator<Item = (BudgetSpec, u64)> {
+        self.budgets.iter().map(move |budget| budget.resolve(self.whole(maxmemory), self.policy))
+    }
+
+    /// The same on any two nodes that have the same budgets and protections, in whatever order.
+    pub fn digest(&self) -> u32 {
+        let budgets = self.budgets.iter().map(|budget| format!("budget {budget}\n"));
+        let patterns =
+            self.protect.iter().map(|glob| format!("protect {}\n", quoted(glob.as_bytes())));
+        let mut lines: Vec<_> = budgets.chain(patterns).collect();
+        lines.sort_unstable();
+        crc32fast::hash(lines.concat().as_bytes())
     }
 
     pub fn set_budget(&mut self, budget: Budget) -> Result<(), Refusal> {
-        match self.budgets.iter().position(|old| old.spec.name == budget.spec.name) {
+        match self.budgets.iter().position(|old| old.name == budget.name) {
             Some(at) => self.budgets[at] = budget,
             None if self.budgets.len() == Budgets::MAX_BUDGETS => return Err(too_many_budgets()),
             None => self.budgets.push(budget),
@@ -224,7 +234,7 @@ impl Settings {
     }
 
     pub fn remove_budget(&mut self, name: &[u8]) -> bool {
-        self.budgets.extract_if(.., |budget| budget.spec.name == name).count() > 0
+        self.budgets.extract_if(.., |budget| budget.name == name).count() > 0
     }
 
     pub fn protected(&self) -> &[Glob] {
@@ -254,11 +264,8 @@ fn too_many_budgets() -> Refusal {
 }
 
 fn level(option: &str, text: &[u8]) -> Result<Level, Refusal> {
-    let level = match text.strip_suffix(b"%") {
-        Some(percent) => integer(percent).filter(|&percent| percent <= 100).map(Level::Percent),
-        None => bytes_amount(text).map(Level::Bytes),
-    };
-    level.ok_or_else(|| refusal(option, "bytes, such as 100mb, or 0% to 100% of maxmemory", text))
+    Level::parse(text)
+        .ok_or_else(|| refusal(option, "bytes, such as 1.5gb, or 0% to 100% of maxmemory", text))
 }
 
 fn budget_list(text: &[u8]) -> Result<Vec<Budget>, Refusal> {
@@ -272,7 +279,7 @@ fn budget_list(text: &[u8]) -> Result<Vec<Budget>, Refusal> {
         let words: Vec<_> = words.iter().map(Vec::as_slice).collect();
         let budget = parse_budget(&words, 0)
             .map_err(|cause| format!("budget {}: {cause}", shown(words[0])))?;
-        if budgets.iter().any(|other| other.spec.name == budget.spec.name) {
+        if budgets.iter().any(|other| other.name == budget.name) {
             return Err(format!("budget {} is given twice", shown(words[0])));
         }
         budgets.push(budget);
@@ -292,12 +299,11 @@ fn pattern_list(option: &str, text: &[u8]) -> Result<Vec<Glob>, Refusal> {
 }
 
 fn cost_list(option: &str, text: &[u8]) -> Result<Vec<(Glob, f64)>, Refusal> {
-    let accepts = "pairs of a pattern and milliseconds from 0 to 1000000000";
+    let accepts = "pairs of a pattern and milliseconds from 0 to 1000000";
     let words = split_entries(text, 2 * MAX_COSTS)?.concat();
     let pair = |pair: &[Vec<u8>]| {
         let last = &pair[pair.len() - 1];
-        let ms = str::from_utf8(last).ok().and_then(|ms| ms.parse().ok());
-        let ms = ms.filter(|ms| pair.len() == 2 && COSTS_MS.contains(ms));
+        let ms = fractional_ms(last).filter(|ms| pair.len() == 2 && COSTS_MS.contains(ms));
         Ok((pattern(option, &pair[0])?, ms.ok_or_else(|| refusal(option, accepts, last))?))
     };
     words.chunks(2).map(pair).collect()

@@ -2,7 +2,7 @@
 
 use approx_harness::{Flavor, Launch, Reply};
 
-use crate::support::{assert_has, db_size, start, wait_for_budget};
+use crate::support::{assert_has, db_size, replica_of, start, wait_for_budget};
 
 on_every_server!(
     odd_patterns_survive_a_rewrite,
@@ -11,6 +11,9 @@ on_every_server!(
     a_bad_line_stops_the_load,
     counts_are_limited,
     the_first_config_format_still_loads,
+    typed_amounts_are_saved_in_the_third_format,
+    a_change_on_a_primary_draws_a_warning,
+    commands_tell_cluster_clients_where_to_go,
 );
 
 fn definitions(budgets: &Reply) -> Vec<Vec<Reply>> {
@@ -73,6 +76,9 @@ fn a_bad_value_is_refused_whole(flavor: Flavor) {
         ("maxmemory", "-1", "accepts bytes"),
         ("policy", "mru", "one of lru"),
         ("tracking", "maybe", "auto, yes, no"),
+        ("costs", "a:* 5 b:*", "pairs of a pattern"),
+        ("objective", "speed", "misses, bytes, time"),
+        ("min-idle", "1.5", "such as 30s"),
         ("samples", "0", "between 1 and 1024"),
     ] {
         let name = format!("approx.{name}");
@@ -140,4 +146,71 @@ fn the_first_config_format_still_loads(flavor: Flavor) {
     assert_eq!(budgets[1].field("match").bytes(), b"a b;\"\xff*");
     assert_eq!(client.run("APPROX.PROTECT LIST").texts(), ["session:*", "job queue"]);
     assert_eq!(client.config("approx.maxmemory"), "90%");
+}
+
+fn typed_amounts_are_saved_in_the_third_format(flavor: Flavor) {
+    let fixture = include_str!("../../../tests/fixtures/config-v3.conf");
+    let (server, mut client) = start(flavor, "");
+    assert_has(&client.refusal("APPROX.BUDGET SET tenant 10%"), "needs maxmemory");
+    client.run("CONFIG SET maxmemory 100mb approx.maxmemory 92.5% approx.min-idle 30s");
+    client.run([
+        "CONFIG",
+        "SET",
+        "approx.costs",
+        "report:* 0.25s 'a b*' 0.4",
+        "approx.advisor",
+        "yes",
+        "approx.objective",
+        "TIME",
+    ]);
+    client.run_all([
+        "APPROX.BUDGET SET tenant 10% MATCH t:* MINIDLE 1h RESERVE 2.5%",
+        "CONFIG REWRITE",
+    ]);
+    let saved = std::fs::read_to_string(server.path("redis.conf")).unwrap();
+    fixture.lines().for_each(|line| assert_has(&saved, line));
+    assert_eq!(client.run("APPROX.EVICT IDLE 1.5h").count("keys"), 0);
+    client.run("APPROX.EVICT TARGET 1.5gb MINIDLE 5m");
+
+    let (_server, mut client) = start(flavor, fixture);
+    assert_eq!(client.info("approx_warning_percentage_without_maxmemory"), 1);
+    client.fill("t:", 0..100, 100);
+    crate::support::assert_no_more_evictions(&mut client, 0);
+    client.run("CONFIG SET maxmemory 200m");
+    let budget = &client.run("APPROX.BUDGET LIST").items()[0];
+    assert_eq!(
+        ["limit", "reserve", "minidle"].map(|name| budget.count(name)),
+        [20_000_000, 5_000_000, 3_600_000]
+    );
+    assert_eq!((client.info("approx_maxmemory"), client.info("approx_warnings")), (185_000_000, 0));
+}
+
+fn a_change_on_a_primary_draws_a_warning(flavor: Flavor) {
+    let primary = Launch::new(flavor).tcp().start();
+    let mut client = primary.client();
+    client.run("APPROX.PROTECT ADD a:*");
+    let replica = replica_of(&primary, Launch::new(flavor).config("approx.protect \"b:* a:*\""));
+    client.run("CONFIG SET approx.samples 9");
+    assert_eq!(client.info("approx_warnings"), 0);
+    assert_ne!(client.info("approx_digest"), replica.client().info("approx_digest"));
+    client.run("APPROX.PROTECT ADD b:*");
+    assert_eq!(client.info("approx_digest"), replica.client().info("approx_digest"));
+    assert_eq!(client.info("approx_warning_change_is_not_replicated"), 1);
+    assert_has(&primary.log(), "make it on every replica");
+    replica.client().run("APPROX.BUDGET SET b 1gb");
+    assert_ne!(client.info("approx_digest"), replica.client().info("approx_digest"));
+    assert_eq!(replica.client().info("approx_warnings"), 0);
+}
+
+fn commands_tell_cluster_clients_where_to_go(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "");
+    for (commands, wanted) in [
+        ("protect|add protect|del budget|set budget|del", "request_policy:all_nodes"),
+        ("evict size cutoff curve families budget|list", "request_policy:all_shards"),
+    ] {
+        for command in commands.split(' ') {
+            let described = client.run(format!("COMMAND INFO approx.{command}")).items()[0].items();
+            assert_eq!(described[7].texts()[0], wanted, "{command}");
+        }
+    }
 }

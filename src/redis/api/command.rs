@@ -49,6 +49,8 @@ pub struct Command {
     pub complexity: &'static CStr,
     pub flags: &'static CStr,
     pub acl_categories: &'static CStr,
+    /// How a cluster client should route it.
+    pub tips: Option<&'static CStr>,
     pub arity: i32,
     pub args: &'static [Arg],
     pub subcommands: &'static [Command],
@@ -165,7 +167,7 @@ impl Command {
             complexity: self.complexity.as_ptr(),
             since: c"0.1.0".as_ptr(),
             history: null_mut(),
-            tips: null(),
+            tips: self.tips.map_or(null(), CStr::as_ptr),
             arity: self.arity,
             key_specs: if key_specs[0].flags == 0 { null_mut() } else { key_specs.as_mut_ptr() },
             args: describe(self.args, &mut keep),

@@ -21,7 +21,12 @@ pub fn budget(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
     Ok(Some(match subcommand.as_slice() {
         b"set" => {
             let budget = parse_budget(&words[1..], ctx.selected_db()).map_err(refused)?;
-            check_db(ctx, module, budget.spec.scope.space)?;
+            check_db(ctx, module, budget.scope.space)?;
+            if budget.has_share() && settings::read(|all| all.whole(module.server.maxmemory)) == 0 {
+                return Err(
+                    "ERR a percentage needs maxmemory or approx.maxmemory, and both are 0".into()
+                );
+            }
             settings::edit(|settings| settings.set_budget(budget)).map_err(refused)?;
             Reply::Status("OK")
         }

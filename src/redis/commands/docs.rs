@@ -24,7 +24,7 @@ const fn word(token: &'static CStr) -> Arg {
 const MATCH: Arg = option(c"MATCH", c"pattern", Pattern);
 const DB: Arg = option(c"DB", c"db", OneOf(&[arg(c"index", Integer), word(c"ALL")]));
 const VOLATILE: Arg = option(c"VOLATILE", c"volatile", Token);
-const MINIDLE: Arg = option(c"MINIDLE", c"milliseconds", Integer);
+const MINIDLE: Arg = option(c"MINIDLE", c"time", Text);
 const SAMPLES: Arg = option(c"SAMPLES", c"samples", OneOf(&[arg(c"count", Integer), word(c"ALL")]));
 const BYTES: Arg = after(c"BYTES", c"bytes", Text);
 const TARGET: Arg = after(c"TARGET", c"target", Text);
@@ -42,12 +42,17 @@ const POLICY: Arg = option(
     ]),
 );
 
+const EVERY_NODE: Option<&CStr> = Some(c"request_policy:all_nodes response_policy:all_succeeded");
+const EVERY_SHARD: Option<&CStr> =
+    Some(c"request_policy:all_shards response_policy:special nondeterministic_output");
+
 const ADMIN: Command = Command {
     name: c"",
     summary: c"",
     complexity: c"O(N) in the number of budgets and patterns",
     flags: c"admin deny-script allow-stale",
     acl_categories: c"admin slow dangerous",
+    tips: None,
     arity: 2,
     args: &[],
     subcommands: &[],
@@ -65,6 +70,7 @@ const READER: Command = Command {
     complexity: c"O(N) in the keys visited, in slices",
     flags: c"readonly",
     acl_categories: c"keyspace read slow",
+    tips: EVERY_SHARD,
     ..ADMIN
 };
 
@@ -82,7 +88,7 @@ pub const COMMANDS: &[Command] = &[
                     BYTES,
                     after(c"KEYS", c"keys", Integer),
                     TARGET,
-                    after(c"IDLE", c"milliseconds", Integer),
+                    after(c"IDLE", c"time", Text),
                 ]),
             ),
             MATCH,
@@ -155,6 +161,7 @@ pub const COMMANDS: &[Command] = &[
         name: c"approx.inspect",
         summary: c"Shows a key's idle time, counter, rank, size, budgets and protection.",
         complexity: ADMIN.complexity,
+        tips: Some(c"nondeterministic_output"),
         args: &[arg(c"key", Key)],
         ..READER
     },
@@ -165,6 +172,7 @@ pub const COMMANDS: &[Command] = &[
             Command {
                 name: c"set",
                 summary: c"Holds a scope to a number of bytes.",
+                tips: EVERY_NODE,
                 arity: -4,
                 args: &[
                     arg(c"name", Text),
@@ -181,11 +189,17 @@ pub const COMMANDS: &[Command] = &[
             Command {
                 name: c"del",
                 summary: c"Removes a budget.",
+                tips: EVERY_NODE,
                 arity: 3,
                 args: &[arg(c"name", Text)],
                 ..ADMIN
             },
-            Command { name: c"list", summary: c"Lists the budgets and their use.", ..ADMIN },
+            Command {
+                name: c"list",
+                summary: c"Lists the budgets and their use.",
+                tips: EVERY_SHARD,
+                ..ADMIN
+            },
             HELP_COMMAND,
         ],
         ..CONTAINER
@@ -197,6 +211,7 @@ pub const COMMANDS: &[Command] = &[
             Command {
                 name: c"add",
                 summary: c"Protects a pattern.",
+                tips: EVERY_NODE,
                 arity: 3,
                 args: &[arg(c"pattern", Pattern)],
                 ..ADMIN
@@ -204,6 +219,7 @@ pub const COMMANDS: &[Command] = &[
             Command {
                 name: c"del",
                 summary: c"Removes a pattern.",
+                tips: EVERY_NODE,
                 arity: 3,
                 args: &[arg(c"pattern", Pattern)],
                 ..ADMIN
@@ -227,6 +243,7 @@ pub const COMMANDS: &[Command] = &[
 const HELP: &str = "\
 A <scope> is [MATCH pattern] [DB n|ALL] [VOLATILE]; by default, the selected database.
 A <policy> is lru, lfu, 2q, adaptive, ttl, random or first.
+Bytes can be 1.5gb, a budget also 10%, and ms can be 30s or 1h.
 APPROX.EVICT BYTES n | KEYS n | TARGET n | IDLE ms <scope> [POLICY <policy>]
              [METHOD auto|pool|cutoff] [MINIDLE ms] [SAMPLES n] [RATE n] [DRYRUN] [WITHKEYS]
     Free n bytes or n keys, shrink the scope to n bytes, or drop what has been idle that long.
