@@ -40,7 +40,7 @@ fn distinct<'a, T: PartialEq>(rows: &'a [Row], part: impl Fn(&'a Row) -> T) -> V
     })
 }
 
-fn percent(share: f64) -> f64 {
+pub(crate) fn percent(share: f64) -> f64 {
     (share * 1e8).round() / 1e6
 }
 

@@ -7,10 +7,10 @@ use approx_evict::policy::{ExactCache, ExactPolicy, Facts, Objective, Policy, Us
 use approx_evict::scope::Key;
 use rand::prelude::*;
 
-use crate::trace::Trace;
+use crate::trace::{Step, Trace};
 
-/// Belady's rule needs four bytes for every request.
-pub const MAX_BELADY_REQUESTS: u64 = 250_000_000;
+/// Belady's rule needs four bytes for every step.
+pub const MAX_BELADY_STEPS: u64 = 250_000_000;
 const MS_PER_REQUEST: f64 = 0.01;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -85,13 +85,14 @@ impl<'a> Simulation<'a> {
         }
     }
 
-    /// `request` gets the request's number, its key and its cost, and says whether it hit.
-    fn score(&self, mut request: impl FnMut(usize, u32, u64) -> bool) -> Score {
+    /// `take` gets each step with its number and its key's cost, and says whether the key was there.
+    fn score(&self, mut take: impl FnMut(usize, Step, u64) -> bool) -> Score {
         let mut score = Score::default();
-        for (number, key) in self.trace.requests().enumerate() {
+        for (number, step) in self.trace.steps().enumerate() {
+            let (Step::Read(key) | Step::Delete(key)) = step;
             let cost = self.costs[key as usize].into();
-            let hit = cost <= self.capacity && request(number, key, cost);
-            if number >= self.unscored {
+            let hit = cost <= self.capacity && take(number, step, cost);
+            if number >= self.unscored && step == Step::Read(key) {
                 score.add(hit, self.trace.sizes[key as usize]);
             }
         }
@@ -100,27 +101,30 @@ impl<'a> Simulation<'a> {
 
     fn exact(&self, policy: ExactPolicy) -> Score {
         let mut cache = ExactCache::new(policy, self.capacity, 0).expect("a valid capacity");
-        self.score(|_, key, cost| {
-            let hit = cache.touch(key.into());
-            if !hit {
+        self.score(|_, step, cost| match step {
+            Step::Delete(key) => cache.remove(key.into()),
+            Step::Read(key) if cache.touch(key.into()) => true,
+            Step::Read(key) => {
                 cache.insert(key.into(), cost, |_| ()).expect("it fits");
+                false
             }
-            hit
         })
     }
 
     fn belady(&self) -> Score {
-        let mut next_use = vec![u32::MAX; self.trace.len as usize];
-        let mut last_use = vec![usize::MAX; self.costs.len()];
-        for (number, key) in self.trace.requests().enumerate() {
-            if let Some(next) =
-                next_use.get_mut(std::mem::replace(&mut last_use[key as usize], number))
-            {
+        const NEVER: u32 = u32::MAX;
+        let mut next_read = vec![NEVER; self.trace.steps as usize];
+        let mut last_step = vec![usize::MAX; self.costs.len()];
+        for (number, step) in self.trace.steps().enumerate() {
+            let (Step::Read(key) | Step::Delete(key)) = step;
+            let before = std::mem::replace(&mut last_step[key as usize], number);
+            if let Some(next) = next_read.get_mut(before).filter(|_| step == Step::Read(key)) {
                 *next = number as u32;
             }
         }
         let (mut resident, mut used) = (BTreeSet::<(u32, u32)>::new(), 0);
-        self.score(|number, key, cost| {
+        self.score(|number, step, cost| {
+            let Step::Read(key) = step else { return false };
             let hit = resident.remove(&(number as u32, key));
             used += if hit { 0 } else { cost };
             while used > self.capacity
@@ -128,7 +132,11 @@ impl<'a> Simulation<'a> {
             {
                 used -= u64::from(self.costs[victim as usize]);
             }
-            resident.insert((next_use[number], key));
+            // One that is next deleted, or never read again, takes no room.
+            match next_read[number] {
+                NEVER => used -= cost,
+                next => _ = resident.insert((next, key)),
+            }
             hit
         })
     }
@@ -151,8 +159,15 @@ impl<'a> Simulation<'a> {
             present: vec![0; slots.len().div_ceil(64)],
             ..Cache::default()
         };
-        self.score(|_, key, cost| {
+        self.score(|_, step, cost| {
+            let (Step::Read(key) | Step::Delete(key)) = step;
             let (slot, name) = (slots[key as usize] as usize, slots[key as usize].to_le_bytes());
+            if step == Step::Delete(key) {
+                return cache
+                    .facts(slot)
+                    .and_then(|_| cache.delete(Key::new(&name), cost))
+                    .is_some();
+            }
             cache.now_ms += MS_PER_REQUEST;
             evictor.record(&name, Use::Read, cache.now_ms);
             if cache.facts(slot).is_some() {

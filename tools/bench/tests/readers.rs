@@ -2,7 +2,10 @@
 
 use std::io::Write;
 
-use approx_bench::trace::{Format, ReadOptions, Trace};
+use approx_bench::simulate::{Simulated, Simulation};
+use approx_bench::trace::{Format, ReadOptions, Step, Trace};
+use approx_evict::policy::{ExactPolicy, Policy};
+use approx_harness::{note_skipped, project_root};
 
 type Content = (Vec<u32>, Vec<u32>);
 
@@ -97,7 +100,7 @@ fn keys_monitor_and_oracle() {
 
 #[test]
 fn errors_name_the_cause_and_the_line() {
-    let cases: [(&[u8], &str); 12] = [
+    let cases: [(&[u8], &str); 20] = [
         (b"", "no requests"),
         (b"key,size\n", "no requests"),
         (b"key,size\r\n\r\na,10\r\nb,ten\r\n", "line 4: the size 'ten' is not a whole number"),
@@ -108,7 +111,15 @@ fn errors_name_the_cause_and_the_line() {
         (b"key,size\n\"a,1\nb,2\n", "line 2: a quote is not closed"),
         (b"key,Key\na,b\n", "line 1: two columns"),
         (b"a,10\nb,20\n", "line 1: no header"),
-        (b"1.1 [0 lua] \"GET\" \"a\"\n1.2 [0 lua] \"GE", "line 2: the quote"),
+        (b"1.1 [0 lua] \"GE\n1.2 [0 lua] \"GET\" \"a\"", "line 1: the quote"),
+        (b"a,10\nkey,20\nb,10\n", "line 1: no header"),
+        (b"id,GET\nb,GET\n", "line 1: no header"),
+        (b"cache_key,shardKey\na,b\n", "'cache_key' and 'shardKey'; name one with --key-column"),
+        (b"key,op\na,get\nb,frob\n", "line 3: the operation 'frob' is unknown"),
+        (b"key,op_count\na,99999999999\n", "line 2: the count 99999999999 is above the limit"),
+        (b"10 8 0 1\n18 8 0 2\n", "line 1: no header"),
+        (b"{\"name\":\"a\"}\n", "--key-column"),
+        (b"{\"key\":1}\n{\"key\":\n{\"key\":1}\n", "line 2: it is not a JSON object"),
         (b"PK\x03\x04", "spreadsheet"),
     ];
     for (bytes, wanted) in cases {
@@ -121,4 +132,102 @@ fn errors_name_the_cause_and_the_line() {
             .contains("record 2: it is cut short")
     );
     assert!(read("k".repeat(70_000)).unwrap_err().contains("limit of 65536"));
+}
+
+fn notes(text: &str) -> String {
+    Trace::read("trace", text.as_bytes(), &ReadOptions::default()).unwrap().notes.join("\n")
+}
+
+#[test]
+fn other_tools_formats_read_as_the_clean_file_and_say_what_was_chosen() {
+    let log = |request: &str, answer: &str| {
+        format!("::1 - bob [01/May/2026:00:00:00 +0000] \"{request}\" {answer}\n")
+    };
+    let access_log = [
+        log("GET /a?x=\\\" y HTTP/1.1", "304 -"),
+        log("POST /b HTTP/1.1", "200 99"),
+        log("GET /b HTTP/2.0", "200 20 \"-\" \"agent\""),
+        log("-", "400 0"),
+        log("GET /c HTTP/1.1", "404 7"),
+        log("GET /a?x=\\\" y HTTP/1.1", "200 10"),
+    ];
+    for (text, noted) in [
+        ("id,cache_key,bytes\n0,a,10\n1,b,20\n2,a,10\n", "from 'cache_key', and not from 'id'"),
+        (
+            "key,key_size,op,size\na,1,GET,0\na,1,SET,10\nb,1,SET,20\nb,1,GET,\na,1,get,10\n",
+            "2 writes",
+        ),
+        (
+            "0,a,1,0,5,get,0\n0,a,1,10,5,set,60\n1,b,c,3,20,5,gets,0\n2,a,1,10,5,get,0\n",
+            "Twitter's",
+        ),
+        ("0 7 10\n1\t8  20\n1 7 10\n", "webcachesim's"),
+        ("size time url\n10 1 7\n20 2 8\n10 3 7\n", "from 'url'"),
+        (
+            "{\"key\":7,\"size\":10}\n{\"size\":20,\"key\":\"b\"}\n{\"key\":7,\"size\":10}\n{\"ke",
+            "last line, 4",
+        ),
+        (&access_log.concat(), "3 lines are no GET"),
+        (
+            "1 [0 a] \"SET\" \"a\" \"0123456789\"\n1 [0 a] \"MGET\" \"a\" \"b\" \"a\"\n1 [0 a] \"SET\" \"b\" \"01234567890123456789\"\n1 [0 a] \"GE",
+            "cut short",
+        ),
+    ] {
+        assert_eq!(read(text), clean(), "{text}");
+        assert!(notes(text).contains(noted), "{text}: {}", notes(text));
+    }
+    assert_eq!(read("key,size\na,10\nkey,size\nb,20\na,10\n"), clean());
+    assert!(notes("id,size\n1,10\n2,10\n").contains("no key is read twice"));
+}
+
+#[test]
+fn a_key_is_not_taken_for_a_header() {
+    for text in
+        ["key\nb\nkey\n", "user:key\nb\nuser:key\n", "my_key\nb\nmy_key\n", "a b\nid\na b\n"]
+    {
+        assert_eq!(read(text), unsized_clean(), "{text}");
+    }
+}
+
+#[test]
+fn counts_and_deletions_are_honoured() {
+    let text =
+        "key,op,op_count,size\na,GET,3,10\nb,DELETE,1,\na,DELETE,2,\na,GET,0,10\na,GET,1,10\n";
+    let trace = Trace::read("trace", text.as_bytes(), &ReadOptions::default()).unwrap();
+    let (read, delete) = (Step::Read(0), Step::Delete(0));
+    assert_eq!(trace.steps().collect::<Vec<_>>(), [read, read, read, delete, read]);
+    for policy in [
+        Simulated::Sampled(Policy::Adaptive),
+        Simulated::Exact(ExactPolicy::Lru),
+        Simulated::Belady,
+    ] {
+        assert_eq!(Simulation::at_share(&trace, 1.0).run(policy).miss_ratio(), 0.5);
+    }
+    let first_two = ReadOptions { requests: Some(2), ..ReadOptions::default() };
+    assert_eq!(read_with("trace", text.as_bytes(), &first_two), Ok((vec![0, 0], vec![10])));
+    let one_key = ReadOptions { max_keys: Some(1), ..ReadOptions::default() };
+    assert!(
+        read_with("trace", CLEAN.as_bytes(), &one_key)
+            .unwrap_err()
+            .contains("limit of 1 distinct keys")
+    );
+}
+
+#[test]
+fn one_workload_as_nine_tools_write_it() {
+    let Ok(files) = std::fs::read_dir(project_root().join("../shared/cases/files")) else {
+        return note_skipped("no files at ../shared/cases/files");
+    };
+    let read = |file: std::io::Result<std::fs::DirEntry>| {
+        let trace = Trace::open(&file.unwrap().path(), &ReadOptions::default()).unwrap();
+        assert_eq!(
+            (trace.len, trace.sizes.len(), trace.footprint()),
+            (600, 213, 168_192),
+            "{}",
+            trace.name
+        );
+        (trace.steps().collect::<Vec<_>>(), trace.sizes)
+    };
+    let contents: Vec<_> = files.map(read).collect();
+    assert!(contents.len() >= 9 && contents.iter().all(|content| *content == contents[0]));
 }

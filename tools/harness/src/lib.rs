@@ -6,7 +6,7 @@ mod server;
 
 pub use client::{Client, Reply, Words};
 pub use plant::{Planted, Sizing, ValueType, log_normal, lru_precision, plan, plant, restore};
-pub use server::{Flavor, Launch, Server, module_path, project_root};
+pub use server::{Flavor, Launch, Server, module_path, project_root, use_module};
 
 use std::time::{Duration, Instant};
 

@@ -2,7 +2,7 @@ use std::fs;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use tempfile::TempDir;
@@ -13,9 +13,16 @@ pub fn project_root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("the crate is two levels down")
 }
 
+static MODULE: OnceLock<PathBuf> = OnceLock::new();
+
+/// Names the module for every server, unless one has been started.
+pub fn use_module(path: PathBuf) {
+    MODULE.get_or_init(|| path);
+}
+
 /// `APPROX_MODULE`, or else the release build, brought up to date.
 pub fn module_path() -> &'static Path {
-    static PATH: LazyLock<PathBuf> = LazyLock::new(|| {
+    MODULE.get_or_init(|| {
         if let Some(path) = std::env::var_os("APPROX_MODULE") {
             return path.into();
         }
@@ -27,8 +34,7 @@ pub fn module_path() -> &'static Path {
             .current_dir(project_root());
         assert!(cargo.status().is_ok_and(|status| status.success()), "the module does not build");
         target.join("release/libapprox_evict.so")
-    });
-    &PATH
+    })
 }
 
 /// The servers that scripts/setup.sh provides.

@@ -12,8 +12,8 @@ use approx_evict::policy::ExactPolicy;
 use approx_harness::{Launch, Server};
 
 use crate::report::{Row, Speed};
-use crate::simulate::{MAX_BELADY_REQUESTS, Score, Simulated, Simulation};
-use crate::trace::Trace;
+use crate::simulate::{MAX_BELADY_STEPS, Score, Simulated, Simulation};
+use crate::trace::{Step, Trace};
 use crate::wire::{Answer, Latencies, Wire, key_name};
 
 const MEMORY_READINGS: u64 = 200;
@@ -41,6 +41,11 @@ pub struct Replay<'a> {
 }
 
 impl Replay<'_> {
+    /// How many rows `run` gives.
+    pub fn runs(brief: bool) -> u64 {
+        if brief { 5 } else { 6 + RIVALS.len() as u64 }
+    }
+
     /// Every contender, at the memory that the adaptive policy turns out to use.
     pub fn run(&self, progress: impl Fn(&Row)) -> Vec<Row> {
         let (value, _, costs, limit) = self.prepare();
@@ -104,7 +109,7 @@ impl Replay<'_> {
             unscored: 0,
             seed: 1,
         };
-        let belady = (self.trace.len <= MAX_BELADY_REQUESTS).then_some(Simulated::Belady);
+        let belady = (self.trace.steps <= MAX_BELADY_STEPS).then_some(Simulated::Belady);
         for reference in [Simulated::Exact(ExactPolicy::Lru)].into_iter().chain(belady) {
             add(reference.name(), simulation.run(reference), None);
         }
@@ -144,7 +149,7 @@ impl Replay<'_> {
         let (mut wire, mut latencies, mut score) =
             (Wire::to(server), Latencies::new(), Score::default());
         let (mut readings, mut refused_writes, mut busy) = (Vec::new(), 0, 0.0);
-        let (mut requests, mut asked, mut missed) = (self.trace.requests(), Vec::new(), Vec::new());
+        let (mut requests, mut asked, mut missed) = (self.trace.steps(), Vec::new(), Vec::new());
         let reading_every = (self.trace.len / self.depth as u64 / MEMORY_READINGS).max(1);
         let cpu_before = wire.server_cpu_seconds();
         for trip in 1.. {
@@ -159,13 +164,18 @@ impl Replay<'_> {
                 wire.queue(&[b"SET", &key_name(b'k', u64::from(key)), &value[..size]]);
             }
             let started = Instant::now();
-            asked.iter().for_each(|&key| wire.queue(&[b"GET", &key_name(b'k', key.into())]));
+            for &step in &asked {
+                let (Step::Read(key) | Step::Delete(key)) = step;
+                let command = if step == Step::Read(key) { b"GET" } else { b"DEL" };
+                wire.queue(&[command, &key_name(b'k', key.into())]);
+            }
             wire.flush();
             refused_writes +=
                 missed.drain(..).filter(|_| wire.answer() == Answer::Error).count() as u64;
-            for &key in &asked {
+            for (&step, answer) in asked.iter().map(|step| (step, wire.answer())) {
+                let Step::Read(key) = step else { continue };
                 // A client fetches a missing value once, however often it is wanted meanwhile.
-                let hit = wire.answer() != Answer::Nil || missed.contains(&key);
+                let hit = answer != Answer::Nil || missed.contains(&key);
                 score.add(hit, self.trace.sizes[key as usize]);
                 missed.extend((!hit).then_some(key));
             }

@@ -1,16 +1,21 @@
 //! Traces: read once as a stream, with the keys numbered and the requests spooled to disk.
 
+mod access_log;
+mod columns;
 mod decode;
+mod json;
+mod layout;
+mod lines;
 mod monitor;
 mod options;
 mod oracle;
+mod record;
 mod spool;
 mod synthetic;
 mod table;
-mod text;
 
 pub use options::{Format, ReadOptions};
-pub use spool::Trace;
+pub use spool::{Step, Trace};
 pub use synthetic::{shifting, synthetic_traces};
 
 use std::fs::File;
@@ -38,11 +43,13 @@ impl Trace {
             decode::Content::Binary(input) => oracle::read(input, &mut builder)?,
             decode::Content::Text(input) => {
                 let named_as_table = lower.contains(".csv") || lower.contains(".tsv");
-                text::read(input, named_as_table, options, &mut builder)?;
+                layout::read(input, named_as_table, options, &mut builder)?;
             }
         }
         let mut name = file_name;
-        for ending in ["gz", "xz", "zst", "bin", "csv", "tsv", "txt", "oracleGeneral"] {
+        for ending in
+            ["gz", "xz", "zst", "bin", "csv", "tsv", "txt", "log", "jsonl", "tr", "oracleGeneral"]
+        {
             name = name
                 .rsplit_once('.')
                 .filter(|(_, end)| end.eq_ignore_ascii_case(ending))

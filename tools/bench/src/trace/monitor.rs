@@ -1,10 +1,12 @@
-//! `redis-cli MONITOR`: reads are the requests, and the writes that follow them give the sizes.
+//! `redis-cli MONITOR`: reads are the requests, and writes give the sizes.
 //!
 //! A line is `1700000000.000001 [0 127.0.0.1:5000] "GET" "key"`.
 
 use anyhow::{Context, Result, anyhow};
 use approx_evict::syntax::split_entries;
 
+use super::record::Operation::{Delete, Read, Write};
+use super::record::Record;
 use super::spool::Builder;
 
 const MAX_WORDS: usize = 1 << 20;
@@ -29,23 +31,24 @@ pub fn read_line(line: &[u8], builder: &mut Builder) -> Result<()> {
     let (db, words) = parts(line).context("it is not a line of MONITOR output")?;
     let words = split_entries(words, MAX_WORDS).map_err(|cause| anyhow!(cause))?.concat();
     let Some((command, args)) = words.split_first() else { return Ok(()) };
-    let in_db = |key: &[u8]| [db, b" ", key].concat();
+    let mut add = |operation, key: &Vec<u8>, size: Option<usize>| {
+        builder.add(Record::new(operation, &[db, b" ", key].concat(), size.map(|size| size as u64)))
+    };
     match (command.to_ascii_lowercase().as_slice(), args) {
-        (b"get" | b"getex" | b"hget" | b"hmget" | b"hgetall", [key, ..]) => {
-            builder.request_named(&in_db(key), None)
-        }
-        (b"mget", keys) => keys.iter().try_for_each(|key| builder.request_named(&in_db(key), None)),
+        (b"get" | b"getex" | b"hget" | b"hmget" | b"hgetall", [key, ..]) => add(Read, key, None),
+        (b"mget", keys) => keys.iter().try_for_each(|key| add(Read, key, None)),
         (b"set" | b"setnx", [key, value, ..]) | (b"setex" | b"psetex", [key, _, value]) => {
-            builder.set_size(&in_db(key), value.len() as u64)
+            add(Write, key, Some(value.len()))
         }
         (b"mset", pairs) => pairs
             .as_chunks()
             .0
             .iter()
-            .try_for_each(|[key, value]| builder.set_size(&in_db(key), value.len() as u64)),
+            .try_for_each(|[key, value]| add(Write, key, Some(value.len()))),
         (b"hset" | b"hmset", [key, fields @ ..]) => {
-            builder.set_size(&in_db(key), fields.iter().map(|word| word.len() as u64).sum())
+            add(Write, key, Some(fields.iter().map(Vec::len).sum()))
         }
+        (b"del" | b"unlink", keys) => keys.iter().try_for_each(|key| add(Delete, key, None)),
         _ => Ok(()),
     }
 }

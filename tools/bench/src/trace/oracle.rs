@@ -5,6 +5,7 @@ use std::io::BufRead;
 
 use anyhow::{Context, Result, ensure};
 
+use super::record::Record;
 use super::spool::Builder;
 
 /// "Never again" is written as -1 or as the largest number.
@@ -24,7 +25,7 @@ pub fn read(mut input: impl BufRead, builder: &mut Builder) -> Result<()> {
                 PLAUSIBLE_NEXT.contains(&next) || next == i64::MAX,
                 "it is binary, but not in this format"
             );
-            builder.request(&record[4..12], Some(size.into())).map(|()| true)
+            builder.add(Record::read(&record[4..12], Some(size.into()))).map(|()| true)
         };
         if !read_one().with_context(|| format!("oracleGeneral record {number}"))? {
             break;

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use rand::prelude::*;
 
+use super::record::Record;
 use super::spool::{Builder, DEFAULT_SIZE};
 use super::{ReadOptions, Trace};
 
@@ -39,7 +40,7 @@ fn fading(span: f64, seed: u64) -> impl Iterator<Item = u64> {
 fn collect(name: &str, keys: impl Iterator<Item = u64>, options: &ReadOptions) -> Result<Trace> {
     let mut builder = Builder::new(options)?;
     for key in keys {
-        builder.request(&key.to_le_bytes(), Some(DEFAULT_SIZE.into()))?;
+        builder.add(Record::read(&key.to_le_bytes(), Some(DEFAULT_SIZE.into())))?;
     }
     builder.finish(&format!("synthetic {name}"))
 }

@@ -1,25 +1,45 @@
-//! CSV and TSV with named columns. A row is one line.
+//! Rows of fields: with a header, or in the fixed layouts of Twitter and webcachesim. A row is one line.
 
 use std::borrow::Cow;
 
-use anyhow::{Context, Result, ensure};
-use approx_evict::syntax::shown;
+use anyhow::{Result, ensure};
 
 use super::ReadOptions;
+use super::columns::Columns;
+use super::record::{Operation, is_number};
 use super::spool::Builder;
 
-const KEY_NAMES: &[&str] = &["key", "obj_id", "object_id", "id"];
-const SIZE_NAMES: &[&str] = &["size", "obj_size", "value_size", "bytes"];
+/// Time, key, key size, value size, client, operation and TTL.
+const TWITTER: (usize, Columns) =
+    (7, Columns { key: 1, size: Some(3), operation: Some(5), repeats: None });
+/// Time, id and size.
+const WEBCACHESIM: (usize, Columns) =
+    (3, Columns { key: 1, size: Some(2), operation: None, repeats: None });
+
+type Row<'a> = Vec<Cow<'a, [u8]>>;
 
 pub struct Table {
+    /// A space stands for any run of white space.
     delimiter: u8,
-    columns: usize,
-    key: usize,
-    size: Option<usize>,
+    width: usize,
+    columns: Columns,
+    header: Option<Vec<u8>>,
     sum_of_sizes: u64,
 }
 
-fn fields(line: &[u8], delimiter: u8) -> Result<Vec<Cow<'_, [u8]>>> {
+fn likely_delimiter(line: &[u8]) -> u8 {
+    let count = |delimiter: &u8| line.iter().filter(|&byte| byte == delimiter).count();
+    b"|\t;,".iter().copied().max_by_key(count).unwrap_or(b',')
+}
+
+fn fields(line: &[u8], delimiter: u8) -> Result<Row<'_>> {
+    if delimiter == b' ' {
+        return Ok(line
+            .split(u8::is_ascii_whitespace)
+            .filter(|field| !field.is_empty())
+            .map(Into::into)
+            .collect());
+    }
     if !line.contains(&b'"') {
         return Ok(line
             .split(|&byte| byte == delimiter)
@@ -37,77 +57,97 @@ fn fields(line: &[u8], delimiter: u8) -> Result<Vec<Cow<'_, [u8]>>> {
     Ok(record.iter().map(|field| field.trim_ascii().to_vec().into()).collect())
 }
 
-fn column(header: &[Cow<'_, [u8]>], asked: Option<&str>, usual: &[&str]) -> Result<Option<usize>> {
-    let plain = |name: &str| name.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
-    for name in asked.as_ref().map_or(usual, std::slice::from_ref) {
-        let mut found = (0..header.len())
-            .filter(|&at| plain(&String::from_utf8_lossy(&header[at])) == plain(name));
-        if let Some(at) = found.next() {
-            ensure!(found.next().is_none(), "two columns are named {name:?}");
-            return Ok(Some(at));
-        }
-    }
-    Ok(None)
+/// Without the empty fields that a spreadsheet leaves at the end.
+fn filled(line: &[u8], delimiter: u8) -> Result<Row<'_>> {
+    let mut row = fields(line, delimiter)?;
+    row.truncate(row.iter().rposition(|field| !field.is_empty()).map_or(0, |last| last + 1));
+    Ok(row)
+}
+
+fn is_data(row: &Row<'_>) -> bool {
+    let is_value = |field: &Cow<'_, [u8]>| {
+        is_number(field) || field.contains(&b':') || field.starts_with(b"/")
+    };
+    row.iter().any(is_value)
+        || row.iter().any(|field| field.len() > 1 && Operation::named(field).is_some())
+}
+
+/// Whether white space parts the line into fields, of which one is a number.
+pub fn has_spaced_columns(line: &[u8]) -> bool {
+    fields(line, b' ').is_ok_and(|row| row.len() > 1 && row.iter().any(|field| is_number(field)))
 }
 
 impl Table {
-    /// `None` if the line names no key column.
-    pub fn from_header(line: &[u8], options: &ReadOptions) -> Result<Option<Self>> {
-        let count = |delimiter: &u8| line.iter().filter(|&byte| byte == delimiter).count();
-        let delimiter = b"|\t;,".iter().copied().max_by_key(count).unwrap_or(b',');
-        let Ok(header) = fields(line, delimiter) else { return Ok(None) };
-        let Some(key) = column(&header, options.key_column.as_deref(), KEY_NAMES)? else {
+    fn new(delimiter: u8, (width, columns): (usize, Columns)) -> Self {
+        Self { delimiter, width, columns, header: None, sum_of_sizes: 0 }
+    }
+
+    /// `None` if the line names no key column, or holds data. `is_spaced` goes by the lines below.
+    pub fn from_header(
+        line: &[u8],
+        is_spaced: bool,
+        options: &ReadOptions,
+        notes: &mut Vec<String>,
+    ) -> Result<Option<Self>> {
+        let delimiter = if is_spaced { b' ' } else { likely_delimiter(line) };
+        let Some(header) = fields(line, delimiter).ok().filter(|row| !is_data(row)) else {
             return Ok(None);
         };
-        let size = column(&header, options.size_column.as_deref(), SIZE_NAMES)?;
-        if let Some(asked) = &options.size_column {
-            ensure!(size.is_some(), "the header has no column named {asked:?}");
+        let names: Vec<_> =
+            header.iter().map(|name| String::from_utf8_lossy(name).into_owned()).collect();
+        let table = |columns| Self {
+            header: Some(line.into()),
+            ..Self::new(delimiter, (names.len(), columns))
+        };
+        Ok(Columns::named(&names, options, notes)?.map(table))
+    }
+
+    /// With the delimiter of this line.
+    pub fn twitter(line: &[u8]) -> Self {
+        Self::new(likely_delimiter(line), TWITTER)
+    }
+
+    pub fn webcachesim() -> Self {
+        Self::new(b' ', WEBCACHESIM)
+    }
+
+    /// For a layout with no header, which starts with a time.
+    pub fn fits(&self, line: &[u8]) -> bool {
+        self.row(line).is_ok_and(|row| {
+            row.len() == self.width && is_number(&row[0]) && self.columns.record(&row).is_ok()
+        })
+    }
+
+    fn row<'a>(&self, line: &'a [u8]) -> Result<Row<'a>> {
+        let mut row = filled(line, self.delimiter)?;
+        // Twitter's keys can hold commas, unquoted.
+        if self.header.is_none() && self.delimiter == b',' && row.len() > self.width {
+            let key: Vec<_> = row.drain(1..=1 + row.len() - self.width).collect();
+            row.insert(1, key.join(&b',').into());
         }
-        Ok(Some(Self { delimiter, columns: header.len(), key, size, sum_of_sizes: 0 }))
+        ensure!(
+            row.len() <= self.width,
+            "it has {} fields, and the others {}",
+            row.len(),
+            self.width
+        );
+        Ok(row)
     }
 
     pub fn read_row(&mut self, line: &[u8], builder: &mut Builder) -> Result<()> {
-        let row = fields(line, self.delimiter)?;
-        let Some(last_filled) = row.iter().rposition(|field| !field.is_empty()) else {
-            return Ok(());
-        };
-        ensure!(
-            last_filled < self.columns,
-            "it has {} fields, and the header {}",
-            last_filled + 1,
-            self.columns
-        );
-        let field = |at: usize, what| {
-            row.get(at)
-                .filter(|field| !field.is_empty())
-                .with_context(|| format!("the {what} is missing"))
-        };
-        let size = self.size.map(|at| whole_number(field(at, "size")?)).transpose()?;
-        let key = field(self.key, "key")?;
-        // The sum that a spreadsheet puts at the foot is no request.
-        if key.to_ascii_lowercase().ends_with(b"total") && size == Some(self.sum_of_sizes) {
+        let row = self.row(line)?;
+        // Files that were joined repeat their header.
+        if row.is_empty() || self.width > 1 && self.header.as_deref() == Some(line) {
             return Ok(());
         }
-        self.sum_of_sizes = self.sum_of_sizes.saturating_add(size.unwrap_or(0));
-        builder.request_named(key, size)
+        let record = self.columns.record(&row)?;
+        // The sum that a spreadsheet puts at the foot is no request.
+        if record.key.to_ascii_lowercase().ends_with(b"total")
+            && record.size == Some(self.sum_of_sizes)
+        {
+            return Ok(());
+        }
+        self.sum_of_sizes = self.sum_of_sizes.saturating_add(record.size.unwrap_or(0));
+        builder.add(record)
     }
-}
-
-/// A spreadsheet may add ".0" or ",00", or write "1E+03". Three digits after the mark could be thousands.
-fn whole_number(field: &[u8]) -> Result<u64> {
-    let text = String::from_utf8_lossy(field);
-    let digits = match text.split_once(['.', ',']) {
-        Some((digits, "0" | "00")) => digits,
-        _ => &text,
-    };
-    let scientific = || {
-        text.parse()
-            .ok()
-            .filter(|size: &f64| text.contains(['e', 'E']) && *size >= 0.0 && size.fract() == 0.0)
-    };
-    digits
-        .parse()
-        .ok()
-        .or_else(|| scientific().map(|size| size as u64))
-        .with_context(|| format!("the size {} is not a whole number of bytes", shown(field)))
 }

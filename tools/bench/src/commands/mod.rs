@@ -1,0 +1,88 @@
+//! The commands that approx-bench and approx-evict share.
+
+mod places;
+mod workload;
+
+pub use places::Places;
+pub use workload::Workload;
+
+use std::io::Write;
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use approx_evict::policy::{ExactPolicy, Policy};
+
+use crate::replay::Replay;
+use crate::report::{self, Row};
+use crate::simulate::{MAX_BELADY_STEPS, Simulated, Simulation};
+
+const SIMULATED: [Simulated; 7] = [
+    Simulated::Sampled(Policy::Adaptive),
+    Simulated::Sampled(Policy::TwoQueue),
+    Simulated::Sampled(Policy::Lfu),
+    Simulated::Sampled(Policy::Lru),
+    Simulated::Exact(ExactPolicy::Lru),
+    Simulated::Exact(ExactPolicy::TwoQueue),
+    Simulated::Belady,
+];
+
+#[derive(clap::Args)]
+pub struct ReplayArgs {
+    #[command(flatten)]
+    workload: Workload,
+    /// Only adaptive, allkeys-lru and allkeys-lfu
+    #[arg(long)]
+    brief: bool,
+    /// Requests in one round trip
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    depth: u16,
+}
+
+pub fn replay(ReplayArgs { workload, brief, depth }: ReplayArgs, places: &Places) -> Result<()> {
+    let (binary, out) = (&places.server()?, places.out()?);
+    let rows = workload.each_case(Replay::runs(brief), |case| {
+        let replay =
+            Replay { binary, trace: case.trace, share: case.share, brief, depth: depth.into() };
+        replay.run(|row| case.note_run(&row.policy))
+    })?;
+    show(&report::write(&rows, &out, "replay")?, &out)
+}
+
+pub fn simulate(workload: &Workload, places: &Places) -> Result<()> {
+    let rows = workload.each_case(SIMULATED.len() as u64, |case| {
+        let (trace, share) = (case.trace, case.share);
+        let row = |simulated: Simulated| {
+            let (score, policy) =
+                (Simulation::at_share(trace, share).run(simulated), simulated.name());
+            case.note_run(&policy);
+            Row { trace: trace.name.clone(), share, policy, score, memory: None, speed: None }
+        };
+        let fits = |simulated: &Simulated| {
+            *simulated != Simulated::Belady || trace.steps <= MAX_BELADY_STEPS
+        };
+        SIMULATED.into_iter().filter(fits).map(row).collect()
+    })?;
+    let out = places.out()?;
+    show(&report::write(&rows, &out, "simulate")?, &out)
+}
+
+/// A reader that has seen enough, such as `head`, is no error.
+pub fn print(text: &str) -> Result<()> {
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+pub fn show(text: &str, out: &Path) -> Result<()> {
+    print(text)?;
+    eprintln!("The results are in {}", out.display());
+    Ok(())
+}
+
+pub fn exit_code(outcome: Result<()>) -> ExitCode {
+    outcome
+        .inspect_err(|error| eprintln!("error: {error:#}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
