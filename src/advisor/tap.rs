@@ -70,7 +70,8 @@ impl Tap {
         }
     }
 
-    /// One lane for each curve, in the order in which `drain_into` will be given them.
+    /// One lane for each curve, in the order in which `drain_into` will be given them. The first
+    /// keeps what it has heard.
     pub fn set_lanes<'a>(&mut self, curves: impl Iterator<Item = (Scope, &'a Curve)>) {
         let lane = |(scope, curve): (Scope, &Curve)| Lane {
             scope,
@@ -79,9 +80,9 @@ impl Tap {
             misses: 0,
             lost: None,
         };
-        self.lanes = curves.take(MAX_LANES).map(lane).collect();
-        self.events.clear();
-        self.names.clear();
+        self.lanes.truncate(1);
+        self.lanes.extend(curves.take(MAX_LANES).skip(self.lanes.len()).map(lane));
+        self.events.iter_mut().for_each(|event| event.lanes &= 1);
     }
 
     /// A read counts as a hit until its miss is noted. `space` is called only if it is needed.

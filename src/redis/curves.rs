@@ -86,7 +86,9 @@ impl Curves {
 
     /// Forgets all that the curves have seen.
     pub fn reset(&mut self) {
-        std::mem::take(&mut self.watched).into_iter().for_each(|old| self.watch(old.budget));
+        let watched = std::mem::take(&mut self.watched);
+        self.stop();
+        watched.into_iter().for_each(|old| self.watch(old.budget));
         self.tune();
         self.lay_lanes();
     }

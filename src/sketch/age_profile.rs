@@ -82,6 +82,14 @@ impl AgeProfile {
     }
 
     /// The format is in docs/formats.md.
+    /// What lies at or above the `idle_ms` of a cutoff, which may be that of a merged profile.
+    pub fn idle_for(&self, weight: Weight, idle_ms: u64) -> f64 {
+        let (sketch, idle_ms) = (self.sketch(weight), idle_ms as f64);
+        let has_younger = sketch.min().is_some_and(|min| min < idle_ms);
+        let younger = sketch.rank((idle_ms - 1.0) * (1.0 - 1e-9)).ok().filter(|_| has_younger);
+        sketch.total_weight() - younger.unwrap_or(0.0)
+    }
+
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut writer = Writer::new(MAGIC);
         self.keys.write(&mut writer);

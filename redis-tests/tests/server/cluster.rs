@@ -3,45 +3,13 @@
 use std::process::Command;
 
 use approx_harness::{
-    Client, Flavor, Launch, Planted, Server, Sizing, ValueType, plan, plant, project_root,
+    Client, Flavor, Planted, SLOTS, Sizing, ValueType, cluster, plan, plant, project_root,
     wait_until,
 };
 
-use crate::support::{
-    MB, assert_has, assert_near, assert_same_data, db_size, wait_for_budget, wait_for_sync,
-};
+use crate::support::{MB, assert_has, assert_near, assert_same_data, db_size, wait_for_budget};
 
 on_every_server!(one_cutoff_serves_every_shard, budgets_hold_through_a_migration_and_a_failover);
-
-const SLOTS: [(u64, u64); 3] = [(0, 5460), (5461, 10_922), (10_923, 16_383)];
-
-/// The last node is a replica of the first.
-pub fn cluster(flavor: Flavor, config: &str) -> (Vec<Server>, Vec<Client>) {
-    let launch =
-        Launch::new(flavor).tcp().config("cluster-enabled yes\nappendonly yes").config(config);
-    let nodes: Vec<_> = (0..4).map(|_| launch.start()).collect();
-    let mut clients: Vec<_> = nodes.iter().map(Server::client).collect();
-    for (at, client) in clients.iter_mut().enumerate() {
-        client.run(format!("CLUSTER SET-CONFIG-EPOCH {}", at + 1));
-        SLOTS
-            .get(at)
-            .map(|(first, last)| client.run(format!("CLUSTER ADDSLOTSRANGE {first} {last}")));
-    }
-    for (at, client) in clients.iter_mut().enumerate() {
-        client.run_all(
-            nodes[..at].iter().map(|node| format!("CLUSTER MEET 127.0.0.1 {}", node.port)),
-        );
-    }
-    wait_until("the cluster is up", || {
-        clients
-            .iter_mut()
-            .all(|client| client.run("CLUSTER INFO").text().contains("cluster_state:ok"))
-    });
-    let [first, .., replica] = &mut clients[..] else { unreachable!() };
-    replica.run(["CLUSTER", "REPLICATE", &first.run("CLUSTER MYID").text()]);
-    wait_for_sync(first, replica);
-    (nodes, clients)
-}
 
 /// Those of `keys` that a node with these slots serves.
 fn served(client: &mut Client, keys: &[Planted], (first, last): (u64, u64)) -> Vec<Planted> {

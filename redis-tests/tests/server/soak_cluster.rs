@@ -3,9 +3,9 @@
 use approx_harness::{Flavor, wait_until};
 use rand::prelude::*;
 
-use crate::cluster::cluster;
 use crate::soak::{squeeze, steps_and_seed};
 use crate::support::{assert_same_data, digest};
+use approx_harness::cluster;
 
 on_every_server!(a_cluster_node_and_its_replica_agree);
 

@@ -2,6 +2,8 @@ use approx_harness::{
     Client, Flavor, Launch, Planted, Server, Sizing, ValueType, plan, plant, wait_until,
 };
 
+pub use approx_harness::{replica_of, wait_for_sync};
+
 pub const MB: u64 = 1 << 20;
 
 pub fn start(flavor: Flavor, config: &str) -> (Server, Client) {
@@ -44,22 +46,6 @@ pub fn db_size(client: &mut Client) -> u64 {
 
 pub fn digest(client: &mut Client) -> String {
     client.run("DEBUG DIGEST").text()
-}
-
-pub fn replica_of(primary: &Server, launch: Launch) -> Server {
-    let replica = launch.tcp().config(&format!("replicaof 127.0.0.1 {}", primary.port)).start();
-    wait_for_sync(&mut primary.client(), &mut replica.client());
-    replica
-}
-
-pub fn wait_for_sync(primary: &mut Client, replica: &mut Client) {
-    wait_until("the replica has caught up", || {
-        replica
-            .info_section("replication")
-            .get("master_link_status")
-            .is_some_and(|link| link == "up")
-            && replica.info("master_repl_offset") == primary.info("master_repl_offset")
-    });
 }
 
 /// Waits until the module has nothing left to evict, then compares the two.

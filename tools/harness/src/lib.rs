@@ -3,10 +3,12 @@
 mod client;
 mod plant;
 mod server;
+mod topology;
 
 pub use client::{Client, Reply, Words};
 pub use plant::{Planted, Sizing, ValueType, log_normal, lru_precision, plan, plant, restore};
-pub use server::{Flavor, Launch, Server, module_path, project_root, use_module};
+pub use server::{Flavor, Launch, Server, free_port, module_path, project_root, use_module};
+pub use topology::{SLOTS, cluster, replica_of, sentinel, wait_for_sync};
 
 use std::time::{Duration, Instant};
 

@@ -61,13 +61,23 @@ pub struct Launch {
     binary: PathBuf,
     config: String,
     tcp: bool,
+    arguments: &'static [&'static str],
 }
 
 impl Launch {
     pub fn bare(binary: impl Into<PathBuf>) -> Self {
         let config = "save \"\"\nenable-debug-command yes\nenable-module-command yes\nrepl-diskless-sync-delay 0\n";
         // Under `everysec` a slow disk holds writes back, and a kill would then lose them.
-        Self { binary: binary.into(), config: format!("{config}appendfsync no\n"), tcp: false }
+        Self {
+            binary: binary.into(),
+            config: format!("{config}appendfsync no\n"),
+            tcp: false,
+            arguments: &[],
+        }
+    }
+
+    pub fn sentinel(binary: impl Into<PathBuf>) -> Self {
+        Self { binary: binary.into(), config: String::new(), tcp: true, arguments: &["--sentinel"] }
     }
 
     /// With the module.
@@ -105,13 +115,13 @@ impl Launch {
         let listen =
             format!("bind 127.0.0.1\nport {port}\nunixsocket {socket:?}\ndir {:?}\n", dir.path());
         fs::write(dir.path().join("redis.conf"), listen + &self.config).expect("a config file");
-        let mut server = Server { process: None, binary: self.binary.clone(), dir, port };
+        let mut server = Server { process: None, launch: self.clone(), dir, port };
         server.try_boot().map(|()| server)
     }
 }
 
 /// Below the range that the system hands out, with room for a cluster bus 10,000 above.
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     static TURN: AtomicU32 = AtomicU32::new(0);
     let candidates = std::iter::repeat_with(|| {
         11_000
@@ -130,7 +140,7 @@ fn free_port() -> u16 {
 /// Dropping it kills the process and removes its directory.
 pub struct Server {
     process: Option<Child>,
-    binary: PathBuf,
+    launch: Launch,
     dir: TempDir,
     pub port: u16,
 }
@@ -142,15 +152,18 @@ impl Server {
             .append(true)
             .open(self.path("log"))
             .expect("a log file");
-        let mut command = Command::new(&self.binary);
+        let mut command = Command::new(&self.launch.binary);
         command
             .arg(self.path("redis.conf"))
+            .args(self.launch.arguments)
             .stdin(Stdio::null())
             .stderr(log.try_clone().expect("a log file"))
             .stdout(log);
         let (socket, mut exited) = (self.path("socket"), false);
         let process = self.process.insert(
-            command.spawn().map_err(|error| format!("{}: {error}", self.binary.display()))?,
+            command
+                .spawn()
+                .map_err(|error| format!("{}: {error}", self.launch.binary.display()))?,
         );
         wait_until("the server answers", || {
             exited = !matches!(process.try_wait(), Ok(None));
