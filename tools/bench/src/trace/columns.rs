@@ -128,8 +128,9 @@ impl Columns {
             |at: usize| row.get(at).filter(|field| !field.is_empty()).map(|field| &field[..]);
         let field = |at, what| given(at).with_context(|| format!("the {what} is missing"));
         let named = |name| {
-            Operation::named(name)
-                .with_context(|| format!("the operation {} is unknown; --all-reads ignores operations", shown(name)))
+            Operation::named(name).with_context(|| {
+                format!("the operation {} is unknown; --all-reads ignores operations", shown(name))
+            })
         };
         let operation = self.operation.map(|at| named(field(at, "operation")?)).transpose()?;
         // Beside an operation, a miss or a deletion may have no size.

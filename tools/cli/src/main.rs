@@ -1,0 +1,62 @@
+mod access;
+mod apply;
+mod deployment;
+mod node;
+mod text;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::process::ExitCode;
+
+use access::Access;
+use anyhow::Result;
+use approx_bench::commands::{self, Places, ReplayArgs, Workload};
+use clap::{Parser, Subcommand};
+
+/// Reports on, checks and configures the approx-evict module on every node of a deployment.
+#[derive(Parser)]
+#[command(name = "approx-evict", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make one change on every node, replicas too, and save it with CONFIG REWRITE
+    Apply {
+        #[command(flatten)]
+        access: Access,
+        /// BUDGET SET|DEL ..., PROTECT ADD|DEL pattern, or approx.NAME value
+        #[arg(required = true)]
+        change: Vec<OsString>,
+    },
+    /// Run traces through the engine on a simulated cache
+    Simulate {
+        #[command(flatten)]
+        workload: Workload,
+        #[command(flatten)]
+        places: Places,
+    },
+    /// Replay traces against throwaway servers, beside their own policies
+    Replay {
+        #[command(flatten)]
+        args: ReplayArgs,
+        #[command(flatten)]
+        places: Places,
+    },
+}
+
+fn run(command: Command) -> Result<()> {
+    let bytes =
+        |words: Vec<OsString>| words.into_iter().map(OsString::into_vec).collect::<Vec<_>>();
+    match command {
+        Command::Apply { access, change } => apply::run(&access, &bytes(change)),
+        Command::Simulate { workload, places } => commands::simulate(&workload, &places),
+        Command::Replay { args, places } => commands::replay(args, &places),
+    }
+}
+
+fn main() -> ExitCode {
+    commands::exit_code(run(Cli::parse().command))
+}
