@@ -1,6 +1,8 @@
 mod access;
 mod apply;
+mod check;
 mod deployment;
+mod frameworks;
 mod node;
 mod text;
 
@@ -12,6 +14,7 @@ use access::Access;
 use anyhow::Result;
 use approx_bench::commands::{self, Places, ReplayArgs, Workload};
 use clap::{Parser, Subcommand};
+use deployment::Deployment;
 
 /// Reports on, checks and configures the approx-evict module on every node of a deployment.
 #[derive(Parser)]
@@ -23,6 +26,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Look for settings that differ and for other dangers, and exit with 1 if there are any
+    Check {
+        #[command(flatten)]
+        access: Access,
+        /// The most key names to read on each primary, in looking for queues and sessions
+        #[arg(long, value_name = "N", default_value_t = check::SCANNED_KEYS)]
+        scan_keys: u64,
+    },
     /// Make one change on every node, replicas too, and save it with CONFIG REWRITE
     Apply {
         #[command(flatten)]
@@ -51,6 +62,9 @@ fn run(command: Command) -> Result<()> {
     let bytes =
         |words: Vec<OsString>| words.into_iter().map(OsString::into_vec).collect::<Vec<_>>();
     match command {
+        Command::Check { access, scan_keys } => {
+            check::run(&mut Deployment::find(&access)?, scan_keys)
+        }
         Command::Apply { access, change } => apply::run(&access, &bytes(change)),
         Command::Simulate { workload, places } => commands::simulate(&workload, &places),
         Command::Replay { args, places } => commands::replay(args, &places),
