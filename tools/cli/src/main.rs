@@ -2,6 +2,7 @@ mod access;
 mod apply;
 mod check;
 mod deployment;
+mod evict;
 mod frameworks;
 mod node;
 mod text;
@@ -42,6 +43,17 @@ enum Command {
         #[arg(required = true)]
         change: Vec<OsString>,
     },
+    /// Find one idle-time cutoff for all primaries, and with --apply evict by it
+    Evict {
+        #[command(flatten)]
+        access: Access,
+        /// BYTES n, TARGET n or FRACTION f, then [MATCH pattern] [DB n|ALL] [VOLATILE]
+        #[arg(required = true)]
+        goal: Vec<OsString>,
+        /// Delete the keys. Without it, nothing changes
+        #[arg(long)]
+        apply: bool,
+    },
     /// Run traces through the engine on a simulated cache
     Simulate {
         #[command(flatten)]
@@ -66,6 +78,7 @@ fn run(command: Command) -> Result<()> {
             check::run(&mut Deployment::find(&access)?, scan_keys)
         }
         Command::Apply { access, change } => apply::run(&access, &bytes(change)),
+        Command::Evict { access, goal, apply } => evict::run(&access, &bytes(goal), apply),
         Command::Simulate { workload, places } => commands::simulate(&workload, &places),
         Command::Replay { args, places } => commands::replay(args, &places),
     }
