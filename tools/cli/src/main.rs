@@ -5,10 +5,12 @@ mod deployment;
 mod evict;
 mod frameworks;
 mod node;
+mod report;
 mod text;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use access::Access;
@@ -27,6 +29,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Show the miss-ratio curve, the memory that could be saved, the families and the budgets
+    Report {
+        #[command(flatten)]
+        access: Access,
+        /// Also write it as one HTML page
+        #[arg(long, value_name = "FILE")]
+        html: Option<PathBuf>,
+    },
     /// Look for settings that differ and for other dangers, and exit with 1 if there are any
     Check {
         #[command(flatten)]
@@ -74,6 +84,9 @@ fn run(command: Command) -> Result<()> {
     let bytes =
         |words: Vec<OsString>| words.into_iter().map(OsString::into_vec).collect::<Vec<_>>();
     match command {
+        Command::Report { access, html } => {
+            report::run(&mut Deployment::find(&access)?, html.as_deref())
+        }
         Command::Check { access, scan_keys } => {
             check::run(&mut Deployment::find(&access)?, scan_keys)
         }

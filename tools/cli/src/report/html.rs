@@ -1,0 +1,77 @@
+//! The report as one page, which loads nothing and runs nothing.
+
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use super::chart;
+use super::document::{Document, Table};
+
+fn table(table: &Table) -> Markup {
+    let class = |at: usize| (at < table.name_columns).then_some("name");
+    html! {
+        @if table.rows.is_empty() {
+            p.quiet { (table.otherwise) }
+        } @else {
+            div.scroll tabindex="0" {
+                table {
+                    thead { tr { @for (at, name) in table.header.iter().enumerate() { th class=[class(at)] { (name) } } } }
+                    tbody {
+                        @for row in &table.rows {
+                            tr { @for (at, cell) in row.iter().enumerate() { td class=[class(at)] { (cell) } } }
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn sections(document: &Document) -> Markup {
+    html! {
+        @if let Some((points, curve)) = &document.curve {
+            h2 { (points.title) }
+            div.curve { div { (chart::render(curve)) } (table(points)) }
+            h2 { (document.families.title) }
+            (table(&document.families))
+        }
+        h2 { (document.budgets.title) }
+        (table(&document.budgets))
+        @if !document.problems.is_empty() {
+            h2 { "Problems" }
+            @for problem in &document.problems {
+                p.problem { (problem.what) }
+                pre { (problem.remedy.join("\n")) }
+            }
+        }
+        @if !document.config_lines.is_empty() {
+            h2 { "Config lines for each node" }
+            pre #config { (document.config_lines.join("\n")) }
+        }
+    }
+}
+
+pub fn render(document: &Document) -> String {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
+                title { "approx-evict report" }
+                style { (PreEscaped(include_str!("page.css"))) }
+            }
+            body {
+                h1 { "approx-evict report" }
+                p.quiet { (document.subject) }
+                dl {
+                    @for headline in &document.headlines {
+                        div { dt { (headline.label) } dd.figure { (headline.figure) } dd.quiet { (headline.detail) } }
+                    }
+                }
+                @if let Some(caveat) = &document.caveat { p.caveat { (caveat) } }
+                (sections(document))
+            }
+        }
+    };
+    page.into_string()
+}
