@@ -1,0 +1,80 @@
+//! ACL users and TLS.
+
+use approx_harness::{Flavor, Launch, free_port, replica_of, sentinel, wait_until};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+
+use crate::{assert_has, tool, url};
+
+/// The rules that docs/tool.md gives.
+const OPERATOR: &str = "~* +info +config|get +config|set +config|rewrite +cluster|nodes +scan +select +type +pttl +approx.curve +approx.families +approx.budget +approx.protect +approx.cutoff +approx.evict";
+
+#[test]
+fn an_acl_user_reaches_nodes_behind_a_sentinel_with_another_password() {
+    assert!(include_str!("../../../../docs/tool.md").contains(OPERATOR));
+    let users = format!("user operator on >p@ss {OPERATOR}\nuser viewer on nopass +info");
+    let launch = Launch::new(Flavor::Redis8).config(&users);
+    let primary = launch.clone().tcp().start();
+    let (_replica, sentinel) =
+        (replica_of(&primary, launch), sentinel(Flavor::Redis8, &primary, ""));
+    primary.client().run("SET session:1 v");
+    let as_operator = url(&sentinel).replace("//", "//operator:p%40ss@");
+    for command in ["apply {} approx.advisor yes", "report {}", "evict {} FRACTION 0.1"] {
+        assert!(
+            !tool(&command.replace("{}", &as_operator)).unwrap().contains("NOPERM"),
+            "{command}"
+        );
+    }
+    let printed = tool(&format!("check {as_operator}")).unwrap_err();
+    assert_has(&printed, &["--user operator PROTECT ADD", "1 problem"]);
+    assert!(!printed.contains("p%40ss") && !printed.contains("p@ss"));
+
+    sentinel.client().run("ACL SETUSER default >other");
+    assert_has(&tool(&format!("check {as_operator}")).unwrap_err(), &["cannot reach"]);
+    let with_both = format!("{as_operator} --sentinel-password other");
+    tool(&format!("apply {with_both} PROTECT ADD session:*")).unwrap();
+    assert_has(
+        &tool(&format!("check {with_both} --primary other")).unwrap_err(),
+        &["watches [cache]"],
+    );
+    assert_has(
+        &tool(&format!("check {} --user viewer", url(&primary))).unwrap_err(),
+        &["could not be checked", "NOPERM"],
+    );
+}
+
+/// Of the three servers, only Debian's is built with TLS.
+#[test]
+fn every_node_is_reached_over_tls() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut authority = CertificateParams::default();
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    authority.distinguished_name.push(DnType::CommonName, "test authority");
+    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+    let key = KeyPair::generate().unwrap();
+    let own =
+        CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &authority).unwrap();
+    let [ca, cert, key] =
+        [("ca", authority.pem()), ("cert", own.pem()), ("key", key.serialize_pem())].map(
+            |(name, pem)| {
+                std::fs::write(folder.path().join(name), pem).unwrap();
+                folder.path().join(name).display().to_string()
+            },
+        );
+    let tls = format!(
+        "tls-ca-cert-file {ca}\ntls-cert-file {cert}\ntls-key-file {key}\ntls-replication yes"
+    );
+    let (launch, port) = (Launch::new(Flavor::Redis7).config(&tls), free_port());
+    let primary = launch.clone().config(&format!("tls-port {port}")).start();
+    let replica =
+        launch.config(&format!("tls-port {}\nreplicaof 127.0.0.1 {port}", free_port())).start();
+    wait_until("the replica is linked", || primary.client().info("connected_slaves") == 1);
+
+    let apply = format!("apply rediss://127.0.0.1:{port} --cert {cert} --key {key}");
+    assert_has(
+        &tool(&format!("{apply} PROTECT ADD untrusted")).unwrap_err(),
+        &["cannot reach", "certificate"],
+    );
+    tool(&format!("{apply} --cacert {ca} PROTECT ADD a")).unwrap();
+    tool(&format!("{apply} --insecure PROTECT ADD b")).unwrap();
+    assert_eq!(replica.client().config("approx.protect"), "a b");
+}
