@@ -18,6 +18,13 @@ struct Server {
 /// The server promises no more than this.
 const SERVER_ALIGN: usize = 8;
 
+/// Rust asks only 8-byte alignment for a panic's record, which an unwinder in C takes to have 16, as
+/// `malloc` gives. The server's jemalloc gives that only to sizes that are multiples of it.
+#[inline]
+fn padded(size: usize) -> usize {
+    size.next_multiple_of(16)
+}
+
 #[inline]
 fn server(layout: Layout) -> Option<Server> {
     static CHOICE: OnceLock<Option<Server>> = OnceLock::new();
@@ -37,7 +44,8 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promises are passed on.
         unsafe {
-            server(layout).map_or_else(|| System.alloc(layout), |s| (s.alloc)(layout.size()).cast())
+            server(layout)
+                .map_or_else(|| System.alloc(layout), |s| (s.alloc)(padded(layout.size())).cast())
         }
     }
 
@@ -52,7 +60,7 @@ unsafe impl GlobalAlloc for Allocator {
         // SAFETY: the caller's promises are passed on.
         unsafe {
             match server(layout) {
-                Some(server) => (server.realloc)(block.cast(), size).cast(),
+                Some(server) => (server.realloc)(block.cast(), padded(size)).cast(),
                 None => System.realloc(block, layout, size),
             }
         }
