@@ -181,6 +181,22 @@ fn other_tools_formats_read_as_the_clean_file_and_say_what_was_chosen() {
 }
 
 #[test]
+fn a_damaged_first_row_is_not_taken_for_a_title() {
+    let twitter = "2,b,1,20,7,get,0\n3,a,1,10,7,get,0\n";
+    assert_eq!(read(format!("n/a,a,1,10,7,get,0\n{twitter}")), clean());
+    assert_eq!(read(format!("Cluster 52,,,,,,\n1,a,1,10,7,get,0\n{twitter}")), clean());
+    let json = "{\"key\": \"b\"}\n{\"key\": \"a\"}\n";
+    for text in [
+        format!("1,a,1,10,7,get.,0\n{twitter}"),
+        format!("{{\"key\": NaN}}\n{json}"),
+        "1 5 ten\n2 6 20\n3 5 10\n".into(),
+        "[{\"key\": \"a\"}, {\"key\": \"b\"}]".into(),
+    ] {
+        assert!(read(&text).unwrap_err().starts_with("line 1:"), "{text}");
+    }
+}
+
+#[test]
 fn a_key_is_not_taken_for_a_header() {
     for text in
         ["key\nb\nkey\n", "user:key\nb\nuser:key\n", "my_key\nb\nmy_key\n", "a b\nid\na b\n"]

@@ -2,7 +2,7 @@
 
 use std::io::BufRead;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::json::{self, JsonLines};
 use super::lines::Lines;
@@ -103,11 +103,17 @@ fn recognise(
         None => marks.iter().find(|(_, holds)| holds_for_most(opening, holds)).map(|mark| mark.0),
     };
     let format = options.format.or_else(by_content);
-    // Whatever comes before the first line of data is a title.
+    // What comes before the data is a title, unless it looks like data that has been damaged.
+    let is_damaged = |line: &[u8]| match format {
+        Some(Format::Json) => line.trim_ascii_start().starts_with(b"{"),
+        Some(Format::Twitter) => twitter.resembles(line),
+        Some(Format::Webcachesim) => webcachesim.resembles(line),
+        _ => false,
+    };
     let start = marks
         .iter()
         .find(|mark| Some(mark.0) == format)
-        .and_then(|mark| first(mark.1))
+        .and_then(|mark| first(&|line| mark.1(line) || is_damaged(line)))
         .unwrap_or(0);
     let wants_table = named_as_table
         || options.format.is_some()
@@ -199,9 +205,13 @@ fn table_or_keys(
     if let Some(found) = find_header(opening, OPENING_LINES, wants_table, options, notes)? {
         return Ok(found);
     }
-    if let Some((number, _)) =
+    if let Some((number, line)) =
         opening.first().filter(|_| wants_table || holds_for_most(opening, has_columns))
     {
+        ensure!(
+            !matches!(line.trim_ascii(), [b'['] | [b'[', b'{', ..]),
+            "line {number}: it is a JSON array; give an object on each line, as jq -c '.[]' writes them"
+        );
         let wanted = options.key_column.as_deref().unwrap_or("key");
         bail!(
             "line {number}: no header here or in the next {OPENING_LINES} lines has a column named {wanted:?}; \

@@ -118,6 +118,12 @@ impl Table {
         })
     }
 
+    /// Whether a line that does not fit was meant to: it has numbers for most of a row's fields.
+    pub fn resembles(&self, line: &[u8]) -> bool {
+        let fields = line.split(|&byte| byte == self.delimiter);
+        fields.filter(|field| is_number(field.trim_ascii())).count() > self.width / 2
+    }
+
     fn row<'a>(&self, line: &'a [u8]) -> Result<Row<'a>> {
         let mut row = filled(line, self.delimiter)?;
         // Twitter's keys can hold commas, unquoted.
