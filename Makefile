@@ -1,8 +1,11 @@
 PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib
+BINDIR ?= $(PREFIX)/bin
 INCLUDEDIR ?= $(PREFIX)/include
 # MODULE=no installs a shared library without the Redis module, and needs no libclang.
 MODULE ?= yes
+# TOOL=no leaves the approx-evict tool out of an install.
+TOOL ?= $(MODULE)
 CARGO ?= cargo
 TRACES ?=
 SOAK_STEPS ?= 60000
@@ -11,23 +14,34 @@ FUZZ_SECONDS ?= 120
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 ABI := $(shell sed -n 's/.*define APPROX_ABI_VERSION //p' include/approx_evict.h)
 SOURCES := $(shell find src cdylib -type f) Cargo.toml Cargo.lock
+TOOL_SOURCES := $(SOURCES) $(shell find tools -type f)
 BENCH := $(CARGO) run --quiet --release -p approx-bench --
 SKIPPED := $(CURDIR)/target/skipped-tests.txt
 PYTHON_BIN := target/python/bin
+NODE_MODULES := $(CURDIR)/target/node/node_modules
 DIST := approx-evict-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 
 # Built apart from target/release, whose library has no soname and so can be linked in place.
 SHARED := target/shared-$(MODULE)/release/libapprox_evict.so
 STATIC := target/static/release/libapprox_evict.a
+PROGRAM := target/release/approx-evict
 LIBRARY := $(CARGO) rustc --locked --release -p approx-evict-cdylib
+# What is packaged is linked by zig against this glibc, whichever one the machine has.
+GLIBC := 2.28
+TRIPLE := $(shell uname -m)-unknown-linux-gnu
+PORTABLE := target/portable/$(TRIPLE)/release
+# The bindings to the server's header need the system's C headers, which cargo-zigbuild hides.
+C_HEADERS = /usr/include /usr/include/$(shell $(CC) -print-multiarch) $(shell $(CC) -print-file-name=include)
+ZIGBUILD = PATH="$(CURDIR)/$(PYTHON_BIN):$$PATH" BINDGEN_EXTRA_CLANG_ARGS='$(C_HEADERS:%=-idirafter %)' cargo-zigbuild
+FOR_PACKAGES := --locked --release --target $(TRIPLE).$(GLIBC) --target-dir target/portable
 # Relative, so that an installed tree can be moved.
 relative = $(shell realpath -ms --relative-to='$(LIBDIR)' '$(1)')
 FILL_IN = sed -e 's|@VERSION@|$(VERSION)|g' -e 's|@ABI@|$(ABI)|g' \
 	-e 's|@INCLUDE_FROM_LIB@|$(call relative,$(INCLUDEDIR))|g'
 
-.PHONY: all demo test test-apps lint bench bench-misses bench-speed soak fuzz header install dist
+.PHONY: all demo test test-apps test-ops lint bench bench-misses bench-speed soak fuzz header install copy-files portable dist deb
 
-all: $(SHARED) $(STATIC)
+all: $(SHARED) $(STATIC) $(if $(filter yes,$(TOOL)),$(PROGRAM))
 
 demo:
 	@scripts/setup.sh demo
@@ -38,14 +52,20 @@ test:
 	@scripts/setup.sh test
 	$(CARGO) build --locked --release
 	@rm -f '$(SKIPPED)'
-	APPROX_SKIPPED_LIST='$(SKIPPED)' $(CARGO) test --locked --workspace --no-fail-fast
+	APPROX_SKIPPED_LIST='$(SKIPPED)' $(CARGO) test --locked --workspace --exclude ops-tests --no-fail-fast
 	@cat '$(SKIPPED)' 2>/dev/null || echo 'No test was skipped.'
 
-# Django, RQ and Celery, from PyPI, on a full server.
+# Real frameworks and cluster clients.
 test-apps:
 	@scripts/setup.sh apps
 	$(CARGO) build --locked --release
+	$(CARGO) build --locked -p approx-evict-cli
 	$(PYTHON_BIN)/python -m pytest -q app-tests
+
+# The packages, Prometheus, and the report in a browser.
+test-ops: dist deb
+	@scripts/setup.sh ops
+	$(CARGO) test --locked -p ops-tests --no-fail-fast
 
 lint:
 	@scripts/setup.sh lint
@@ -55,7 +75,11 @@ lint:
 	cd fuzz && $(CARGO) fmt --check && $(CARGO) clippy --target-dir ../target -- -D warnings
 	$(PYTHON_BIN)/ruff check --quiet app-tests
 	$(PYTHON_BIN)/ruff format --quiet --check app-tests
+	rubocop --format quiet --disable-pending-cops --cache false app-tests/programs
+	phpcs -q --standard=PSR12 --extensions=php app-tests/programs
+	NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint --config app-tests/eslint.config.cjs app-tests
 	shellcheck .ci/run scripts/*.sh
+	luacheck --quiet --std lua51 --globals redis -- monitoring
 	cppcheck --quiet --error-exitcode=1 --enable=warning,portability --inline-suppr -I include \
 		benches examples c-tests/programs c-tests/consumer
 
@@ -96,7 +120,22 @@ $(STATIC): $(SOURCES)
 	$(LIBRARY) --target-dir target/static --no-default-features --crate-type staticlib
 	@touch $@
 
+$(PROGRAM): $(TOOL_SOURCES)
+	$(CARGO) build --locked --release -p approx-evict-cli
+	@touch $@
+
+portable:
+	@scripts/setup.sh package
+	$(ZIGBUILD) rustc $(FOR_PACKAGES) -p approx-evict-cdylib --crate-type cdylib -- \
+		-C link-arg=-Wl,-soname,libapprox_evict.so.$(ABI)
+	$(ZIGBUILD) rustc $(FOR_PACKAGES) -p approx-evict-cli -- -C strip=symbols
+
 install: all
+	$(MAKE) copy-files
+
+# `dist` gives it other files to copy than those of `all`.
+copy-files:
+	$(if $(filter yes,$(TOOL)),install -D -m 755 $(PROGRAM) '$(DESTDIR)$(BINDIR)/approx-evict')
 	install -d '$(DESTDIR)$(INCLUDEDIR)' '$(DESTDIR)$(LIBDIR)/pkgconfig' '$(DESTDIR)$(LIBDIR)/cmake/approx-evict'
 	install -m 644 include/approx_evict.h include/approx_evict.hpp '$(DESTDIR)$(INCLUDEDIR)'
 	install -m 644 $(STATIC) '$(DESTDIR)$(LIBDIR)'
@@ -107,9 +146,14 @@ install: all
 		$(FILL_IN) packaging/$$file > '$(DESTDIR)$(LIBDIR)'/cmake/approx-evict/$$file || exit; \
 	done
 
-dist: all
+dist: portable $(STATIC)
 	rm -rf target/dist/$(DIST)
-	$(MAKE) install DESTDIR=target/dist PREFIX=/$(DIST) LIBDIR=/$(DIST)/lib INCLUDEDIR=/$(DIST)/include
-	cp -R README.md LICENSE-* docs scripts/cluster-evict.sh target/dist/$(DIST)
+	$(MAKE) copy-files TOOL=yes SHARED=$(PORTABLE)/libapprox_evict.so PROGRAM=$(PORTABLE)/approx-evict \
+		DESTDIR=target/dist BINDIR=/$(DIST)/bin LIBDIR=/$(DIST)/lib INCLUDEDIR=/$(DIST)/include
+	scripts/copy-manual.sh target/dist/$(DIST)
+	cp scripts/cluster-evict.sh target/dist/$(DIST)
 	tar -C target/dist --owner=0 --group=0 -czf target/dist/$(DIST).tar.gz $(DIST)
 	@echo target/dist/$(DIST).tar.gz
+
+deb: portable
+	@scripts/make-deb.sh $(PORTABLE) $(VERSION) $(GLIBC)
