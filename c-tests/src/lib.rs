@@ -36,11 +36,63 @@ pub fn make(arguments: &[&str]) -> String {
         .args(arguments))
 }
 
+/// `files` are relative to the project's root.
+pub fn copy_into(directory: &Path, files: &[&str]) {
+    run(Command::new("cp").arg("-R").args(files).arg(directory).current_dir(project_root()));
+}
+
+pub fn unpack(tarball: &Path, into: &Path) {
+    std::fs::create_dir(into).expect("a new directory");
+    run(Command::new("tar")
+        .arg("-xzf")
+        .arg(tarball)
+        .args(["--strip-components=1", "-C"])
+        .arg(into));
+}
+
+/// Commits the workspace as it is to a new repository within `outside`, and returns its URL.
+pub fn git_copy(outside: &Path) -> String {
+    let repository = outside.join("repository");
+    std::fs::create_dir(&repository).expect("a new directory");
+    copy_into(
+        &repository,
+        &[
+            "Cargo.toml",
+            "Cargo.lock",
+            "src",
+            "benches",
+            "cdylib",
+            "c-tests",
+            "ops-tests",
+            "redis-tests",
+            "tools",
+        ],
+    );
+    let identity = [
+        "-c",
+        "user.name=test",
+        "-c",
+        "user.email=test@example.invalid",
+        "-c",
+        "commit.gpgsign=false",
+    ];
+    for arguments in [&["init", "--quiet"][..], &["add", "."], &["commit", "--quiet", "-m", "Copy"]]
+    {
+        run(Command::new("git").args(identity).args(arguments).current_dir(&repository));
+    }
+    format!("file://{}", repository.display())
+}
+
 /// The prefix of a `make install` into a staging directory.
 pub fn installed() -> &'static Path {
     static PREFIX: LazyLock<PathBuf> = LazyLock::new(|| {
         let stage = project_root().join("target/c-tests-stage");
-        make(&["install", "PREFIX=/opt/approx", &format!("DESTDIR={}", stage.display())]);
+        make(&[
+            "install",
+            "TOOL=no",
+            "PREFIX=/opt/approx",
+            &format!("DESTDIR={}", stage.display()),
+        ]);
         stage.join("opt/approx")
     });
     &PREFIX
