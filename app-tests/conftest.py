@@ -1,22 +1,16 @@
 """Full servers, and a look-aside load that keeps them evicting."""
 
-import os
 import random
-import subprocess
-import tempfile
-import time
-from pathlib import Path
 
 import pytest
 import redis
 
-TARGET = Path(__file__).resolve().parent.parent / "target"
-MODULE = os.environ.get("APPROX_MODULE", TARGET / "release/libapprox_evict.so")
-LIMIT = 16 << 20
+from manual import recipe
+from servers import LIMITS, TARGET, running
+
 PAGE = b"v" * 900
 
-# The lines that docs/operations.md gives for each framework.
-PROTECTION = ":1:django.contrib.sessions.* rq:* celery* _kombu.* unacked*"
+PROTECTION = " ".join(map(recipe, ["Django", "RQ", "Celery"]))
 
 
 class Site:
@@ -52,12 +46,6 @@ class Site:
     def evicted(self):
         return self.client.info("approx")["approx_evicted_keys"]
 
-    def wait_until(self, what, holds):
-        deadline = time.monotonic() + 60
-        while not holds():
-            assert time.monotonic() < deadline, f"gave up waiting until {what}"
-            time.sleep(0.02)
-
 
 @pytest.fixture(params=["redis-7", "redis-8", "valkey-9"])
 def binary(request):
@@ -67,22 +55,9 @@ def binary(request):
 @pytest.fixture(params=["defaults", "protected"])
 def site(request, binary):
     protected = request.param == "protected"
-    with tempfile.TemporaryDirectory(prefix="approx-") as folder:
-        socket, config = Path(folder) / "socket", Path(folder) / "redis.conf"
-        config.write_text(
-            f'port 0\nunixsocket "{socket}"\ndir "{folder}"\nsave ""\n'
-            f'loadmodule "{MODULE}"\n'
-            f"maxmemory {LIMIT}\nmaxmemory-policy noeviction\napprox.maxmemory 90%\n"
-            + (f'approx.protect "{PROTECTION}"\n' if protected else "")
-        )
-        server = subprocess.Popen([binary, config], stdout=subprocess.DEVNULL)
-        try:
-            site = Site(socket, protected)
-            site.wait_until("the server listens", socket.exists)
-            site.serve(60_000)
-            assert site.evicted() > 0
-            yield site
-            assert "errorstat_OOM" not in site.client.info("errorstats")
-        finally:
-            server.kill()
-            server.wait()
+    with running(binary, LIMITS + f'approx.protect "{PROTECTION}"' * protected) as socket:
+        site = Site(socket, protected)
+        site.serve(60_000)
+        assert site.evicted() > 0
+        yield site
+        assert "errorstat_OOM" not in site.client.info("errorstats")

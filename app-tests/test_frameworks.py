@@ -15,7 +15,6 @@ from django.core.cache import cache
 from django.test import override_settings
 
 import jobs
-from conftest import PROTECTION
 
 settings.configure(SECRET_KEY="only for this test")
 django.setup()
@@ -38,10 +37,6 @@ def django_site(site):
     default = {"BACKEND": backend, "LOCATION": f"unix://{site.socket}"}
     with override_settings(CACHES={"default": default}):
         yield site
-
-
-def test_the_manual_gives_this_protection():
-    assert f'approx.protect "{PROTECTION}"' in (HERE.parent / "docs/operations.md").read_text()
 
 
 def test_django_sessions(django_site):
