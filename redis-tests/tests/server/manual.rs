@@ -9,10 +9,14 @@ use crate::support::{plant_strings, start};
 
 on_every_server!(the_examples_run);
 
+const INSTALLED: [&str; 2] =
+    ["/usr/local/lib/libapprox_evict.so", "/usr/lib/redis/modules/approx_evict.so"];
+
 fn blocks(language: &str) -> Vec<String> {
     let pages =
         fs::read_dir(project_root().join("docs")).unwrap().map(|entry| entry.unwrap().path());
     let texts = pages
+        .filter(|path| path.extension().is_some_and(|ending| ending == "md"))
         .chain([project_root().join("README.md")])
         .map(|path| fs::read_to_string(path).unwrap());
     let blocks_of = |text: String| -> Vec<_> {
@@ -28,19 +32,25 @@ fn blocks(language: &str) -> Vec<String> {
 
 fn the_examples_run(flavor: Flavor) {
     for block in blocks("redis") {
-        let (_server, mut client) = start(flavor, "");
+        let (_server, mut client) = start(flavor, "approx.advisor yes");
         plant_strings(&mut client, "cache:", 1000);
         client.run_all(
             block.lines().map(|line| split_entries(line.as_bytes(), 100).unwrap().concat()),
         );
     }
     for block in blocks("conf") {
-        let config =
-            block.replace("/usr/local/lib/libapprox_evict.so", &format!("{:?}", module_path()));
-        let server = Launch::bare(flavor.binary()).config(&config).start();
+        let module = format!("{:?}", module_path());
+        let config = INSTALLED.iter().fold(block.clone(), |text, path| text.replace(path, &module));
+        let launch = match config == block {
+            true => Launch::new(flavor),
+            false => Launch::bare(flavor.binary()),
+        };
+        let server = launch.config(&config).start();
         let mut client = server.client();
         assert!(
-            client.info("approx_maxmemory") > 0 && client.info("approx_warnings") == 0,
+            (client.info("approx_maxmemory") > 0)
+                == (block.contains("approx.maxmemory") || block.contains(".so maxmemory"))
+                && client.info("approx_warnings") == 0,
             "{block}"
         );
     }

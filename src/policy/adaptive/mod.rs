@@ -2,7 +2,7 @@
 //!
 //! Reuses are counted as they happen. A survey of the history measures how long records waited,
 //! reused or not. Their ratio is the hazard of reuse, and `density` turns hazards into ranks.
-//! docs/policies.md gives the method.
+//! docs/architecture.md gives the method.
 
 mod age;
 mod class;
