@@ -18,6 +18,8 @@ const BYTES_PER_ARGUMENT: u64 = 16;
 /// What a write takes beyond that: a share for the allocator's rounding, and an entry.
 const ROUNDING_SHARE: u64 = 8;
 const BYTES_PER_WRITE: u64 = 48;
+/// Some allocators round to a page at most. To guess high would cost other keys; an audit finds the rest.
+const MAX_ROUNDING_BYTES: u64 = 4096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Change {
@@ -137,8 +139,8 @@ impl Inbox {
             _ => bytes_per_key,
         };
         if change == Change::Created || accumulates && !self.changes.has_just_created(key) {
-            self.changes.written_bytes +=
-                bytes_per_key + bytes_per_key / ROUNDING_SHARE + BYTES_PER_WRITE;
+            let rounding = (bytes_per_key / ROUNDING_SHARE).min(MAX_ROUNDING_BYTES);
+            self.changes.written_bytes += bytes_per_key + rounding + BYTES_PER_WRITE;
         }
         // A key is measured as it is when the budgets next run, so one entry serves a run of events.
         if change == Change::Modified && !whole_key && self.changes.grow_last(key, leap, bytes) {

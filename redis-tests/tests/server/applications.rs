@@ -16,6 +16,7 @@ on_every_server!(
     a_hot_set_outlasts_a_crawl,
     expired_keys_go_first,
     a_value_larger_than_its_budget_goes_alone,
+    it_goes_alone_when_a_flood_has_used_up_the_time_for_audits,
     queues_and_sessions_outlast_any_flood,
 );
 
@@ -156,6 +157,23 @@ fn a_value_larger_than_its_budget_goes_alone(flavor: Flavor) {
             let after = db_size(&mut site.client);
             assert!(after > before * 95 / 100, "{budget}, {}: {before} to {after}", write[0]);
         }
+    }
+}
+
+fn it_goes_alone_when_a_flood_has_used_up_the_time_for_audits(flavor: Flavor) {
+    let giant = set("giant", 8 * MB as usize);
+    for _ in 0..3 {
+        let mut site = Site::empty(flavor, "approx.maxmemory 5mb");
+        // Each of them makes an audit dearer.
+        let mut idle: Vec<_> = (0..100).map(|_| site.server.client()).collect();
+        idle.iter_mut().for_each(|client| drop(client.run("PING")));
+        site.client.fill("page:", 0..8000, PAGE);
+        let before = db_size(&mut site.client);
+        site.client.run(giant.clone());
+        wait_until("it has gone", || site.client.run("EXISTS giant").int() == 0);
+        let after = db_size(&mut site.client);
+        // The flood itself may still be paid for, by up to what the buffers held.
+        assert!(after > before * 3 / 4, "{before} to {after}");
     }
 }
 
