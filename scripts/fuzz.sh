@@ -6,7 +6,7 @@ cd "$(dirname "$0")/../fuzz"
 
 seconds=${1:?usage: fuzz.sh SECONDS [TARGET...]}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(arguments configs globs sketches traces)
+((${#targets[@]})) || targets=(advisor arguments configs globs sketches traces)
 host=$(rustc -vV | sed -n 's/^host: //p')
 
 RUSTFLAGS="-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=4 \

@@ -30,7 +30,7 @@ fn bad_arguments_name_the_option_and_change_nothing(flavor: Flavor) {
         ("EVICT KEYS 1 BYTES 1", "only one of"),
         ("EVICT KEYS", "KEYS needs"),
         ("EVICT KEYS -1", "KEYS accepts an integer"),
-        ("EVICT BYTES 1.5gb", "BYTES accepts"),
+        ("EVICT BYTES 1,5gb", "BYTES accepts"),
         ("EVICT BYTES 99999999999gb", "below 2^63"),
         ("EVICT KEYS 1 POLICY mru", "lru, lfu, 2q, adaptive, ttl, random, first"),
         ("EVICT KEYS 1 METHOD best", "auto, pool, cutoff"),

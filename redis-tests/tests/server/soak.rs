@@ -65,7 +65,8 @@ impl Soak<'_> {
                     self.safe[self.db].remove(&key);
                     format!("UNLINK {key}")
                 }
-                (_, 3..6) => format!("TOUCH {key}"),
+                (_, 3..5) => format!("TOUCH {key}"),
+                (_, 5) => format!("MGET {key} c:absent"),
                 _ => {
                     self.safe[self.db].extend((prefix != "c").then_some(key));
                     write
@@ -94,7 +95,7 @@ impl Soak<'_> {
         let (method, policy) = (self.pick(&["auto", "pool", "cutoff"]), self.pick(&POLICIES));
         let command = match self.rng.random_range(0..4) {
             0 => "APPROX.SIZE DB ALL GROUPBY :".into(),
-            1 => "APPROX.CUTOFF FRACTION 0.5 WITHSKETCH".into(),
+            1 => self.pick(&["APPROX.CUTOFF FRACTION 0.5 WITHSKETCH", "APPROX.FAMILIES"]).into(),
             _ => format!("APPROX.EVICT {goal} MATCH c:* DB ALL METHOD {method} POLICY {policy}"),
         };
         self.callers.push(self.server.client());
@@ -139,6 +140,20 @@ impl Soak<'_> {
         self.client.run_all(commands);
     }
 
+    fn advise(&mut self) {
+        let (advisor, objective, costs) = (
+            self.pick(&["yes", "yes", "yes", "no"]),
+            self.pick(&["misses", "bytes", "time"]),
+            self.pick(&["", "c:1* 0 c:2* 1000000"]),
+        );
+        let settings =
+            ["approx.advisor", advisor, "approx.objective", objective, "approx.costs", costs];
+        self.client.run([&["CONFIG", "SET"], &settings[..]].concat());
+        let which = self.pick(&["", " RESET", " BUDGET b0", " BUDGET b1"]);
+        // Refused while the advisor is off, or the budget is not there.
+        drop(self.client.try_run(format!("APPROX.CURVE{which}")));
+    }
+
     /// Puts `maxmemory` just above the memory in use, so that commands need room made for them.
     fn squeeze(&mut self) {
         self.client.run("APPROX.PROTECT ADD other:*");
@@ -169,6 +184,7 @@ impl Soak<'_> {
             70..110 => self.job(),
             110..120 => self.check(),
             120..124 => self.squeeze(),
+            124..132 => self.advise(),
             _ => self.traffic(),
         }
     }
@@ -204,6 +220,7 @@ impl Soak<'_> {
             "approx.tracking",
             "auto",
         ]);
+        self.client.run("CONFIG SET approx.advisor no approx.objective misses");
         self.client.run_all(["FLUSHALL SYNC", "CONFIG RESETSTAT"]);
         self.safe = Default::default();
         wait_until("the server is at rest", || {

@@ -11,7 +11,8 @@ on_every_server!(a_cluster_node_and_its_replica_agree);
 
 fn a_cluster_node_and_its_replica_agree(flavor: Flavor) {
     let (steps, seed) = steps_and_seed();
-    let (mut nodes, mut clients) = cluster(flavor, "latency-tracking no\napprox.protect safe:*");
+    let (mut nodes, mut clients) =
+        cluster(flavor, "latency-tracking no\napprox.protect safe:*\napprox.advisor yes");
     let [first, .., replica] = &mut clients[..] else { unreachable!() };
     let (mut rng, mut evicted_ahead) = (SmallRng::seed_from_u64(seed), 0);
     // The node takes the keys that it serves, and redirects the rest.
@@ -21,9 +22,10 @@ fn a_cluster_node_and_its_replica_agree(flavor: Flavor) {
         let (value, expiry_ms) = ("v".repeat(rng.random_range(0..900)), rng.random_range(1..2000));
         first.try_all(
             64,
-            (0..6000).map(|n| match n % 4 {
+            (0..6000).map(|n| match n % 5 {
                 0 => format!("SET expiring:{round}:{n} v{value} PX {expiry_ms}"),
                 1 => format!("HSET hash:{n} {} v{value}", round % 3),
+                2 => format!("GET c:{}:{}", round % 3, n + 1),
                 _ => format!("SET c:{}:{n} v{value}", round % 3),
             }),
         );
