@@ -12,7 +12,7 @@ use crate::access::Access;
 use crate::deployment::Deployment;
 use crate::text::{bytes, count, duration};
 
-const SAMPLED_KEYS: &[u8] = b"100000";
+const LEAST_SAMPLES: u64 = 100_000;
 
 /// The words of the scope.
 fn scope_of(request: &CutoffRequest) -> Vec<Vec<u8>> {
@@ -36,6 +36,7 @@ pub fn run(access: &Access, words: &[Vec<u8>], applies: bool) -> Result<()> {
         head.iter().map(|word| word.to_vec()).chain(scope.clone()).collect::<Vec<_>>()
     };
     let primaries = deployment.primaries()?;
+    let samples = request.samples.map_or("ALL".into(), |keys| keys.max(LEAST_SAMPLES).to_string());
     let mut profiles = Vec::new();
     for node in primaries.iter_mut() {
         let reply = node.must(&in_scope(&[
@@ -44,7 +45,9 @@ pub fn run(access: &Access, words: &[Vec<u8>], applies: bool) -> Result<()> {
             b"1",
             b"WITHSKETCH",
             b"SAMPLES",
-            SAMPLED_KEYS,
+            samples.as_bytes(),
+            b"ACCURACY",
+            request.accuracy.to_string().as_bytes(),
         ]))?;
         profiles.push(AgeProfile::from_bytes(&reply.field("sketch").bytes())?);
     }

@@ -9,6 +9,8 @@ use crate::text::{bytes, count, percent};
 
 /// The share of `maxmemory` that the report proposes for `approx.maxmemory`.
 const LEVEL_SHARE: f64 = 0.9;
+/// What it proposes for a server that is nearly empty.
+const LEAST_MAXMEMORY_MB: f64 = 64.0;
 /// A smaller saving is within the curve's error.
 const LEAST_SAVING: f64 = 0.05;
 /// The curve is seldom further than this from the real miss ratio.
@@ -137,7 +139,10 @@ pub fn config_lines(found: &Gathered, protected: &str, search: &Search) -> Vec<S
         if found.maxmemory == 0.0 {
             let each = found.used_memory / found.primaries as f64 / LEVEL_SHARE.powi(2);
             lines.push("# There is no limit yet. This one holds all that is stored now.".into());
-            lines.push(format!("maxmemory {}mb", (each / f64::from(1 << 20)).ceil()));
+            lines.push(format!(
+                "maxmemory {}mb",
+                (each / f64::from(1 << 20)).ceil().max(LEAST_MAXMEMORY_MB)
+            ));
         }
         lines.push("# Let the module evict.".into());
         lines.push(format!("approx.maxmemory {}%", LEVEL_SHARE * 100.0));

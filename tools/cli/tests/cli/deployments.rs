@@ -131,6 +131,7 @@ fn a_cluster_is_configured_reported_on_and_evicted_as_one() {
 fn keys_of_one_age_do_not_carry_an_eviction_past_its_goal() {
     let server = Launch::new(FLAVORS[0]).start();
     server.client().fill("k:", 0..1000, 1000);
-    tool(&format!("evict {} FRACTION 0.25 --apply", url(&server))).unwrap();
+    tool(&format!("evict {} FRACTION 0.25 SAMPLES ALL ACCURACY 0.02 --apply", url(&server)))
+        .unwrap();
     assert!((740..=760).contains(&server.client().run("DBSIZE").int()));
 }
