@@ -1,3 +1,5 @@
+const SLICE_US: f64 = 500.0;
+
 /// A token bucket of CPU time.
 #[derive(Debug)]
 pub(crate) struct CpuBucket {
@@ -17,7 +19,12 @@ impl CpuBucket {
         let earned = now_us.saturating_sub(self.refilled_us) as f64 * self.share;
         self.balance_us = (self.balance_us + earned).min(self.burst_us);
         self.refilled_us = now_us;
-        self.balance_us >= 500.0
+        self.balance_us >= SLICE_US
+    }
+
+    /// Lets work go on once, whatever it has spent.
+    pub fn forgive(&mut self) {
+        self.balance_us = self.balance_us.max(SLICE_US);
     }
 
     pub fn spend(&mut self, us: u64) {

@@ -20,7 +20,10 @@ const FREEING_AUDIT_LIFE_US: u64 = 1000;
 const FREEING_WAKEFUL_US: u64 = 20_000;
 /// The share of the CPU for listing clients, and its burst in microseconds.
 const LISTING_CPU: (f64, f64) = (0.03, 20e3);
-/// The same for whole audits, of which a flood would call for one every few hundred writes.
+/// After a fall of this share of the level, the buffers that were listed may be gone. To leave them
+/// out still would hide data, so they may be listed again at once.
+const RELISTING_SHARE: u64 = 20;
+/// The share of the CPU for whole audits, of which a flood would call for one every few hundred writes.
 const AUDIT_CPU: (f64, f64) = (0.01, 5e3);
 /// An excess proves nothing until it has lasted this long: when other threads allocate during
 /// an audit, and when the clients' total is all there is, which lags by up to a second.
@@ -104,6 +107,7 @@ pub struct Gauge {
     audit: Option<Audit>,
     proof: Option<Proof>,
     listing: CpuBucket,
+    used_when_listed: u64,
     auditing: CpuBucket,
 }
 
@@ -111,7 +115,16 @@ impl Default for Gauge {
     fn default() -> Self {
         let listing = CpuBucket::new(LISTING_CPU.0, LISTING_CPU.1);
         let auditing = CpuBucket::new(AUDIT_CPU.0, AUDIT_CPU.1);
-        Self { limit: 0, data: 0, last_used: 0, audit: None, proof: None, listing, auditing }
+        Self {
+            limit: 0,
+            data: 0,
+            last_used: 0,
+            audit: None,
+            proof: None,
+            listing,
+            used_when_listed: 0,
+            auditing,
+        }
     }
 }
 
@@ -179,6 +192,10 @@ impl Gauge {
         self.proof
             .iter_mut()
             .for_each(|proof| proof.least_used = proof.least_used.saturating_add(written).min(own));
+        if used + self.level() / RELISTING_SHARE < self.used_when_listed {
+            self.used_when_listed = 0;
+            self.listing.forgive();
+        }
         let now_us = meter.elapsed_us();
         if self.limit > 0 && self.audit_is_due(used, now_us, urgency) {
             used = self.take_audit(meter, used, urgency);
@@ -231,6 +248,7 @@ impl Gauge {
         let clients = match clients {
             Clients::Listed(listed) => {
                 self.data = self.data.min(own.saturating_sub(listed.least));
+                self.used_when_listed = used;
                 listed
             }
             Clients::TotalOnly => {
@@ -290,4 +308,47 @@ enum Clients {
     TotalOnly,
     /// Listing has had its share of the time, so the last list stands.
     NotAsked,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The process is descheduled during each listing.
+    struct Stalling {
+        now_us: u64,
+        data: u64,
+        buffers: u64,
+    }
+
+    impl Meter for Stalling {
+        fn elapsed_us(&self) -> u64 {
+            self.now_us
+        }
+
+        fn used(&mut self) -> u64 {
+            self.data + self.buffers
+        }
+
+        fn server(&mut self) -> ServerMemory {
+            ServerMemory::default()
+        }
+
+        fn list_clients(&mut self) -> Option<ClientMemory> {
+            self.now_us += 50_000;
+            Some(ClientMemory { least: self.buffers, most: self.buffers, ..Default::default() })
+        }
+    }
+
+    #[test]
+    fn a_buffer_that_has_gone_hides_no_data_after_a_stall() {
+        let (mut gauge, mut meter) =
+            (Gauge::default(), Stalling { now_us: 0, data: 14 << 20, buffers: 7 << 20 });
+        gauge.set_limit(20 << 20);
+        gauge.read(&mut meter, 0, Urgency::Routine);
+        meter.buffers = 0;
+        gauge.read(&mut meter, 0, Urgency::Routine);
+        meter.data += 9 << 20;
+        assert_eq!(gauge.read(&mut meter, 9 << 20, Urgency::CommandWaiting).data, meter.data);
+    }
 }
