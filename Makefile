@@ -52,7 +52,7 @@ test:
 	@scripts/setup.sh test
 	$(CARGO) build --locked --release
 	@rm -f '$(SKIPPED)'
-	APPROX_SKIPPED_LIST='$(SKIPPED)' $(CARGO) test --locked --workspace --exclude ops-tests --no-fail-fast
+	APPROX_SKIPPED_LIST='$(SKIPPED)' $(CARGO) test --locked --workspace --no-fail-fast
 	@cat '$(SKIPPED)' 2>/dev/null || echo 'No test was skipped.'
 
 # Real frameworks and cluster clients.
@@ -65,12 +65,13 @@ test-apps:
 # The packages, Prometheus, and the report in a browser.
 test-ops: dist deb
 	@scripts/setup.sh ops
-	$(CARGO) test --locked -p ops-tests --no-fail-fast
+	$(CARGO) test --locked -p ops-tests --test ops
 
 lint:
 	@scripts/setup.sh lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked -p ops-tests --test ops -- -D warnings
 	$(CARGO) clippy --locked -p approx-evict -- -D warnings
 	cd fuzz && $(CARGO) fmt --check && $(CARGO) clippy --target-dir ../target -- -D warnings
 	$(PYTHON_BIN)/ruff check --quiet app-tests
