@@ -186,7 +186,7 @@ impl Background {
 
     fn take_in_changes(&mut self, bench: &mut Workbench<'_>) {
         // Without idle times, nothing else would say that a key which no command stored is new.
-        if let Some(history) = bench.history.as_mut().filter(|_| bench.server.counts_frequency()) {
+        if let Some(history) = bench.history.as_mut().filter(|_| !bench.server.keeps_idle_times()) {
             let created = self.changes.iter().filter(|(change, ..)| *change == Change::Created);
             let hashes = created.map(|(_, key, _)| history.hasher().hash_key(key));
             let unseen: Vec<_> = hashes

@@ -1,6 +1,6 @@
 //! The server's curve and the budgets': keeps them in step with the limits, and measures their keys.
 
-use super::api::{Ctx, Filter, ServerInfo, allocated_bytes, server_version};
+use super::api::{Ctx, ServerInfo, allocated_bytes, assumed};
 use super::keyspace::{Keyspace, Reach, Server, wall_clock_ms};
 use super::observer::{self, OBSERVER};
 use crate::advisor::tap::Tap;
@@ -122,8 +122,9 @@ impl Curves {
     fn lay_lanes(&self) {
         let curves = self.watched.iter().map(|watched| &watched.curve);
         OBSERVER.with(|observer| {
-            let tap =
-                observer.tap.get_or_insert_with(|| Tap::new(self.seed, Filter::knows_clients()));
+            let tap = observer
+                .tap
+                .get_or_insert_with(|| Tap::new(self.seed, assumed().filter_knows_clients));
             tap.set_lanes(self.scopes().into_iter().zip(curves));
         });
     }
@@ -237,8 +238,8 @@ impl Rule {
         let (facts, usage) = host.glance(key)?;
         let ttl_ms = facts.expires_at_ms.map(|at_ms| at_ms - host.now_ms());
         let is_exempt = self.volatile && ttl_ms.is_none();
-        // Later releases keep the expiry within the key.
-        let expiry_entry = if server_version() < 0x08_01_00 { EXPIRY_ENTRY_BYTES } else { 0 };
+        let expiry_entry =
+            if assumed().release.keeps_expiry_in_key() { 0 } else { EXPIRY_ENTRY_BYTES };
         let tables = TABLE_BYTES_PER_KEY + ttl_ms.map_or(0, |_| TABLE_BYTES_PER_KEY + expiry_entry);
         let bytes = match self.counts {
             Counts::Memory => usage + tables,

@@ -1,7 +1,7 @@
 //! What the caller's ACL lets a command reach. Our commands name no keys, so the server cannot
 //! check them for us.
 
-use super::api::{CallReply, Ctx, KeyUse, Str, StrRef, User, has_acl_categories};
+use super::api::{CallReply, Ctx, KeyUse, Str, StrRef, User, assumed};
 use crate::scope::{Glob, Scope};
 use crate::syntax::shown;
 
@@ -54,7 +54,7 @@ impl Rules {
     /// On Redis 7.0 a rule such as `-@write` misses our commands, so they count as granted only
     /// to a user who has every command or has them by name.
     fn surely_grant(&self, command: &str) -> bool {
-        has_acl_categories()
+        assumed().has_acl_categories
             || self.commands == "+@all"
             || self.commands.contains(&format!("+{command}"))
     }

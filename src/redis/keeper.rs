@@ -1,7 +1,7 @@
 //! Keeps the access history: starts and stops it, saves it, and tells it how far the server's own
 //! clock can be believed.
 
-use super::api::{Ctx, Filter, LoadPhase};
+use super::api::{Ctx, LoadPhase, assumed};
 use super::keyspace::{Server, wall_clock_ms};
 use super::{saved, tracking};
 use crate::policy::{Action, History, HostClock};
@@ -48,7 +48,7 @@ impl Keeper {
             (Some(morris), Some(history)) => history.set_morris(morris),
             (Some(morris), None) => {
                 let mut history = History::new(ctx.random_seed(), morris);
-                if Filter::knows_clients() {
+                if assumed().filter_knows_clients {
                     history.keep_spaces_apart();
                 }
                 self.adopt(history);

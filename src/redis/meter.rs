@@ -1,6 +1,6 @@
 //! What the server says of its memory, for the gauge.
 
-use super::api::{CallReply, Ctx, ServerInfo, allocated_bytes, server_version};
+use super::api::{CallReply, Ctx, ServerInfo, allocated_bytes, assumed};
 use super::keyspace::Server;
 use crate::memory::{ClientMemory, Meter, ServerMemory};
 
@@ -8,8 +8,6 @@ use crate::memory::{ClientMemory, Meter, ServerMemory};
 const SMALL_LIMIT: u64 = 4 << 20;
 /// CLIENT LIST takes about two microseconds a client, all in one call.
 const MAX_LISTED_CLIENTS: u64 = 1024;
-/// From this release on, a server may count replies that it holds by reference as its clients'.
-const REPLIES_BY_REFERENCE: u32 = 0x08_04_00;
 const REPLY_BLOCK_BYTES: u64 = 16 << 10;
 
 pub struct ServerMeter<'a> {
@@ -63,7 +61,7 @@ impl Meter for ServerMeter<'_> {
     fn list_clients(&mut self) -> Option<ClientMemory> {
         let reply = self.ctx.call(c"CLIENT", c"LIST", &[])?;
         let (mut sum, by_reference) =
-            (ClientMemory::default(), server_version() >= REPLIES_BY_REFERENCE);
+            (ClientMemory::default(), assumed().release.replies_by_reference());
         for line in reply.text().split(|&byte| byte == b'\n') {
             let client = Client::parse(line);
             // A replica's buffers are shared, and counted elsewhere.
@@ -123,8 +121,9 @@ impl Client {
 fn rehashing_tables(ctx: Ctx<'_>) -> u64 {
     const ENTRY: u64 = 24;
     const OBJECT: u64 = 16;
-    let stats =
-        (server_version() < 0x07_04_00).then(|| ctx.call(c"MEMORY", c"STATS", &[])).flatten();
+    let stats = (!assumed().release.reports_rehashing())
+        .then(|| ctx.call(c"MEMORY", c"STATS", &[]))
+        .flatten();
     let Some(stats) = stats else { return 0 };
     let keyspace = ServerInfo::section(c"keyspace");
     let transient = |bytes: u64, entries: u64, entry_bytes: u64| {

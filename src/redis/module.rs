@@ -1,7 +1,7 @@
 //! The module's state, and keeping it in step with the settings and the server.
 
 use super::ahead::{self, Ahead, Errand};
-use super::api::{Ctx, Filter, Global, KeyEvents, LoadPhase, Waker, guard, warn};
+use super::api::{Ctx, Filter, Global, KeyClock, KeyEvents, LoadPhase, Waker, guard, warn};
 use super::background::{Background, Workbench};
 use super::curves::Curves;
 use super::drift::Drift;
@@ -116,10 +116,11 @@ impl Module {
     fn configure(&mut self, ctx: Ctx<'_>, settings: &Settings) {
         let limit = settings.limit(self.server.maxmemory);
         let (named, reserves): (Vec<_>, Vec<_>) = settings.budgets(self.server.maxmemory).unzip();
+        let volatile = settings.volatile_only || self.server.evicts_only_volatile();
         let overall = (limit > 0).then(|| BudgetSpec {
             name: b"approx.maxmemory".to_vec(),
             limit,
-            scope: Scope { volatile: settings.volatile_only, ..Scope::default() },
+            scope: Scope { volatile, ..Scope::default() },
             policy: settings.policy,
             min_idle_ms: settings.min_idle_ms,
         });
@@ -218,19 +219,21 @@ impl Module {
 
     /// Whether anything records what the policy ranks by. If not, which setting fixes that.
     pub fn clock_for(&self, policy: Policy, needs_idle_time: bool) -> Result<(), String> {
-        let (native, counts) = (&self.server.maxmemory_policy, self.server.counts_frequency());
+        let (native, clock) = (&self.server.maxmemory_policy, self.server.key_clock);
         match policy {
             _ if self.keeper.history.is_some() => Ok(()),
             Policy::TwoQueue | Policy::Adaptive => Err(format!(
                 "policy {} needs the module's own record of accesses: set approx.tracking to yes",
                 policy.name()
             )),
-            Policy::Lfu if !counts => Err(format!(
+            Policy::Lfu if clock != KeyClock::Frequency => Err(format!(
                 "the server counts no hits under maxmemory-policy {native}: set approx.tracking to yes, or maxmemory-policy to allkeys-lfu or volatile-lfu"
             )),
-            _ if counts && (needs_idle_time || policy == Policy::Lru) => Err(format!(
-                "the server keeps no idle times under maxmemory-policy {native}: set approx.tracking to yes, or maxmemory-policy to noeviction or allkeys-lru"
-            )),
+            _ if clock != KeyClock::IdleTime && (needs_idle_time || policy == Policy::Lru) => {
+                Err(format!(
+                    "the server keeps no idle times under maxmemory-policy {native}: set approx.tracking to yes, or maxmemory-policy to noeviction or allkeys-lru"
+                ))
+            }
             _ => Ok(()),
         }
     }

@@ -3,11 +3,10 @@
 use std::ffi::CStr;
 use std::marker::PhantomData;
 use std::ptr::null_mut;
-use std::sync::OnceLock;
 
 use redis_module::raw::{self, RedisModuleCallReply};
 
-use super::{Ctx, Str, StrRef, server_version};
+use super::{Ctx, Str, StrRef, assumed};
 
 pub struct CallReply<'a> {
     reply: *mut RedisModuleCallReply,
@@ -164,23 +163,9 @@ pub fn allocated_bytes() -> u64 {
         .unwrap_or(0)
 }
 
-/// The server's own function is a thousand times faster than INFO, but not public.
+/// `None` where only INFO can tell, which takes microseconds.
 #[inline]
 pub fn allocated_bytes_quickly() -> Option<u64> {
-    type UsedMemory = unsafe extern "C" fn() -> usize;
-    static DIRECT: OnceLock<Option<UsedMemory>> = OnceLock::new();
-    let direct = DIRECT.get_or_init(|| {
-        // SAFETY: the symbol, where it exists, is a function of this type; null becomes `None`.
-        unsafe {
-            let symbol = libc::dlsym(libc::RTLD_DEFAULT, c"zmalloc_used_memory".as_ptr());
-            std::mem::transmute::<*mut libc::c_void, Option<UsedMemory>>(symbol)
-        }
-    });
     // SAFETY: it takes no arguments and only reads counters.
-    direct.map(|used_memory| unsafe { used_memory() as u64 })
-}
-
-pub fn is_valkey_9_or_later() -> bool {
-    server_version() >= 0x09_00_00
-        && ServerInfo::section(c"server").text(c"valkey_version").is_some()
+    assumed().used_memory.map(|used_memory| unsafe { used_memory() as u64 })
 }

@@ -185,9 +185,3 @@ impl Command {
         }
     }
 }
-
-/// Redis 7.0 puts a module's commands in no ACL category.
-pub fn has_acl_categories() -> bool {
-    // SAFETY: the pointer is only compared with null.
-    unsafe { raw::RedisModule_SetCommandACLCategories }.is_some()
-}

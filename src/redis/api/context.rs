@@ -96,12 +96,6 @@ pub fn writes_are_paused() -> bool {
     unsafe { api!(RedisModule_AvoidReplicaTraffic()) != 0 }
 }
 
-/// Major, minor and patch in a byte each; Valkey gives its own. 0 for a server too old to say.
-pub fn server_version() -> u32 {
-    // SAFETY: it takes no arguments.
-    unsafe { raw::RedisModule_GetServerVersion.map_or(0, |version| version() as u32) }
-}
-
 pub fn warn(message: &str) {
     log(c"warning", message);
 }

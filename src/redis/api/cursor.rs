@@ -1,13 +1,12 @@
 use std::any::Any;
-use std::ffi::{c_ulong, c_void};
+use std::ffi::c_void;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::LazyLock;
 
 use redis_module::raw::{self, RedisModuleCtx, RedisModuleKey, RedisModuleString};
 
-use super::{Ctx, Kind, OpenKey, StrRef};
+use super::{Ctx, Kind, OpenKey, StrRef, assumed};
 
 /// A place in the scan of one database, or of one key. It stays valid whatever happens to the keys.
 pub struct Cursor(*mut raw::RedisModuleScanCursor);
@@ -100,24 +99,11 @@ impl Cursor {
         more
     }
 
-    /// The API cannot move a cursor. But in every release so far one is two words, of which the
-    /// first is the number that SCAN takes, and SCAN is safe with any number.
-    pub fn can_seek() -> bool {
-        static CAN: LazyLock<bool> = LazyLock::new(|| {
-            let cursor = Cursor::new();
-            // SAFETY: the server allocated the cursor.
-            let bytes = unsafe { api!(RedisModule_MallocSize(cursor.0.cast())) };
-            size_of::<c_ulong>() == 8
-                && (16..=24).contains(&bytes)
-                && super::server_version() < 0x0a_00_00
-        });
-        *CAN
-    }
-
+    /// The API cannot move a cursor, so this writes the number that SCAN takes. Any number is safe.
     #[inline]
     pub fn seek(&mut self, position: u64) {
-        assert!(Self::can_seek());
-        // SAFETY: the cursor is ours, and `can_seek` has checked its size.
+        assert!(assumed().can_seek_cursor);
+        // SAFETY: the cursor is ours, and its layout is known.
         unsafe {
             api!(RedisModule_ScanCursorRestart(self.0));
             self.0.cast::<u64>().write(position);
@@ -125,7 +111,7 @@ impl Cursor {
     }
 
     pub fn position(&self) -> u64 {
-        assert!(Self::can_seek());
+        assert!(assumed().can_seek_cursor);
         // SAFETY: as in `seek`.
         unsafe { self.0.cast::<u64>().read() }
     }

@@ -6,9 +6,8 @@ use redis_module::raw::{self, RedisModuleCtx, RedisModuleString};
 
 use super::guard::guarded;
 use super::handlers::{self, Handlers, handlers};
-use super::{Ctx, ERR, OK, StrRef, is_valkey_9_or_later, server_version, warn};
+use super::{Ctx, ERR, OK, StrRef, assumed, warn};
 
-const OLDEST_SERVER: u32 = 0x07_00_00;
 /// Unless every module sets this option, Valkey refuses CLUSTER MIGRATESLOTS.
 const HANDLES_SLOT_MIGRATION: u32 = 1 << 5;
 
@@ -77,12 +76,17 @@ pub unsafe fn on_load(
     }
     handlers::install(table);
     let loaded = guarded(|| {
-        if server_version() < OLDEST_SERVER {
+        if !assumed().release.is_supported() {
             return Err("this module needs Redis 7.0 or later, or Valkey".into());
         }
+        assumed().fallbacks().inspect(|line| warn(line));
         let options = raw::REDISMODULE_OPTION_NO_IMPLICIT_SIGNAL_MODIFIED
             | raw::REDISMODULE_OPTIONS_HANDLE_REPL_ASYNC_LOAD
-            | if is_valkey_9_or_later() { HANDLES_SLOT_MIGRATION } else { 0 };
+            | if assumed().release.migrates_slots_atomically() {
+                HANDLES_SLOT_MIGRATION
+            } else {
+                0
+            };
         // SAFETY: the server keeps the context and the arguments alive through the call.
         let (ctx, args) = unsafe {
             api!(RedisModule_SetModuleOptions(ctx, options as c_int));

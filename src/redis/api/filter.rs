@@ -31,12 +31,6 @@ impl Filter {
             }
         }
     }
-
-    /// Redis 7.0 does not say whose command it is.
-    pub fn knows_clients() -> bool {
-        // SAFETY: the pointer is only compared with null.
-        unsafe { raw::RedisModule_CommandFilterGetClientId }.is_some()
-    }
 }
 
 unsafe extern "C" fn callback(request: *mut RedisModuleCommandFilterCtx) {

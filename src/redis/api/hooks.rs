@@ -8,8 +8,7 @@ use redis_module::raw::{self, RedisModuleCtx, RedisModuleEvent, RedisModuleStrin
 use super::guard::guarded;
 use super::handlers::handlers;
 use super::{
-    Ctx, Event, Info, KeyEvent, KeyEvents, LoadPhase, MigrationPhase, OK, StrRef,
-    is_valkey_9_or_later,
+    Ctx, Event, Info, KeyEvent, KeyEvents, LoadPhase, MigrationPhase, OK, StrRef, assumed,
 };
 
 /// Valkey's atomic slot migration. Redis gives the number another meaning.
@@ -31,7 +30,9 @@ impl Ctx<'_> {
             raw::REDISMODULE_EVENT_SHUTDOWN,
             raw::REDISMODULE_EVENT_CLIENT_CHANGE,
         ];
-        ids.into_iter().chain(is_valkey_9_or_later().then_some(SLOT_MIGRATION_EVENT)).all(|id| {
+        let migration =
+            assumed().release.migrates_slots_atomically().then_some(SLOT_MIGRATION_EVENT);
+        ids.into_iter().chain(migration).all(|id| {
             let event = RedisModuleEvent { id, dataver: 1 };
             // SAFETY: the context is valid, and the callback reads version 1 of each event.
             unsafe {

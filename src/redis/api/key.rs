@@ -3,7 +3,7 @@ use std::marker::PhantomData;
 
 use redis_module::raw::{self, RedisModuleKey, RedisModuleString};
 
-use super::{Ctx, OK, Str, StrRef, allocated_bytes_quickly};
+use super::{Ctx, OK, Str, StrRef, allocated_bytes_quickly, assumed};
 
 const WRITE_UNTOUCHED: c_int =
     (raw::REDISMODULE_WRITE | raw::REDISMODULE_OPEN_KEY_NOTOUCH) as c_int;
@@ -43,11 +43,13 @@ impl<'a> OpenKey<'a> {
 
     #[inline]
     fn open_unseen(ctx: Ctx<'a>, name: StrRef<'a>, access: c_int) -> Option<Self> {
-        // SAFETY: the pointer is only compared with null.
-        let knows_no_effects = unsafe { raw::RedisModule_GetOpenKeyModesAll }.is_some();
         // Redis 7.0 counts every read open. A write open is silent, given the module's option
         // that closing one signals no change.
-        Self::open(ctx, name, if knows_no_effects { access | UNSEEN } else { WRITE_UNTOUCHED })
+        Self::open(
+            ctx,
+            name,
+            if assumed().opens_keys_without_effects { access | UNSEEN } else { WRITE_UNTOUCHED },
+        )
     }
 
     /// Has the server delete a key if it has expired. Returns the memory that this freed at once,
@@ -122,7 +124,7 @@ impl<'a> OpenKey<'a> {
             name: *mut RedisModuleString,
             value: *const [c_int; 2],
         }
-        if !(0x07_00_00..0x08_01_00).contains(&super::server_version()) {
+        if !assumed().release.shares_integers() {
             return false;
         }
         // SAFETY: in those releases an open key starts with these four pointers, and a value with

@@ -15,6 +15,7 @@ macro_rules! api {
 
 mod acl;
 mod allocator;
+mod assumptions;
 mod blocked;
 mod call;
 mod cell;
@@ -38,16 +39,16 @@ mod waker;
 
 pub use acl::{KeyUse, User};
 pub use allocator::Allocator;
+pub use assumptions::{BUNDLED_MODULES, KeyClock, assumed};
 pub use blocked::Blocked;
 pub use call::{
-    CallReply, ServerInfo, allocated_bytes, allocated_bytes_quickly, is_valkey_9_or_later,
-    used_memory_ratio,
+    CallReply, ServerInfo, allocated_bytes, allocated_bytes_quickly, used_memory_ratio,
 };
 pub use cell::Global;
 pub use client::ClientInfo;
-pub use command::{Arg, ArgKind, Command, has_acl_categories};
+pub use command::{Arg, ArgKind, Command};
 pub use config::{NumberConfig, register_configs};
-pub use context::{Ctx, notice, server_version, warn, writes_are_paused};
+pub use context::{Ctx, notice, warn, writes_are_paused};
 pub use cursor::Cursor;
 pub(crate) use entry::export_module;
 pub use event::{Event, KeyEvent, KeyEvents, LoadPhase, MigrationPhase};

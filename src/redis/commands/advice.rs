@@ -4,7 +4,7 @@ use super::outcome::{Outcome, refused};
 use super::scans::submit;
 use crate::advisor::families::Census;
 use crate::evict::SizeJob;
-use crate::redis::api::{Ctx, Filter, Reply};
+use crate::redis::api::{Ctx, Reply, assumed};
 use crate::redis::gate::{Gate, Sight};
 use crate::redis::jobs::{FamiliesJob, Task};
 use crate::redis::module::Module;
@@ -45,7 +45,8 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
             let mut report = curves.budget_report(spec);
             // Redis 7.0 does not say which database a read is for.
             let others = |db| module.server.databases.filled().iter().any(|&other| other != db);
-            report.reliable &= Filter::knows_clients() || !spec.scope.space.is_some_and(others);
+            report.reliable &=
+                assumed().filter_knows_clients || !spec.scope.space.is_some_and(others);
             report
         }
     };

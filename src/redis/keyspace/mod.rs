@@ -13,7 +13,7 @@ pub use reach::{Purpose, Reach};
 pub use server::{Server, Timings, wall_clock_ms};
 
 use super::api::guard::Site;
-use super::api::{Ctx, Cursor, HeldKey, OpenKey, ServerInfo, Str, writes_are_paused};
+use super::api::{Ctx, HeldKey, OpenKey, ServerInfo, Str, assumed, writes_are_paused};
 use super::gate::OpenGate;
 use super::observer;
 use crate::evict::{Batch, Host, Scanned};
@@ -113,7 +113,8 @@ impl<'a> Keyspace<'a> {
         let has_own_clock = !key.value_is_shared();
         let second_ms =
             self.server.cron_second_ms.unwrap_or_else(|| (self.now_ms as u64 / 1000 * 1000) as f64);
-        let idle_ms = key.idle_ms().filter(|_| has_own_clock);
+        let idle_ms =
+            (has_own_clock && self.server.keeps_idle_times()).then(|| key.idle_ms()).flatten();
         let used_at_ms =
             idle_ms.map(|idle_ms| (second_ms - idle_ms as f64).max(self.server.lru_since_ms));
         // A value's length costs a cache miss. Without it, the key is just slower to measure.
@@ -317,12 +318,12 @@ impl Host for Keyspace<'_> {
     }
 
     fn can_draw(&self) -> bool {
-        Cursor::can_seek() || self.reach.is_hurried
+        assumed().can_seek_cursor || self.reach.is_hurried
     }
 
     fn draw(&mut self, wanted: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
         self.held = None;
-        if self.reach.is_hurried && (self.server.scans_by_slot || !Cursor::can_seek()) {
+        if self.reach.is_hurried && (self.server.scans_by_slot || !assumed().can_seek_cursor) {
             self.reach.gaps.unfair += 1;
             return Scanned { wrapped: false, ..self.scan(wanted, batch) };
         }

@@ -4,7 +4,7 @@ use std::time::{Instant, SystemTime};
 
 use super::databases::Databases;
 use super::sizes::Sizes;
-use crate::redis::api::{Ctx, ServerInfo, is_valkey_9_or_later, server_version, writes_are_paused};
+use crate::redis::api::{Ctx, KeyClock, ServerInfo, assumed, writes_are_paused};
 use crate::scope::GlobSet;
 use crate::sketch::DDSketch;
 
@@ -51,6 +51,7 @@ pub struct Server {
     /// Keys of slots that are on their way here can be opened, but are not yet this node's.
     pub is_receiving_slots: bool,
     pub maxmemory_policy: String,
+    pub key_clock: KeyClock,
     pub is_replica: bool,
     pub is_loading: bool,
     pub is_cluster: bool,
@@ -60,7 +61,7 @@ pub struct Server {
     /// A key with no clock and no record has not been used since then.
     pub tracked_since_ms: Option<f64>,
     /// Since then the server's clocks have been idle times; keys untouched for longer hold an
-    /// LFU counter there.
+    /// LFU counter or the time of a write there.
     pub(super) lru_since_ms: f64,
     /// The second that the server's idle clock shows, where its cron moves that clock.
     pub(super) cron_second_ms: Option<f64>,
@@ -78,7 +79,7 @@ pub struct Server {
 impl Server {
     pub fn new(ctx: Ctx<'_>) -> Self {
         let is_cluster = ctx.flags().is_cluster();
-        let is_new_valkey = is_valkey_9_or_later();
+        let release = assumed().release;
         let mut server = Self {
             maxmemory: 0,
             raised_limit: None,
@@ -86,17 +87,18 @@ impl Server {
             is_importing: false,
             is_receiving_slots: false,
             maxmemory_policy: String::new(),
+            key_clock: KeyClock::IdleTime,
             is_replica: false,
             is_loading: false,
             is_cluster,
-            scans_by_slot: is_cluster && server_version() >= 0x07_04_00,
+            scans_by_slot: is_cluster && release.has_slot_tables(),
             protected: GlobSet::default(),
             tracked_since_ms: None,
             lru_since_ms: 0.0,
-            cron_second_ms: (!is_new_valkey).then_some(0.0),
+            cron_second_ms: release.moves_idle_clock_in_cron().then_some(0.0),
             settled_at_ms: 0.0,
             started: Instant::now(),
-            databases: Databases::new(is_new_valkey),
+            databases: Databases::new(release.allocates_databases_on_select()),
             sizes: Sizes::new(),
             sample_timings: Timings::new(),
             delete_timings: Timings::new(),
@@ -117,15 +119,16 @@ impl Server {
     }
 
     pub fn read_config(&mut self, ctx: Ctx<'_>) {
-        let (info, flags, counted) =
-            (ServerInfo::section(c"memory"), ctx.flags(), self.counts_frequency());
+        let (info, flags) = (ServerInfo::section(c"memory"), ctx.flags());
         let in_force = info.number(c"maxmemory").unwrap_or(0);
         if self.raised_limit != Some(in_force) {
             (self.maxmemory, self.raised_limit) = (in_force, None);
         }
         self.maxmemory_policy = info.text(c"maxmemory_policy").unwrap_or_default().into();
         (self.is_replica, self.is_loading) = (flags.is_replica(), flags.is_loading());
-        if counted && !self.counts_frequency() {
+        let before =
+            std::mem::replace(&mut self.key_clock, KeyClock::under(&self.maxmemory_policy));
+        if before != KeyClock::IdleTime && self.keeps_idle_times() {
             self.lru_since_ms = (wall_clock_ms() / 1000.0).floor() * 1000.0;
         }
     }
@@ -151,9 +154,14 @@ impl Server {
         self.maxmemory > 0 && self.maxmemory_policy != "noeviction"
     }
 
-    /// Under an LFU policy the server keeps a counter for each key, and no idle time.
-    pub fn counts_frequency(&self) -> bool {
-        self.maxmemory_policy.ends_with("lfu")
+    /// Under these policies the server promises that keys without a TTL stay.
+    pub fn evicts_only_volatile(&self) -> bool {
+        self.maxmemory_policy.starts_with("volatile-")
+    }
+
+    #[inline]
+    pub fn keeps_idle_times(&self) -> bool {
+        self.key_clock == KeyClock::IdleTime
     }
 
     /// By what was last heard. Each slice asks the server again before its first deletion.
@@ -170,8 +178,7 @@ impl Server {
 
     /// Reads the settings that INFO lacks. If CONFIG is renamed away, it assumes threads.
     pub fn read_modes(&mut self, ctx: Ctx<'_>) {
-        // Before then, I/O threads run only while the main thread waits for them.
-        if server_version() >= 0x08_00_00 {
+        if assumed().release.has_concurrent_io_threads() {
             self.has_io_threads = ctx.config("io-threads").is_none_or(|threads| threads != "1");
             self.is_importing = ctx.config("import-mode").is_some_and(|mode| mode == "yes");
         }
