@@ -181,6 +181,14 @@ impl Batch {
         self.items.is_empty()
     }
 
+    /// Marks the keys for which `is_protected` holds.
+    #[cfg(feature = "module")]
+    pub(crate) fn protect(&mut self, mut is_protected: impl FnMut(Key<'_>) -> bool) {
+        for Item { space, name, facts, .. } in &mut self.items {
+            facts.protected |= is_protected(Key { space: *space, name: &self.names[name.clone()] });
+        }
+    }
+
     /// Replaces the contents with what `fill` adds, ready to be ranked.
     pub(crate) fn refill<T>(
         &mut self,

@@ -5,4 +5,4 @@ mod gauge;
 mod room;
 
 pub use gauge::{ClientMemory, Gauge, Meter, Reading, ServerMemory, Urgency};
-pub use room::{Lender, Shortage};
+pub use room::Shortage;

@@ -1,18 +1,14 @@
-//! What to do ahead of a command that the server is about to refuse for lack of memory.
+//! How much to evict ahead of a command that the server is about to refuse for lack of memory.
 //!
-//! The server's own eviction makes room just before each command, and lets the command through if
-//! it runs out of time. Under `noeviction` the module must do both, or applications would see
-//! errors that they never saw before.
-//!
-//! The rule: a command may evict the data's excess and its own size, and no more, so buffers
-//! cannot drain the cache. If that would be enough but takes too long, the limit is raised until
-//! eviction has caught up. Otherwise the command is refused.
+//! The rule: a command may evict the data's excess over the level, and the size of the requests
+//! that are waiting or still arriving. So replies and replication cannot drain the cache. If that
+//! much would not be enough, nothing is evicted and the command is refused.
 
 use super::gauge::ClientMemory;
 
-/// However close to `maxmemory` the level is, buffers and requests have the room above this share.
+/// However close to `maxmemory` the level is, buffers have the room above this share.
 const FLOOR_SHARE: f64 = 0.891;
-/// Eviction goes this share of the limit further than it must, so that the next commands fit too.
+/// Eviction goes 1/200 of `maxmemory` further than it must, so that the next commands fit too.
 const MARGIN_SHARE: u64 = 200;
 
 #[derive(Debug, Clone, Copy)]
@@ -25,67 +21,68 @@ pub struct Shortage {
     pub clients: ClientMemory,
     /// The bytes of the waiting command.
     pub request: u64,
+    /// What it will allocate before a client that it wakes meets the memory check.
+    pub growth: u64,
 }
 
 impl Shortage {
     pub fn is_over(&self) -> bool {
-        self.counted > self.maxmemory
+        self.missing_bytes() > 0
     }
 
-    fn floor(&self) -> u64 {
-        self.level.min((self.maxmemory as f64 * FLOOR_SHARE) as u64)
+    pub fn missing_bytes(&self) -> u64 {
+        (self.counted + self.growth).saturating_sub(self.maxmemory)
     }
 
-    fn evictable(&self) -> u64 {
-        (self.data + self.clients.queued + self.request).saturating_sub(self.floor())
+    /// Whether the budget would evict the missing bytes anyway, to get down to its level.
+    pub fn is_within_excess(&self) -> bool {
+        self.missing_bytes() <= self.data.saturating_sub(self.level)
     }
 
-    /// Beside the waiting command: other requests that are still arriving, and the buffer of equal
-    /// size that the server sets aside for the command after a large one.
-    fn uploading(&self) -> u64 {
-        self.clients.uploading.saturating_sub(self.request).max(self.request)
+    fn allowed_bytes(&self) -> u64 {
+        // After a large argument the server allocates a spare query buffer of the same size.
+        let arriving = self.clients.uploading.max(2 * self.request);
+        let floor = self.level.min((self.maxmemory as f64 * FLOOR_SHARE) as u64);
+        (self.data + self.clients.queued + arriving + self.growth).saturating_sub(floor)
     }
 
-    /// Whether the server would be within its limit once all that may be evicted has gone, and
-    /// the uploads have run. Requests larger than the level never fit.
-    fn is_curable(&self) -> bool {
-        self.clients.queued + self.uploading() < self.floor()
-            && self.counted <= self.maxmemory + self.evictable() + self.uploading()
-    }
-
-    /// What to evict now.
+    /// 0 if the command fits, or would not fit after all that it may evict.
     pub fn bytes_to_evict(&self) -> u64 {
-        let wanted = (self.counted + self.maxmemory / MARGIN_SHARE).saturating_sub(self.maxmemory);
-        if self.is_curable() { wanted.min(self.evictable()) } else { 0 }
-    }
-}
-
-/// Decides when the limit is raised.
-#[derive(Debug, Default)]
-pub struct Lender {
-    /// Set when a shortage begins. Data beyond it shows that eviction is not catching up.
-    most_data: Option<u64>,
-}
-
-impl Lender {
-    /// The limit that lets the command through, if it should have one.
-    pub fn raised_limit(&mut self, shortage: &Shortage) -> Option<u64> {
-        if !self.is_warranted(shortage) {
-            return None;
+        let (missing, allowed) = (self.missing_bytes(), self.allowed_bytes().min(self.data));
+        if (1..=allowed).contains(&missing) {
+            allowed.min(missing + self.maxmemory / MARGIN_SHARE)
+        } else {
+            0
         }
-        let (headroom, queued) = (shortage.maxmemory - shortage.floor(), shortage.clients.queued);
-        let expected = shortage.data + queued + shortage.request + shortage.uploading();
-        let most_data = *self.most_data.get_or_insert(expected + headroom);
-        (shortage.data <= most_data).then_some(shortage.counted + headroom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A server at its level, with this much more in use.
+    fn full(more: u64) -> Shortage {
+        let (clients, counted) = (ClientMemory::default(), 890 + more);
+        Shortage { counted, maxmemory: 1000, data: 890, level: 890, clients, request: 0, growth: 0 }
     }
 
-    /// Whether a raised limit is still of use.
-    pub fn is_warranted(&mut self, shortage: &Shortage) -> bool {
-        self.most_data = self.most_data.filter(|_| shortage.is_over());
-        shortage.is_over() && shortage.is_curable()
+    #[test]
+    fn requests_make_room_and_replies_do_not() {
+        assert_eq!(Shortage { request: 100, ..full(200) }.bytes_to_evict(), 95);
+        let clients = ClientMemory { uploading: 300, ..ClientMemory::default() };
+        assert_eq!(Shortage { clients, ..full(300) }.bytes_to_evict(), 195);
+        assert_eq!(Shortage { request: 10, ..full(300) }.bytes_to_evict(), 0);
     }
 
-    pub fn is_lending(&self) -> bool {
-        self.most_data.is_some()
+    #[test]
+    fn a_request_that_can_never_fit_evicts_nothing() {
+        assert_eq!(Shortage { request: 600, ..full(1200) }.bytes_to_evict(), 0);
+    }
+
+    #[test]
+    fn room_is_made_for_what_a_command_will_allocate() {
+        assert_eq!(Shortage { request: 50, ..full(100) }.bytes_to_evict(), 0);
+        assert_eq!(Shortage { request: 50, growth: 100, ..full(100) }.bytes_to_evict(), 95);
     }
 }

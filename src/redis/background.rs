@@ -13,8 +13,8 @@ use crate::syntax::{Settings, shown};
 /// Otherwise a flood of writes would outrun it.
 const OVERTIME_US_PER_WRITE: u64 = 8;
 /// The same, once the server is past `approx.maxmemory` and heading for its own limit.
-pub const PRESSING_OVERTIME_US_PER_WRITE: u64 = 40;
-pub const BYTES_PER_WRITE: u64 = 512;
+const PRESSING_OVERTIME_US_PER_WRITE: u64 = 40;
+const BYTES_PER_WRITE: u64 = 512;
 pub const MAX_OVERTIME_US: u64 = 25_000;
 
 /// What every kind of work needs of the module.
@@ -25,13 +25,19 @@ pub struct Workbench<'a> {
     pub totals: &'a mut Stats,
 }
 
+impl Workbench<'_> {
+    pub fn keys(&mut self) -> u64 {
+        self.server.databases.keys(self.ctx)
+    }
+}
+
 pub struct Background {
     pub budgets: Budgets,
     pub gauge: Gauge,
     reach: Reach,
     changes: Changes,
     /// Since the last slice, counting 512 bytes of growth as one where that is more.
-    pub writes: u64,
+    writes: u64,
     subscribed: Vec<KeyEvents>,
     /// The budgets whose being stuck has been logged.
     reported: Vec<Vec<u8>>,
@@ -164,7 +170,8 @@ impl Background {
         let per_write =
             if pressing { PRESSING_OVERTIME_US_PER_WRITE } else { OVERTIME_US_PER_WRITE };
         let overtime_ends_us = ends_us + (writes * per_write).min(MAX_OVERTIME_US);
-        let wake = self.work(bench, reading, Slice { ends_us, overtime_ends_us, busy: false });
+        let wake =
+            self.work(bench, reading, Slice { ends_us, overtime_ends_us, busy: false }, false);
         wake == Wake::Soon || self.gauge.expects_change(ends_us)
     }
 
@@ -217,11 +224,25 @@ impl Background {
         }
     }
 
+    /// Whether `approx.maxmemory` could evict that much. False if the deadline comes first.
+    pub fn can_free(&self, bench: &mut Workbench<'_>, bytes: u64, deadline_us: u64) -> bool {
+        let mut reach = Reach::new(Purpose::Budgets, None, false);
+        let host = &mut Keyspace::new(bench.ctx, bench.server, &mut reach, None);
+        self.budgets.can_free(host, bench.history.as_deref(), bytes, deadline_us)
+    }
+
     /// Evicts until the reading's data is down to the level, and every named budget to its own.
-    pub fn work(&mut self, bench: &mut Workbench<'_>, reading: Reading, slice: Slice) -> Wake {
+    pub fn work(
+        &mut self,
+        bench: &mut Workbench<'_>,
+        reading: Reading,
+        slice: Slice,
+        in_filter: bool,
+    ) -> Wake {
         let pressure =
             Pressure { used: reading.used, data: reading.data, level: self.gauge.level() };
         let mut host = Keyspace::new(bench.ctx, bench.server, &mut self.reach, None);
+        host.in_filter = in_filter;
         INBOX.with(|inbox| inbox.deleting = true);
         let wake = self.budgets.work(
             &mut host,
@@ -230,9 +251,9 @@ impl Background {
             pressure,
             slice,
         );
-        INBOX.with(|inbox| inbox.deleting = false);
         let freed = host.freed_bytes().unwrap_or(0);
         drop(host);
+        INBOX.with(|inbox| inbox.deleting = false);
         match freed {
             0 => {}
             UNKNOWN_BYTES_FREED.. => self.gauge.note_unknown_freed(),

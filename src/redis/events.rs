@@ -1,12 +1,13 @@
 //! What each hook does.
 
+use super::ahead::{Demand, WATCH};
 use super::api::guard::{self, Site};
 use super::api::{Ctx, Event, KeyEvent, MigrationPhase, Request};
-use super::inbox::INBOX;
+use super::inbox::{INBOX, request_bytes};
 use super::keyspace::wall_clock_ms;
 use super::module::{self, MODULE, Module};
 use super::tracking::Verb;
-use super::{ahead, observer, tracking};
+use super::{observer, reactions, tracking};
 
 pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
     if guard::is_halted() {
@@ -18,7 +19,16 @@ pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
     }
     match event {
         Event::BeforeSleep => Module::enter(ctx, |module| module.run_slice(ctx)),
+        Event::AfterSleep => {
+            reactions::set_awaited(false);
+            None
+        }
+        Event::UnitEnded => Module::enter(ctx, |module| module.make_room_after_pause(ctx)),
         Event::Cron => Module::enter(ctx, |module| module.on_cron(ctx)),
+        Event::ModulesChanged => {
+            reactions::forget();
+            INBOX.with(|inbox| inbox.server_changed = true)
+        }
         Event::Flushed(db) => INBOX.with(|inbox| inbox.note_replaced(db)),
         Event::Swapped(first, second) => {
             INBOX.with(|inbox| [first, second].map(|db| inbox.note_replaced(Some(db))));
@@ -66,16 +76,28 @@ pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
 #[inline]
 pub fn on_request(request: &Request<'_>) {
     Site::Filter.pass();
-    let Some(command) = request.word(0).filter(|_| !ahead::is_under_way()) else { return };
+    reactions::on_request(request);
+    let Some(command) = request.word(0) else { return };
     let verb = Verb::of(command.bytes());
     tracking::on_request(request, verb, |actions| {
         // The module is in use only when another module answers it with commands.
         MODULE.with(|module| module.keeper.record(actions, wall_clock_ms()));
     });
     observer::on_request(request, command.bytes(), verb);
-    ahead::on_request(request, verb);
+    let bytes = if verb.may_store() || verb == Verb::Script { request_bytes(request) } else { 0 };
+    if let Some(demand) = WATCH.with(|watch| watch.demand(request, verb, bytes)).flatten() {
+        make_room(request, demand);
+    }
     if verb.may_store() || verb == Verb::Exec {
-        INBOX.with(|inbox| inbox.interest.map(|_| inbox.note_request(request, verb)));
+        INBOX.with(|inbox| inbox.interest.map(|_| inbox.note_request(request, verb, bytes)));
+    }
+}
+
+/// Not through `Module::enter`: new settings could take the filter away from under its own call.
+#[cold]
+fn make_room(request: &Request<'_>, demand: Demand) {
+    if !guard::is_halted() {
+        MODULE.with(|module| module.make_room(request.context(), Some(request), demand));
     }
 }
 

@@ -94,14 +94,13 @@ pub fn request_bytes(request: &Request<'_>) -> u64 {
 
 impl Inbox {
     #[inline]
-    pub fn note_request(&mut self, request: &Request<'_>, verb: Verb) {
+    pub fn note_request(&mut self, request: &Request<'_>, verb: Verb, bytes: u64) {
         if verb == Verb::Exec {
             let most_bytes = std::mem::take(&mut self.largest_unseen_write);
             self.last_write =
                 Write { bytes_per_key: self.usual_write_bytes, most_bytes, accumulates: false };
             return;
         }
-        let bytes = request_bytes(request);
         let (keys, accumulates) = match verb {
             Verb::Every(..) => ((request.words().count() as u64 / 2).max(1), false),
             _ => (1, verb == Verb::First(Action::Update)),

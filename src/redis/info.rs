@@ -74,7 +74,7 @@ fn report_module(info: &mut Info, module: &mut Module) {
     if let Some(overall) = background.budgets.overall() {
         info.field("overhead_bytes", background.gauge.overhead());
         info.field("evicted_ahead_keys", module.ahead.evicted_keys);
-        info.field("maxmemory_raises", module.ahead.raises);
+        info.field("maxmemory_raises", 0);
         info.field("overall", budget_line(&overall));
     }
     report_advice(info, module);

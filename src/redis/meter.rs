@@ -1,13 +1,14 @@
 //! What the server says of its memory, for the gauge.
 
 use super::api::{CallReply, Ctx, ServerInfo, allocated_bytes, assumed};
+use super::clients;
 use super::keyspace::Server;
 use crate::memory::{ClientMemory, Meter, ServerMemory};
 
 /// Below this, a rehash is smaller than the statistics that the server would keep on our asking.
 const SMALL_LIMIT: u64 = 4 << 20;
-/// CLIENT LIST takes about two microseconds a client, all in one call.
-const MAX_LISTED_CLIENTS: u64 = 1024;
+/// An idle client keeps a query buffer of about this size.
+const IDLE_QUERY_BYTES: u64 = 64 << 10;
 const REPLY_BLOCK_BYTES: u64 = 16 << 10;
 
 pub struct ServerMeter<'a> {
@@ -51,68 +52,29 @@ impl Meter for ServerMeter<'_> {
                 + backlog.min(half_headroom)
                 + rehashing,
             lagging_client_total: field(c"mem_clients_normal"),
-            too_many_clients: ServerInfo::section(c"clients").number(c"connected_clients")
-                > Some(MAX_LISTED_CLIENTS),
+            too_many_clients: !clients::are_few(),
             freeing: field(c"lazyfree_pending_objects") > 0,
             threaded: self.server.has_io_threads,
         }
     }
 
     fn list_clients(&mut self) -> Option<ClientMemory> {
-        let reply = self.ctx.call(c"CLIENT", c"LIST", &[])?;
-        let (mut sum, by_reference) =
-            (ClientMemory::default(), assumed().release.replies_by_reference());
-        for line in reply.text().split(|&byte| byte == b'\n') {
-            let client = Client::parse(line);
+        let mut sum = ClientMemory::default();
+        let by_reference = assumed().release.replies_by_reference();
+        clients::for_each(self.ctx, |client| {
             // A replica's buffers are shared, and counted elsewhere.
             if !client.is_replica {
                 let maybe_borrowed =
                     client.replies.saturating_sub(client.reply_blocks * REPLY_BLOCK_BYTES);
+                let uploading = client.query_buffer + client.argument_bytes;
                 sum.most += client.total;
                 sum.least +=
                     client.total.saturating_sub(if by_reference { maybe_borrowed } else { 0 });
-                sum.uploading += client.uploading;
+                sum.uploading += if uploading > IDLE_QUERY_BYTES { uploading } else { 0 };
                 sum.queued += client.queued;
             }
-        }
-        Some(sum).filter(|_| !reply.is_error())
-    }
-}
-
-/// One line of CLIENT LIST.
-#[derive(Default)]
-struct Client {
-    total: u64,
-    replies: u64,
-    reply_blocks: u64,
-    uploading: u64,
-    queued: u64,
-    is_replica: bool,
-}
-
-impl Client {
-    /// An idle client keeps a query buffer of about this size.
-    const IDLE_QUERY_BYTES: u64 = 64 << 10;
-
-    fn parse(line: &[u8]) -> Self {
-        let mut client = Self::default();
-        for word in line.split(|&byte| byte == b' ') {
-            let (name, value) =
-                word.split_at(word.iter().position(|&byte| byte == b'=').unwrap_or(0));
-            let number = || std::str::from_utf8(&value[1..]).ok()?.parse::<u64>().ok();
-            match name {
-                b"flags" => client.is_replica = value.contains(&b'S'),
-                b"tot-mem" => client.total = number().unwrap_or(0),
-                b"omem" => client.replies = number().unwrap_or(0),
-                b"oll" => client.reply_blocks = number().unwrap_or(0),
-                b"multi-mem" => client.queued = number().unwrap_or(0),
-                b"qbuf" | b"qbuf-free" | b"argv-mem" => client.uploading += number().unwrap_or(0),
-                _ => {}
-            }
-        }
-        client.uploading =
-            if client.uploading > Self::IDLE_QUERY_BYTES { client.uploading } else { 0 };
-        client
+        })?;
+        Some(sum)
     }
 }
 

@@ -4,6 +4,7 @@
 mod ahead;
 mod api;
 mod background;
+mod clients;
 mod commands;
 mod curves;
 mod drift;
@@ -18,6 +19,7 @@ mod lifecycle;
 mod meter;
 mod module;
 mod observer;
+mod reactions;
 mod replies;
 mod saved;
 mod settings;

@@ -1,7 +1,9 @@
 //! The module's state, and keeping it in step with the settings and the server.
 
-use super::ahead::{self, Ahead, Errand};
-use super::api::{Ctx, Filter, Global, KeyClock, KeyEvents, LoadPhase, Waker, guard, warn};
+use super::ahead::{Ahead, Demand, WATCH, Watch};
+use super::api::{
+    Ctx, Filter, Global, KeyClock, KeyEvents, LoadPhase, Request, Waker, guard, warn,
+};
 use super::background::{Background, Workbench};
 use super::curves::Curves;
 use super::drift::Drift;
@@ -11,7 +13,7 @@ use super::keeper::Keeper;
 use super::keyspace::{Server, Timings};
 use super::observer::{OBSERVER, Observer};
 use super::warnings::Warning;
-use super::{settings, tracking};
+use super::{reactions, settings, tracking};
 use crate::evict::{BudgetSpec, Stats};
 use crate::policy::{Objective, Policy};
 use crate::scope::{GlobSet, Scope};
@@ -40,11 +42,11 @@ pub struct Module {
 
 /// Drops the module's state, and leaves the server as it was.
 pub fn shut_down(ctx: Ctx<'_>) {
-    if let Some(mut module) = MODULE.replace(None) {
-        ahead::set_raised_limit(ctx, &mut module.server, None);
+    if let Some(module) = MODULE.replace(None) {
         module.filter.into_iter().for_each(|filter| filter.unregister(ctx));
     }
-    ahead::set_watching(false);
+    WATCH.replace(None);
+    reactions::forget();
     tracking::stop();
     INBOX.replace(None);
     OBSERVER.replace(None);
@@ -84,10 +86,6 @@ impl Module {
 
     fn catch_up(&mut self, ctx: Ctx<'_>) {
         self.keeper.flush();
-        // A new configuration could take the filter away from under its own call.
-        if ahead::is_under_way() {
-            return;
-        }
         let news = INBOX.with(|inbox| {
             use std::mem::take;
             self.server.is_receiving_slots = inbox.imports > 0;
@@ -109,6 +107,7 @@ impl Module {
         }
         if settings::take_edited() | server_changed {
             self.server.read_config(ctx);
+            self.ahead.forget_commands();
             settings::read(|settings| self.configure(ctx, settings));
         }
     }
@@ -140,7 +139,7 @@ impl Module {
             false => self.curves.stop(),
         }
         self.set_filtering(ctx, tracks || observes || specs().next().is_some());
-        ahead::set_watching(limit > 0 && self.server.maxmemory > 0);
+        Watch::set((limit > 0).then_some(self.server.maxmemory).filter(|&bytes| bytes > 0));
         if specs().next().is_some() {
             self.server.read_modes(ctx);
         }
@@ -248,6 +247,7 @@ impl Module {
             OBSERVER.with(Observer::end_period);
             self.curves.catch_up(ctx, &mut self.server, true);
             self.curves.follow_memory();
+            self.make_room_after_pause(ctx);
         }
     }
 
@@ -271,19 +271,26 @@ impl Module {
         )
     }
 
-    pub fn make_room(&mut self, ctx: Ctx<'_>, errand: Errand) {
+    pub fn make_room(&mut self, ctx: Ctx<'_>, request: Option<&Request<'_>>, demand: Demand) {
+        self.keeper.flush();
         self.timed(|module, _| {
             let (_, (background, ahead), mut bench) = module.parts(ctx);
-            ahead.run(errand, background, &mut bench);
+            ahead.make_room(request, demand, background, &mut bench);
             false
         });
+        reactions::set_awaited(false);
+    }
+
+    pub fn make_room_after_pause(&mut self, ctx: Ctx<'_>) {
+        if let Some(demand) = WATCH.with(Watch::demand_after_pause).flatten() {
+            self.make_room(ctx, None, demand);
+        }
     }
 
     /// Runs before each sleep of the event loop, which is the one place where it is always safe
     /// to delete and never long between two turns.
     pub fn run_slice(&mut self, ctx: Ctx<'_>) {
-        let idle =
-            self.filter.is_none() && self.jobs.is_empty() && self.server.raised_limit.is_none();
+        let idle = self.filter.is_none() && self.jobs.is_empty();
         let more = !idle
             && self.timed(|module, started_us| module.work(ctx, started_us + module.slice_us));
         self.waker.keep_awake(more);
@@ -292,13 +299,14 @@ impl Module {
     fn work(&mut self, ctx: Ctx<'_>, ends_us: u64) -> bool {
         // First, so that what was written is measured before it can be evicted.
         self.curves.catch_up(ctx, &mut self.server, false);
+        self.make_room_after_pause(ctx);
         self.jobs_first = !self.jobs_first && !self.jobs.is_empty();
         let jobs_first = self.jobs_first;
         let (jobs, (background, ahead), mut bench) = self.parts(ctx);
         let mut more = jobs_first && jobs.run(&mut bench, ends_us);
         more |= background.run(&mut bench, ends_us);
         more |= !jobs_first && jobs.run(&mut bench, ends_us);
-        ahead.end_turn(background, &mut bench);
+        ahead.note_memory();
         more |= self.server.walk_giants(ctx, ends_us);
         if self.keeper.history.is_some() {
             self.keeper.set_resident_keys(self.server.databases.keys(ctx));

@@ -72,7 +72,7 @@ pub fn on_request(request: &Request<'_>, command: &[u8], verb: Verb) {
     OBSERVER.with(|observer| {
         let is_lookup = verb.is_lookup(command);
         observer.counts_misses = is_lookup || verb == Verb::Exec;
-        if is_lookup && matches!(verb, Verb::First(_)) {
+        if is_lookup && matches!(verb, Verb::Get | Verb::First(_)) {
             request.word(1).into_iter().for_each(|key| observer.note_read(key.bytes(), request));
         } else if is_lookup || verb == Verb::Delete {
             observer.note_keys(request, verb, is_lookup);

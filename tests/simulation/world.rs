@@ -254,6 +254,7 @@ impl World {
             level,
             clients: self.gauge.clients(),
             request,
+            growth: 0,
         };
         if shortage.is_over() && maxmemory > 0 {
             self.work(

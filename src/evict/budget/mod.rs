@@ -3,6 +3,8 @@
 //! The scan runs only while a budget wants victims or its size is in doubt. Each key that it
 //! meets is counted in, and offered to, every budget whose scope holds it.
 
+#[cfg(feature = "module")]
+mod evictable;
 mod ledger;
 mod quota;
 mod reserves;

@@ -14,26 +14,56 @@ pub struct CallReply<'a> {
     parent: PhantomData<&'a ()>,
 }
 
+/// Why the server did not run a command.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CallError {
+    UnknownCommand,
+    /// This cluster node does not serve the key now.
+    Redirected,
+    Other,
+}
+
 impl<'a> Ctx<'a> {
-    /// Runs a command with no ACL check and no replication. `None` if it could not be run.
+    /// Runs a command that only reads, with no ACL check. `None` if it could not be run.
     pub fn call(
         self,
         command: &CStr,
         subcommand: &CStr,
         args: &[StrRef<'_>],
     ) -> Option<CallReply<'a>> {
+        self.try_call(command, subcommand, args).ok()
+    }
+
+    /// Replication is allowed, because a call that ends a unit without that drops what is pending.
+    pub fn try_call(
+        self,
+        command: &CStr,
+        subcommand: &CStr,
+        args: &[StrRef<'_>],
+    ) -> Result<CallReply<'a>, CallError> {
         // SAFETY: the format takes a C string, then an array of strings with its length.
         let reply = unsafe {
             api!(RedisModule_Call(
                 self.0,
                 command.as_ptr(),
-                c"cv".as_ptr(),
+                c"!cv".as_ptr(),
                 subcommand.as_ptr(),
                 args.as_ptr(),
                 args.len()
             ))
         };
-        (!reply.is_null()).then(|| CallReply { reply, owned: true, parent: PhantomData })
+        if !reply.is_null() {
+            return Ok(CallReply { reply, owned: true, parent: PhantomData });
+        }
+        Err(match std::io::Error::last_os_error().raw_os_error() {
+            Some(libc::ENOENT) => CallError::UnknownCommand,
+            Some(libc::EPERM | libc::EROFS | libc::ENETDOWN) => CallError::Redirected,
+            _ => CallError::Other,
+        })
+    }
+
+    pub fn would_redirect(self, key: StrRef<'_>) -> bool {
+        self.try_call(c"MEMORY", c"USAGE", &[key]).err() == Some(CallError::Redirected)
     }
 
     /// `None` if the server lacks it, or CONFIG is renamed away.
@@ -73,9 +103,13 @@ impl CallReply<'_> {
     }
 
     pub fn integer(&self) -> Option<u64> {
+        self.signed()?.try_into().ok()
+    }
+
+    pub fn signed(&self) -> Option<i64> {
         // SAFETY: the reply is alive.
         let value = unsafe { api!(RedisModule_CallReplyInteger(self.reply)) };
-        value.try_into().ok().filter(|_| self.is(raw::REDISMODULE_REPLY_INTEGER))
+        self.is(raw::REDISMODULE_REPLY_INTEGER).then_some(value)
     }
 
     /// Empty unless it is a string.

@@ -8,6 +8,8 @@ use super::{Ctx, OK, Str, User};
 pub struct ClientInfo {
     pub db: u32,
     pub in_transaction: bool,
+    /// It tracks keys or has subscribed.
+    pub receives_pushes: bool,
 }
 
 impl ClientInfo {
@@ -19,7 +21,13 @@ impl ClientInfo {
             (api!(RedisModule_GetClientInfoById((&raw mut info).cast(), id)) == OK).then_some(info)
         }?;
         let in_transaction = info.flags & raw::REDISMODULE_CLIENTINFO_FLAG_MULTI as u64 != 0;
-        Some(Self { db: info.db.into(), in_transaction })
+        let pushing =
+            raw::REDISMODULE_CLIENTINFO_FLAG_TRACKING | raw::REDISMODULE_CLIENTINFO_FLAG_PUBSUB;
+        Some(Self {
+            db: info.db.into(),
+            in_transaction,
+            receives_pushes: info.flags & pushing as u64 != 0,
+        })
     }
 }
 

@@ -6,7 +6,7 @@ use redis_module::raw::{self, RedisModuleCtx, RedisModuleString};
 
 use super::guard::guarded;
 use super::handlers::{self, Handlers, handlers};
-use super::{Ctx, ERR, OK, StrRef, assumed, warn};
+use super::{Ctx, ERR, OK, StrRef, assumed, awaits_unit_end, warn};
 
 /// Unless every module sets this option, Valkey refuses CLUSTER MIGRATESLOTS.
 const HANDLES_SLOT_MIGRATION: u32 = 1 << 5;
@@ -110,7 +110,11 @@ pub unsafe fn on_load(
 pub unsafe fn on_unload(ctx: *mut RedisModuleCtx) -> c_int {
     // SAFETY: the server keeps the context alive through the call.
     let ctx = unsafe { Ctx::new(ctx) };
-    if let Some(Err(cause)) = guarded(|| (handlers().may_unload)(ctx)) {
+    let may_unload = || match awaits_unit_end() {
+        true => Err("the server has yet to run a job of the module's; try again".into()),
+        false => (handlers().may_unload)(ctx),
+    };
+    if let Some(Err(cause)) = guarded(may_unload) {
         guarded(|| warn(&format!("not unloaded: {cause}")));
         return ERR;
     }

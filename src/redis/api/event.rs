@@ -3,6 +3,10 @@
 #[derive(Clone, Copy)]
 pub enum Event {
     BeforeSleep,
+    AfterSleep,
+    /// It comes only when asked for.
+    UnitEnded,
+    ModulesChanged,
     Cron,
     /// `None` for every database.
     Flushed(Option<u32>),

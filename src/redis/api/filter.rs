@@ -6,7 +6,7 @@ use redis_module::raw::{self, RedisModuleCommandFilterCtx};
 
 use super::guard::guarded;
 use super::handlers::handlers;
-use super::request::SPARE_CONTEXT;
+use super::request::FILTER_CONTEXT;
 use super::{Ctx, Request};
 
 /// The filter is called from `register` until `unregister`.
@@ -17,17 +17,18 @@ impl Filter {
         let skip_own_calls = raw::REDISMODULE_CMDFILTER_NOSELF as i32;
         // SAFETY: the context is valid.
         Self(unsafe {
+            FILTER_CONTEXT.replace(Some(api!(RedisModule_GetDetachedThreadSafeContext(ctx.0))));
             api!(RedisModule_RegisterCommandFilter(ctx.0, Some(callback), skip_own_calls))
         })
     }
 
     /// Not from within the filter's own callback.
     pub fn unregister(self, ctx: Ctx<'_>) {
-        // SAFETY: the filter and the spare context are ours, and no callback is using them.
+        // SAFETY: the filter and its context are ours, and no callback is using them.
         unsafe {
             api!(RedisModule_UnregisterCommandFilter(ctx.0, self.0));
-            if let Some(spare) = SPARE_CONTEXT.replace(None) {
-                api!(RedisModule_FreeThreadSafeContext(spare));
+            if let Some(context) = FILTER_CONTEXT.replace(None) {
+                api!(RedisModule_FreeThreadSafeContext(context));
             }
         }
     }

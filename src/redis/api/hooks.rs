@@ -29,6 +29,7 @@ impl Ctx<'_> {
             raw::REDISMODULE_EVENT_PERSISTENCE,
             raw::REDISMODULE_EVENT_SHUTDOWN,
             raw::REDISMODULE_EVENT_CLIENT_CHANGE,
+            raw::REDISMODULE_EVENT_MODULE_CHANGE,
         ];
         let migration =
             assumed().release.migrates_slots_atomically().then_some(SLOT_MIGRATION_EVENT);
@@ -73,6 +74,8 @@ unsafe extern "C" fn server_event(
         {
             Event::BeforeSleep
         }
+        raw::REDISMODULE_EVENT_EVENTLOOP => Event::AfterSleep,
+        raw::REDISMODULE_EVENT_MODULE_CHANGE => Event::ModulesChanged,
         raw::REDISMODULE_EVENT_CRON_LOOP => Event::Cron,
         raw::REDISMODULE_EVENT_FLUSHDB if sub == raw::REDISMODULE_SUBEVENT_FLUSHDB_END => {
             // SAFETY: this is the data of this event.

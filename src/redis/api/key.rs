@@ -171,36 +171,43 @@ impl<'a> HeldKey<'a> {
         &self.open
     }
 
-    /// Deletes a key as the server's own eviction does. `None` if the deletion could not be
-    /// replicated; otherwise the memory that it freed at once.
-    pub fn evict(self, ctx: Ctx<'a>) -> Option<u64> {
+    /// Returns its name, and the memory that this freed at once. A large value is freed in the
+    /// background. The caller must replicate and announce the deletion.
+    #[inline]
+    pub fn unlink(self) -> (Str, u64) {
         let Self { open, name } = self;
-        let lazy = open.kind() != Kind::String
-            && (open.len() > 64 || open.type_code() > raw::REDISMODULE_KEYTYPE_ZSET);
-        let replicate = |command: &&CStr| {
-            // SAFETY: the context and name are valid, and the format takes one string.
-            unsafe {
-                api!(RedisModule_Replicate(ctx.0, command.as_ptr(), c"s".as_ptr(), name.0)) == OK
-            }
-        };
-        // Either command can have been renamed away.
-        if lazy { [c"UNLINK", c"DEL"] } else { [c"DEL", c"UNLINK"] }
-            .iter()
-            .find(|command| replicate(command))?;
         // SAFETY: the key is open for writing.
         let ((), freed) = freed_by(|| unsafe { _ = api!(RedisModule_UnlinkKey(open.key)) });
         drop(open);
-        // SAFETY: the context and name are valid, and no key is open for listeners to disturb.
+        (name, freed)
+    }
+}
+
+impl Ctx<'_> {
+    /// Queues a command for replicas and the AOF. False if the server has no such command.
+    pub fn replicate(self, command: &CStr, args: &[StrRef<'_>]) -> bool {
+        // SAFETY: the context is valid, and the format takes an array of strings with its length.
         unsafe {
-            api!(RedisModule_SignalModifiedKey(ctx.0, name.0));
-            api!(RedisModule_NotifyKeyspaceEvent(
-                ctx.0,
-                raw::REDISMODULE_NOTIFY_EVICTED,
-                c"evicted".as_ptr(),
-                name.0
-            ));
+            api!(RedisModule_Replicate(
+                self.0,
+                command.as_ptr(),
+                c"v".as_ptr(),
+                args.as_ptr(),
+                args.len()
+            )) == OK
         }
-        Some(freed)
+    }
+
+    /// Aborts WATCH, invalidates client caches and fires `evicted`, as the server's own eviction
+    /// does. No key may be open, since listeners can delete keys.
+    #[inline]
+    pub fn announce_eviction(self, name: StrRef<'_>) {
+        let (kind, event) = (raw::REDISMODULE_NOTIFY_EVICTED, c"evicted".as_ptr());
+        // SAFETY: the context and the name are valid.
+        unsafe {
+            api!(RedisModule_SignalModifiedKey(self.0, name.0));
+            api!(RedisModule_NotifyKeyspaceEvent(self.0, kind, event, name.0));
+        }
     }
 }
 

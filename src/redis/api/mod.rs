@@ -35,6 +35,7 @@ mod key;
 mod reply;
 mod request;
 mod string;
+mod unit;
 mod waker;
 
 pub use acl::{KeyUse, User};
@@ -42,7 +43,7 @@ pub use allocator::Allocator;
 pub use assumptions::{BUNDLED_MODULES, KeyClock, assumed};
 pub use blocked::Blocked;
 pub use call::{
-    CallReply, ServerInfo, allocated_bytes, allocated_bytes_quickly, used_memory_ratio,
+    CallError, CallReply, ServerInfo, allocated_bytes, allocated_bytes_quickly, used_memory_ratio,
 };
 pub use cell::Global;
 pub use client::ClientInfo;
@@ -59,6 +60,7 @@ pub use key::{HeldKey, Kind, OpenKey};
 pub use reply::Reply;
 pub use request::Request;
 pub use string::{Str, StrRef};
+pub use unit::awaits_unit_end;
 pub use waker::Waker;
 
 const OK: std::ffi::c_int = redis_module::raw::REDISMODULE_OK as _;

@@ -1,17 +1,14 @@
 //! A command as the filter sees it.
 
-use std::ffi::CStr;
 use std::marker::PhantomData;
-use std::ptr::null_mut;
 
 use redis_module::raw::{self, RedisModuleCommandFilterCtx, RedisModuleCtx};
 use smallvec::SmallVec;
 
 use super::{Ctx, Global, StrRef};
 
-/// A context for the filter, which is given none. Made when first needed, because it holds a
-/// client of 20 KB.
-pub(super) static SPARE_CONTEXT: Global<*mut RedisModuleCtx> = Global::empty();
+/// A detached context for the filter, which is given none. It is there while the filter is.
+pub(super) static FILTER_CONTEXT: Global<*mut RedisModuleCtx> = Global::empty();
 
 /// A command that is about to run, or to be queued. It has not been checked in any way.
 pub struct Request<'a>(pub(super) *mut RedisModuleCommandFilterCtx, pub(super) PhantomData<&'a ()>);
@@ -42,28 +39,11 @@ impl<'a> Request<'a> {
         unsafe { raw::RedisModule_CommandFilterGetClientId.map(|client_id| client_id(self.0)) }
     }
 
-    /// It belongs to no module, so its calls come through the filter. Nothing may be replicated
-    /// from it directly.
+    /// What is replicated from it stays pending until `Ctx::end_unit`.
     pub fn context(&self) -> Ctx<'a> {
-        let spare = SPARE_CONTEXT.with(|spare| *spare).unwrap_or_else(|| {
-            // SAFETY: a null client is allowed, and makes a context that is bound to none.
-            let spare = unsafe { api!(RedisModule_GetThreadSafeContext(null_mut())) };
-            SPARE_CONTEXT.replace(Some(spare));
-            spare
-        });
+        let context = FILTER_CONTEXT.with(|context| *context).expect("the filter is registered");
         // SAFETY: it is freed only by `Filter::unregister`, which no callback of the filter leads to.
-        unsafe { Ctx::new(spare) }
-    }
-
-    /// Runs a command without arguments, as a unit of its own whose effects are replicated.
-    pub fn run_first(&self, command: &CStr) {
-        // SAFETY: the context is valid, the format takes no arguments, and the reply is freed once.
-        unsafe {
-            let reply = api!(RedisModule_Call(self.context().0, command.as_ptr(), c"!".as_ptr()));
-            if !reply.is_null() {
-                api!(RedisModule_FreeCallReply(reply));
-            }
-        }
+        unsafe { Ctx::new(context) }
     }
 
     /// Asks the server which arguments are keys. It can give their flags too, but for most

@@ -37,6 +37,7 @@ impl<'a> StrRef<'a> {
 }
 
 /// A string that we own.
+#[repr(transparent)]
 pub struct Str(pub(super) *mut RedisModuleString);
 
 impl Str {
@@ -51,6 +52,11 @@ impl Str {
     /// `string` must be null, or a reference that is ours to free.
     pub(super) unsafe fn adopt(string: *mut RedisModuleString) -> Option<Self> {
         (!string.is_null()).then(|| Self(string))
+    }
+
+    pub fn borrow_all(strings: &[Self]) -> &[StrRef<'_>] {
+        // SAFETY: both types are a transparent pointer, and the result borrows the owners.
+        unsafe { std::slice::from_raw_parts(strings.as_ptr().cast(), strings.len()) }
     }
 
     pub fn borrow(&self) -> StrRef<'_> {

@@ -62,7 +62,7 @@ const HELP_COMMAND: Command = Command {
     name: c"help",
     summary: c"Lists the APPROX commands and their options.",
     complexity: c"O(1)",
-    flags: c"fast allow-stale allow-loading",
+    flags: c"fast allow-stale allow-loading no-monitor",
     acl_categories: c"fast",
     ..ADMIN
 };
@@ -231,9 +231,8 @@ pub const COMMANDS: &[Command] = &[
     },
     Command { name: c"approx.help", arity: 1, ..HELP_COMMAND },
     Command {
-        name: crate::redis::ahead::COMMAND,
-        summary: c"Internal: evicts ahead of a command that would not fit.",
-        complexity: c"O(N) in the keys evicted",
+        name: c"approx.makeroom",
+        summary: c"Refuses every caller. It is kept for the ACL rules that name it.",
         flags: c"admin deny-script no-monitor",
         arity: 1,
         ..ADMIN

@@ -7,7 +7,6 @@ mod inspect;
 mod outcome;
 mod scans;
 
-use super::ahead;
 use super::api::guard::{self, Site};
 use super::api::{Ctx, Reply, StrRef};
 use super::module::Module;
@@ -33,10 +32,7 @@ pub fn run(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Option<Reply> {
         b"approx.inspect" => inspect::inspect(ctx, module, words[0]),
         b"approx.budget" => admin::budget(ctx, module, words),
         b"approx.protect" => admin::protect(ctx, words),
-        b"approx.makeroom" => {
-            module.make_room(ctx, ahead::errand().ok_or("ERR APPROX.MAKEROOM is internal")?);
-            Ok(Some(Reply::Nil))
-        }
+        b"approx.makeroom" => Err("ERR APPROX.MAKEROOM is internal".into()),
         _ => Err("ERR the APPROX commands cannot be renamed".into()),
     });
     // An edit holds from the next command on, even within one pipeline.

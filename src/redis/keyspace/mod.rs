@@ -1,6 +1,8 @@
 //! The server's keys as a [`Host`], for the length of one slice.
 
+mod blessing;
 mod databases;
+mod evictions;
 mod giants;
 mod pass;
 mod reach;
@@ -15,7 +17,7 @@ pub use server::{Server, Timings, wall_clock_ms};
 use super::api::guard::Site;
 use super::api::{Ctx, HeldKey, OpenKey, ServerInfo, Str, assumed, writes_are_paused};
 use super::gate::OpenGate;
-use super::observer;
+use super::{observer, reactions};
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
 use crate::scope::Key;
@@ -52,6 +54,8 @@ pub struct Keyspace<'a> {
     /// What the last key measured came to.
     last_size: Option<Size>,
     freed: u64,
+    /// No execution unit will end by itself, so each batch of deletions must end one.
+    pub in_filter: bool,
 }
 
 impl<'a> Keyspace<'a> {
@@ -76,6 +80,7 @@ impl<'a> Keyspace<'a> {
             held: None,
             last_size: None,
             freed: 0,
+            in_filter: false,
         }
     }
 
@@ -242,6 +247,33 @@ impl<'a> Keyspace<'a> {
         if matches!(size, Some(Size::Refused { .. })) { bytes.max(at_once) } else { bytes }
     }
 
+    /// Tells replicas, the AOF and clients of the deletions so far.
+    fn publish(&mut self) {
+        let Some(db) = self.server.evictions.database() else { return };
+        self.held = None;
+        self.select(db);
+        reactions::set_awaited(self.reach.purpose == Purpose::Budgets);
+        self.server.evictions.publish(self.ctx);
+        if self.in_filter {
+            self.ctx.end_unit();
+        }
+    }
+
+    #[inline]
+    fn is_blessed(&mut self, key: Key<'_>) -> bool {
+        self.server.blessing.is_possible() && {
+            self.held = None;
+            self.select(key.space) && self.server.blessing.protects(self.ctx, key.name)
+        }
+    }
+
+    #[inline]
+    fn mark_blessed(&mut self, batch: &mut Batch) {
+        if self.server.blessing.is_in_use() {
+            batch.protect(|key| self.is_blessed(key));
+        }
+    }
+
     /// Selects the key's database too.
     fn may_delete(&mut self, key: Key<'_>) -> bool {
         let is_primary = *self.may_delete.get_or_insert_with(|| {
@@ -262,6 +294,7 @@ struct Tally {
 
 impl Drop for Keyspace<'_> {
     fn drop(&mut self) {
+        self.publish();
         self.select(self.client_db);
     }
 }
@@ -298,6 +331,7 @@ impl Host for Keyspace<'_> {
         }
         let wrapped = pass.is_over();
         self.reach.pass = pass;
+        self.mark_blessed(batch);
         Scanned { visited, wrapped }
     }
 
@@ -348,23 +382,26 @@ impl Host for Keyspace<'_> {
         };
         self.server.next_sampled_bucket = sampler.next_bucket();
         self.reach.sampler = Some(sampler);
+        self.mark_blessed(batch);
         Scanned { visited, wrapped: false }
     }
 
     fn lookup(&mut self, key: Key<'_>, _: Option<&Facts>) -> Option<Facts> {
         self.held = None;
         self.owns(key).then_some(())?;
+        let is_blessed = self.server.blessing.is_in_use() && self.is_blessed(key);
+        let protect = |facts: Facts| Facts { protected: facts.protected || is_blessed, ..facts };
         if self.reach.purpose == Purpose::Budgets {
             let held = HeldKey::peek(self.ctx, key.name);
             let facts = self.facts_now(held.as_ref().map(HeldKey::key), key.name);
             self.held = held.map(|held| (key.space, held));
-            return facts;
+            return facts.map(protect);
         }
         let name = Str::new(key.name);
         if self.gate.as_ref().is_some_and(|gate| !gate.admits(name.borrow())) {
             return None;
         }
-        self.facts_now(OpenKey::peek(self.ctx, name.borrow()).as_ref(), key.name)
+        self.facts_now(OpenKey::peek(self.ctx, name.borrow()).as_ref(), key.name).map(protect)
     }
 
     #[inline]
@@ -391,7 +428,10 @@ impl Host for Keyspace<'_> {
     }
 
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64> {
-        self.may_delete(key).then_some(())?;
+        if !self.server.evictions.has_room_for(key.space) {
+            self.publish();
+        }
+        (self.may_delete(key) && !self.is_blessed(key)).then_some(())?;
         Site::Delete.pass();
         let timing = self.start_timing();
         let is_wanted = |(db, held): &(_, HeldKey<'_>)| {
@@ -399,7 +439,9 @@ impl Host for Keyspace<'_> {
         };
         let held = self.held.take().filter(is_wanted).map(|(_, held)| held);
         let held = held.or_else(|| HeldKey::live(self.ctx, key.name));
-        let freed = held.and_then(|held| held.evict(self.ctx));
+        let freed = held.and_then(|held| {
+            self.server.evictions.delete(self.ctx, key.space, held, self.server.is_cluster)
+        });
         self.reach.gaps.missed += u64::from(freed.is_none());
         let bytes = self.note_freed(key, freed?, bytes);
         if let Some(started) = timing {

@@ -2,7 +2,9 @@
 
 use std::time::{Instant, SystemTime};
 
+use super::blessing::Blessing;
 use super::databases::Databases;
+use super::evictions::Evictions;
 use super::sizes::Sizes;
 use crate::redis::api::{Ctx, KeyClock, ServerInfo, assumed, writes_are_paused};
 use crate::scope::GlobSet;
@@ -42,9 +44,7 @@ impl Timings {
 }
 
 pub struct Server {
-    /// As the operator set it, and what the server has been given in its place for now.
     pub maxmemory: u64,
-    pub raised_limit: Option<u64>,
     pub has_io_threads: bool,
     /// Valkey evicts nothing in this mode.
     pub is_importing: bool,
@@ -69,6 +69,8 @@ pub struct Server {
     pub(super) started: Instant,
     pub databases: Databases,
     pub sizes: Sizes,
+    pub(super) blessing: Blessing,
+    pub(super) evictions: Evictions,
     pub sample_timings: Timings,
     pub delete_timings: Timings,
     pub(super) operations: u32,
@@ -82,7 +84,6 @@ impl Server {
         let release = assumed().release;
         let mut server = Self {
             maxmemory: 0,
-            raised_limit: None,
             has_io_threads: false,
             is_importing: false,
             is_receiving_slots: false,
@@ -100,6 +101,8 @@ impl Server {
             started: Instant::now(),
             databases: Databases::new(release.allocates_databases_on_select()),
             sizes: Sizes::new(),
+            blessing: Blessing::default(),
+            evictions: Evictions::default(),
             sample_timings: Timings::new(),
             delete_timings: Timings::new(),
             operations: 0,
@@ -115,15 +118,14 @@ impl Server {
         }
         let flags = ctx.flags();
         (self.is_replica, self.is_loading) = (flags.is_replica(), flags.is_loading());
+        self.blessing.on_cron();
         self.sizes.giants.forget_unused(self.elapsed_us());
     }
 
     pub fn read_config(&mut self, ctx: Ctx<'_>) {
         let (info, flags) = (ServerInfo::section(c"memory"), ctx.flags());
-        let in_force = info.number(c"maxmemory").unwrap_or(0);
-        if self.raised_limit != Some(in_force) {
-            (self.maxmemory, self.raised_limit) = (in_force, None);
-        }
+        self.maxmemory = info.number(c"maxmemory").unwrap_or(0);
+        self.blessing = Blessing::of_server();
         self.maxmemory_policy = info.text(c"maxmemory_policy").unwrap_or_default().into();
         (self.is_replica, self.is_loading) = (flags.is_replica(), flags.is_loading());
         let before =

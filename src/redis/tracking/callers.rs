@@ -104,8 +104,7 @@ impl Callers {
 impl Caller {
     #[inline]
     fn touches(&self, verb: Verb) -> bool {
-        use crate::policy::Action::Store;
-        !self.no_touch || matches!(verb, Verb::Touch | Verb::First(Store) | Verb::Every(_, Store))
+        !self.no_touch || verb == Verb::Touch || verb.replaces_strings()
     }
 
     fn follow(&mut self, id: u64, request: &Request<'_>, verb: Verb) {

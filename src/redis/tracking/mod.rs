@@ -72,6 +72,9 @@ pub fn on_request(request: &Request<'_>, verb: Verb, record: impl Fn(&[(u64, Act
             }
         };
         match verb {
+            Verb::Get => {
+                request.word(1).into_iter().for_each(|key| push(key.bytes(), Action::Read))
+            }
             Verb::First(action) => {
                 request.word(1).into_iter().for_each(|key| push(key.bytes(), action))
             }

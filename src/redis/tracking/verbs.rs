@@ -17,6 +17,8 @@ fn is_listed(command: &[u8], names: &[&str]) -> bool {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Verb {
+    /// GET, the commonest command, which reads its first argument.
+    Get,
     /// It uses its first argument.
     First(Action),
     /// It uses its arguments from the first on, in steps of this many.
@@ -29,14 +31,15 @@ pub enum Verb {
     Restore,
     /// It removes its arguments.
     Delete,
+    /// It runs a script that may write. The commands inside are seen one by one.
+    Script,
+    Multi,
     Exec,
+    Discard,
     Select,
     Client,
     Auth,
     Reset,
-    /// It can show `maxmemory`, or write it down.
-    Config,
-    Info,
     NoUse,
 }
 
@@ -44,7 +47,7 @@ impl Verb {
     #[inline]
     pub fn of(command: &[u8]) -> Self {
         match *command {
-            [b'g' | b'G', b'e' | b'E', b't' | b'T'] => Self::First(Action::Read),
+            [b'g' | b'G', b'e' | b'E', b't' | b'T'] => Self::Get,
             [b's' | b'S', b'e' | b'E', b't' | b'T'] => Self::First(Action::Store),
             _ => Self::of_other(command),
         }
@@ -77,29 +80,27 @@ impl Verb {
             b"client" => Self::Client,
             b"auth" | b"hello" => Self::Auth,
             b"reset" => Self::Reset,
-            b"config" => Self::Config,
-            b"info" => Self::Info,
+            b"multi" => Self::Multi,
+            b"discard" => Self::Discard,
+            b"eval" | b"evalsha" | b"fcall" => Self::Script,
             // Some name no key; looking at one or moving it away is no use of it.
             b"ttl" | b"pttl" | b"expiretime" | b"pexpiretime" | b"type" | b"exists" | b"memory"
-            | b"object" | b"debug" | b"ping" | b"multi" | b"watch" | b"publish" | b"spublish"
-            | b"approx.inspect" | b"dump" | b"migrate"
-            // The commands inside a script are seen one by one.
-            | b"eval" | b"evalsha" | b"eval_ro" | b"evalsha_ro" | b"fcall" | b"fcall_ro" => {
-                Self::NoUse
-            }
+            | b"object" | b"debug" | b"ping" | b"info" | b"watch" | b"publish" | b"spublish"
+            | b"config" | b"approx.inspect" | b"dump" | b"migrate" | b"eval_ro" | b"evalsha_ro"
+            | b"fcall_ro" => Self::NoUse,
             _ => Self::Other,
         }
     }
 
     #[inline]
     pub fn uses_keys(self) -> bool {
-        matches!(self, Self::First(_) | Self::Every(..) | Self::Other | Self::Touch)
+        matches!(self, Self::Get | Self::First(_) | Self::Every(..) | Self::Other | Self::Touch)
     }
 
     /// Whether `command` fetches values, so that each of its keys is a hit or a miss.
     #[inline]
     pub fn is_lookup(self, command: &[u8]) -> bool {
-        self == Self::First(Action::Read) && command.len() == 3 || self.is_other_lookup(command)
+        self == Self::Get || self.is_other_lookup(command)
     }
 
     #[inline(never)]
@@ -111,6 +112,12 @@ impl Verb {
             Self::Other | Self::Delete => is_listed(command, OTHER_LOOKUPS),
             _ => false,
         }
+    }
+
+    /// SET and its like, which wake no blocked client.
+    #[inline]
+    pub fn replaces_strings(self) -> bool {
+        matches!(self, Self::First(Action::Store) | Self::Every(_, Action::Store))
     }
 
     /// Whether its arguments may end up in a key.

@@ -1,0 +1,45 @@
+//! How much the overall budget could evict, found without evicting anything.
+
+use super::Budgets;
+use crate::evict::{Batch, Host};
+use crate::policy::{History, Usage};
+
+impl Budgets {
+    /// Scans from the start of a pass until it has met `bytes` of keys that may go. False if the
+    /// pass ends or the deadline comes first.
+    pub(crate) fn can_free(
+        &self,
+        host: &mut impl Host,
+        history: Option<&History>,
+        bytes: u64,
+        deadline_us: u64,
+    ) -> bool {
+        let Some(overall) = self.quotas.get(self.named) else { return false };
+        let mut above_reserve: Vec<_> = self.quotas[..self.named]
+            .iter()
+            .map(|quota| match quota.reserve {
+                0 => f64::INFINITY,
+                reserve => quota.ledger.bytes - reserve as f64,
+            })
+            .collect();
+        let (mut batch, mut found) = (Batch::default(), 0);
+        loop {
+            let scanned = batch.refill(history, |batch| host.scan(&|_| true, batch));
+            for mut sample in batch.samples() {
+                let usage = Usage::of(sample.hash, &sample.facts, history);
+                if overall.reaper.appraiser.appraise(&mut sample, host, &usage).is_err() {
+                    continue;
+                }
+                let (size, mut holders) = (sample.bytes(host), self.holders(sample.key));
+                holders.retain(|&mut at| self.quotas[at].counts(&sample));
+                if holders.iter().all(|&at| above_reserve[at] >= size as f64) {
+                    holders.iter().for_each(|&at| above_reserve[at] -= size as f64);
+                    found += size;
+                }
+            }
+            if found >= bytes || scanned.wrapped || host.elapsed_us() >= deadline_us {
+                return found >= bytes;
+            }
+        }
+    }
+}
