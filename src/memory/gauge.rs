@@ -67,7 +67,7 @@ pub struct ClientMemory {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Urgency {
     Routine,
-    /// A write is about to be refused, so a proof cannot be waited for.
+    /// A write is about to be refused, so clients are listed whatever it costs, and no proof is waited for.
     CommandWaiting,
 }
 
@@ -87,6 +87,8 @@ struct Audit {
     clients: ClientMemory,
     /// The clients' figure may have been out of date, so another audit follows even in a calm.
     provisional: bool,
+    /// Listing them had used up its share of the time.
+    skipped_clients: bool,
     freeing_since_us: Option<u64>,
     /// Growth and writes since.
     movement: u64,
@@ -219,6 +221,8 @@ impl Gauge {
         let could_evict =
             urgency == Urgency::CommandWaiting || at_most > level && self.auditing.allows(now_us);
         age_us >= AUDIT_LIFE_US
+            || urgency == Urgency::CommandWaiting
+                && (audit.skipped_clients || audit.used.abs_diff(used) > slack)
             || could_evict && audit.movement > slack
             || could_evict && unproved && age_us >= FREEING_AUDIT_LIFE_US && self.data <= level
     }
@@ -226,7 +230,7 @@ impl Gauge {
     /// Returns the memory in use.
     fn take_audit(&mut self, meter: &mut impl Meter, used_before: u64, urgency: Urgency) -> u64 {
         let (now_us, server, last) = (meter.elapsed_us(), meter.server(), self.audit);
-        let clients = self.look_at_clients(meter, &server);
+        let clients = self.look_at_clients(meter, &server, urgency);
         let used = meter.used().min(used_before);
         let own = used.saturating_sub(server.overhead);
         let total = server.lagging_client_total;
@@ -244,6 +248,7 @@ impl Gauge {
                 proof_us,
             );
         }
+        let skipped_clients = matches!(clients, Clients::NotAsked);
         let provisional = !matches!(clients, Clients::Listed(_));
         let clients = match clients {
             Clients::Listed(listed) => {
@@ -264,18 +269,24 @@ impl Gauge {
             overhead: server.overhead,
             clients,
             provisional,
+            skipped_clients,
             freeing_since_us: server.freeing.then_some(freeing_since_us),
             movement: 0,
         });
         used
     }
 
-    fn look_at_clients(&mut self, meter: &mut impl Meter, server: &ServerMemory) -> Clients {
+    fn look_at_clients(
+        &mut self,
+        meter: &mut impl Meter,
+        server: &ServerMemory,
+        urgency: Urgency,
+    ) -> Clients {
         let started_us = meter.elapsed_us();
         if server.too_many_clients {
             return Clients::TotalOnly;
         }
-        if !self.listing.allows(started_us) && self.audit.is_some() {
+        if !self.listing.allows(started_us) && self.audit.is_some() && urgency == Urgency::Routine {
             return Clients::NotAsked;
         }
         let listed = meter.list_clients();

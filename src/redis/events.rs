@@ -6,6 +6,7 @@ use super::api::{Ctx, Event, KeyEvent, MigrationPhase, Request};
 use super::inbox::{INBOX, request_bytes};
 use super::keyspace::wall_clock_ms;
 use super::module::{self, MODULE, Module};
+use super::noloop::NOLOOP;
 use super::tracking::Verb;
 use super::{observer, reactions, tracking};
 
@@ -18,7 +19,10 @@ pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
         return;
     }
     match event {
-        Event::BeforeSleep => Module::enter(ctx, |module| module.run_slice(ctx)),
+        Event::BeforeSleep => {
+            NOLOOP.with(|noloop| noloop.signal(ctx));
+            Module::enter(ctx, |module| module.run_slice(ctx))
+        }
         Event::AfterSleep => {
             reactions::set_awaited(false);
             None
@@ -87,6 +91,9 @@ pub fn on_request(request: &Request<'_>) {
     let bytes = if verb.may_store() || verb == Verb::Script { request_bytes(request) } else { 0 };
     if let Some(demand) = WATCH.with(|watch| watch.demand(request, verb, bytes)).flatten() {
         make_room(request, demand);
+    }
+    if matches!(verb, Verb::Client | Verb::Watch | Verb::Exec) {
+        NOLOOP.with(|noloop| noloop.follow(request, verb));
     }
     if verb.may_store() || verb == Verb::Exec {
         INBOX.with(|inbox| inbox.interest.map(|_| inbox.note_request(request, verb, bytes)));

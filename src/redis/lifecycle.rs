@@ -4,6 +4,7 @@ use super::api::guard::{self, Site};
 use super::api::{Ctx, Handlers, NumberConfig, StrRef, register_configs};
 use super::inbox::{INBOX, Inbox};
 use super::module::{self, MODULE, Module};
+use super::noloop::{NOLOOP, NoLoop};
 use super::{commands, events, gate, info, settings};
 use crate::syntax::{NUMBERS, Settings, TEXTS, parse_load_arguments};
 
@@ -41,6 +42,7 @@ fn load(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Result<(), String> {
     register_configs(ctx, texts, numbers)?;
     commands::register(ctx)?;
     INBOX.replace(Some(Inbox::default()));
+    NOLOOP.replace(Some(NoLoop::default()));
     MODULE.replace(Some(Module::new(ctx)?));
     if !ctx.subscribe_to_server_events() {
         return Err("the server refused an event subscription".into());

@@ -18,6 +18,7 @@ mod keyspace;
 mod lifecycle;
 mod meter;
 mod module;
+mod noloop;
 mod observer;
 mod reactions;
 mod replies;

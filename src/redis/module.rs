@@ -11,6 +11,7 @@ use super::inbox::INBOX;
 use super::jobs::{Job, Jobs};
 use super::keeper::Keeper;
 use super::keyspace::{Server, Timings};
+use super::noloop::NOLOOP;
 use super::observer::{OBSERVER, Observer};
 use super::warnings::Warning;
 use super::{reactions, settings, tracking};
@@ -45,6 +46,7 @@ pub fn shut_down(ctx: Ctx<'_>) {
     if let Some(module) = MODULE.replace(None) {
         module.filter.into_iter().for_each(|filter| filter.unregister(ctx));
     }
+    NOLOOP.replace(None).into_iter().for_each(|mut noloop| noloop.signal(ctx));
     WATCH.replace(None);
     reactions::forget();
     tracking::stop();

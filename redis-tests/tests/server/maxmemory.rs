@@ -13,6 +13,7 @@ on_every_server!(
     a_rehash_evicts_nothing,
     lazy_freeing_evicts_nothing_more,
     volatile_only_spares_lasting_keys,
+    a_volatile_policy_spares_lasting_keys,
     a_native_policy_is_warned_about,
 );
 
@@ -142,6 +143,19 @@ fn volatile_only_spares_lasting_keys(flavor: Flavor) {
     assert_eq!(client.run("APPROX.SIZE DB ALL SAMPLES ALL").count("keys"), 5000);
     client.run_all(["SELECT 0", "EXPIRE lasting:1 1000"]);
     wait_until("the one candidate has gone", || db_size(&mut client) == 4999);
+}
+
+fn a_volatile_policy_spares_lasting_keys(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "maxmemory 8mb\napprox.maxmemory 90%");
+    client.fill("lasting:", 0..5000, 400);
+    let value = "v".repeat(400);
+    for policy in ["volatile-lru", "volatile-lfu", "volatile-ttl", "volatile-random", "allkeys-lru"]
+    {
+        client.run(["CONFIG", "SET", "maxmemory-policy", policy]);
+        client.run_all((0..20_000).map(|n| format!("SET {policy}:{n} {value} EX 1000")));
+        client.run(["SET", "large", &value.repeat(2000), "EX", "1000"]);
+        assert_eq!(client.keys("lasting:*").len() == 5000, policy != "allkeys-lru", "{policy}");
+    }
 }
 
 fn a_native_policy_is_warned_about(flavor: Flavor) {

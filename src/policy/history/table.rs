@@ -28,6 +28,9 @@ const MAX_TAG_PADDING: u32 = 10;
 /// A tag this little shortened is left so. The match may be a stranger's, and it is safer for two
 /// keys to share a record than for one to lose its own.
 const KEPT_TAG_PADDING: u32 = 1;
+/// A read of a key with no record may be a hit on one that a full bucket had to drop. Only beyond
+/// this many in a bucket do such reads count as a flood of misses, and replace each other.
+const MAX_UNFILLED: usize = 5;
 /// In a full bucket, the record with the greatest age times its weight gives way. These are the
 /// weights' base-two logarithms.
 const UNREUSED_GHOST_WEIGHT: i32 = 12;
@@ -83,13 +86,12 @@ impl Bucket {
 
     #[cold]
     fn least_needed_resident(&self, now: u16) -> usize {
-        // One read of a key with no record may be a hit. Several are a flood of misses.
         let unfilled = || (0..WAYS).filter(|&way| self.records[way].is_unfilled());
         let oldest_miss = unfilled().max_by_key(|&way| self.records[way].age(now));
         // A key without a record counts as old and can be evicted, so the younger half stay.
         let mut ages = self.records.map(|held| held.age(now));
         oldest_miss
-            .filter(|_| unfilled().count() > 1)
+            .filter(|_| unfilled().count() > MAX_UNFILLED)
             .unwrap_or_else(|| self.stalest(now, *ages.select_nth_unstable(WAYS / 2).1))
     }
 
@@ -403,6 +405,21 @@ mod tests {
             let greatest = (0..WAYS).map(staleness).fold(0.0, f64::max);
             assert_eq!(staleness(bucket.stalest(0, least_age)), greatest);
         }
+    }
+
+    #[test]
+    fn a_full_bucket_keeps_a_few_reads_of_unknown_keys_and_no_flood() {
+        let mut bucket = Bucket::default();
+        let tag = |n: u16| n << 1 | 1;
+        (0..WAYS as u16).for_each(|n| bucket.insert(tag(n), Record::new(n, 0, 0, false), n));
+        let mut read = |n| {
+            bucket.insert(tag(n), Record::new(n, 0, 0, true), n);
+            bucket
+        };
+        let after_a_few = (100..105).map(&mut read).last().unwrap();
+        assert!((100..105).all(|n| after_a_few.find(tag(n)).is_some()));
+        let after_a_flood = (105..1000).map(read).last().unwrap();
+        assert!((6..WAYS as u16).all(|n| after_a_flood.find(tag(n)).is_some()));
     }
 
     #[test]

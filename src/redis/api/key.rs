@@ -198,16 +198,19 @@ impl Ctx<'_> {
         }
     }
 
-    /// Aborts WATCH, invalidates client caches and fires `evicted`, as the server's own eviction
-    /// does. No key may be open, since listeners can delete keys.
+    /// Aborts WATCH and invalidates client caches.
     #[inline]
-    pub fn announce_eviction(self, name: StrRef<'_>) {
+    pub fn signal_modified(self, name: StrRef<'_>) {
+        // SAFETY: the context and the name are valid.
+        unsafe { api!(RedisModule_SignalModifiedKey(self.0, name.0)) };
+    }
+
+    /// No key may be open, since listeners can delete keys.
+    #[inline]
+    pub fn notify_evicted(self, name: StrRef<'_>) {
         let (kind, event) = (raw::REDISMODULE_NOTIFY_EVICTED, c"evicted".as_ptr());
         // SAFETY: the context and the name are valid.
-        unsafe {
-            api!(RedisModule_SignalModifiedKey(self.0, name.0));
-            api!(RedisModule_NotifyKeyspaceEvent(self.0, kind, event, name.0));
-        }
+        unsafe { api!(RedisModule_NotifyKeyspaceEvent(self.0, kind, event, name.0)) };
     }
 }
 

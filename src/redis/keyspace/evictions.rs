@@ -6,6 +6,8 @@
 use std::ffi::CStr;
 
 use crate::redis::api::{Ctx, HeldKey, Str};
+use crate::redis::noloop::{NOLOOP, NoLoop};
+use crate::scope::Key;
 
 const MAX_BATCH: usize = 128;
 
@@ -56,11 +58,19 @@ impl Evictions {
     }
 
     /// The batch's database must be selected, and no key may be open.
-    pub fn publish(&mut self, ctx: Ctx<'_>) {
+    pub fn publish(&mut self, ctx: Ctx<'_>, in_filter: bool) {
         let unreplicated = &self.names[std::mem::take(&mut self.replicated)..];
         if let Some(command) = self.command.filter(|_| !unreplicated.is_empty()) {
             ctx.replicate(command, Str::borrow_all(unreplicated));
         }
-        self.names.drain(..).for_each(|name| ctx.announce_eviction(name.borrow()));
+        for name in self.names.drain(..) {
+            let defer = |noloop: &mut NoLoop| {
+                noloop.defer(Key { space: self.db, name: name.borrow().bytes() })
+            };
+            if !(in_filter && NOLOOP.with(defer) == Some(true)) {
+                ctx.signal_modified(name.borrow());
+            }
+            ctx.notify_evicted(name.borrow());
+        }
     }
 }

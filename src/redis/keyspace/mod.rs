@@ -253,7 +253,7 @@ impl<'a> Keyspace<'a> {
         self.held = None;
         self.select(db);
         reactions::set_awaited(self.reach.purpose == Purpose::Budgets);
-        self.server.evictions.publish(self.ctx);
+        self.server.evictions.publish(self.ctx, self.in_filter);
         if self.in_filter {
             self.ctx.end_unit();
         }

@@ -33,6 +33,7 @@ pub enum Verb {
     Delete,
     /// It runs a script that may write. The commands inside are seen one by one.
     Script,
+    Watch,
     Multi,
     Exec,
     Discard,
@@ -80,12 +81,13 @@ impl Verb {
             b"client" => Self::Client,
             b"auth" | b"hello" => Self::Auth,
             b"reset" => Self::Reset,
+            b"watch" => Self::Watch,
             b"multi" => Self::Multi,
             b"discard" => Self::Discard,
             b"eval" | b"evalsha" | b"fcall" => Self::Script,
             // Some name no key; looking at one or moving it away is no use of it.
             b"ttl" | b"pttl" | b"expiretime" | b"pexpiretime" | b"type" | b"exists" | b"memory"
-            | b"object" | b"debug" | b"ping" | b"info" | b"watch" | b"publish" | b"spublish"
+            | b"object" | b"debug" | b"ping" | b"info" | b"publish" | b"spublish"
             | b"config" | b"approx.inspect" | b"dump" | b"migrate" | b"eval_ro" | b"evalsha_ro"
             | b"fcall_ro" => Self::NoUse,
             _ => Self::Other,

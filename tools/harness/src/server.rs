@@ -47,7 +47,11 @@ pub enum Flavor {
 }
 
 impl Flavor {
+    /// `APPROX_REDIS_8` names another server in place of Redis 8, such as a newer release.
     pub fn binary(self) -> PathBuf {
+        if let Some(path) = std::env::var_os("APPROX_REDIS_8").filter(|_| self == Self::Redis8) {
+            return path.into();
+        }
         let name = ["redis-6", "redis-7", "redis-8", "valkey-9"][self as usize];
         let path = project_root().join("target/servers").join(name).join("server");
         assert!(path.exists(), "no {name} server yet: run scripts/setup.sh test");
