@@ -82,7 +82,7 @@ lint:
 	shellcheck .ci/run scripts/*.sh
 	luacheck --quiet --std lua51 --globals redis -- monitoring
 	cppcheck --quiet --error-exitcode=1 --enable=warning,portability --inline-suppr -I include \
-		benches examples c-tests/programs c-tests/consumer
+		benches examples c-tests/programs c-tests/consumer redis-tests/modules
 
 # With TRACES, only their miss ratios are measured.
 bench: bench-misses $(if $(TRACES),,bench-speed)
@@ -103,7 +103,7 @@ bench-speed:
 
 soak:
 	@scripts/setup.sh test
-	APPROX_SOAK_STEPS=$(SOAK_STEPS) $(CARGO) test -p redis-tests soak
+	APPROX_SOAK_STEPS=$(SOAK_STEPS) $(CARGO) test -p redis-tests -- soak differential
 
 fuzz:
 	scripts/fuzz.sh $(FUZZ_SECONDS)
