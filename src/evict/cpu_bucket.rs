@@ -1,7 +1,7 @@
 const SLICE_US: f64 = 500.0;
 
 /// A token bucket of CPU time.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct CpuBucket {
     share: f64,
     burst_us: f64,

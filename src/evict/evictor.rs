@@ -1,19 +1,12 @@
+use super::budget::SingleBudget;
 use super::footprint::Footprint;
-use super::host::{Batch, Host, Sample, Stop, hash_key};
-use super::judge::Judge;
-use super::rate::RateLimit;
-use super::reaper::{Reaped, Reaper};
-use super::recent::{Gone, KeepRecent, Sampling};
-use super::stats::Stats;
-use super::tuning::Tuning;
+use super::host::{Host, Sample, Stop, hash_key};
+use super::{BudgetSpec, KeepRecent, Stats, Tuning};
 use crate::Error;
-use crate::policy::{Action, Facts, History, Objective, Policy, Ranker, Use};
+use crate::policy::{Action, Facts, History, Objective, Policy, Use};
 use crate::scope::{Key, OwnedKey, Scope};
 use crate::sketch::Morris;
 
-/// Gives up after examining this many keys, or making this many empty scans, with no victim.
-const PATIENCE: u64 = 16_384;
-const SEARCHES: u32 = 2;
 const MAX_UNRECORDED: usize = 32;
 
 #[derive(Debug, Clone)]
@@ -61,42 +54,34 @@ pub struct Evictor {
     /// Uses made at one time, which wait while their records are fetched.
     unrecorded: Vec<(u64, Action)>,
     unrecorded_at_ms: f64,
-    reaper: Reaper,
-    rate: RateLimit,
-    batch: Batch,
+    engine: SingleBudget,
     budget: Option<u64>,
     footprint: Footprint,
     /// The last key stored, if it outweighs all the others, and their bytes.
     giant: Option<(OwnedKey, Facts, f64)>,
-    passes_seen: u64,
 }
 
 impl Evictor {
     pub fn new(config: &EvictorConfig) -> Result<Self, Error> {
-        config.tuning.check()?;
-        let ranker = Ranker::new(config.policy, config.seed);
-        let judge = Judge { scope: Scope::default(), ranker, min_idle_ms: config.min_idle_ms };
-        let tracks = config.policy.reads_history() || config.min_idle_ms > 0;
-        let mut reaper = Reaper::new(judge, config.tuning, config.seed);
-        reaper.retune(config.tuning, KeepRecent::DEFAULT);
+        let EvictorConfig { policy, min_idle_ms, .. } = *config;
+        let spec =
+            BudgetSpec { name: Vec::new(), limit: 0, scope: Scope::default(), policy, min_idle_ms };
+        let tracks = policy.reads_history() || min_idle_ms > 0;
         Ok(Self {
             history: tracks.then(|| History::new(config.seed, config.morris)),
             unrecorded: Vec::new(),
             unrecorded_at_ms: 0.0,
-            reaper,
-            rate: RateLimit::new(config.rate_limit),
-            batch: Batch::default(),
+            engine: SingleBudget::new(&spec, config.tuning, config.rate_limit, config.seed)?,
             budget: None,
             footprint: Footprint::default(),
             giant: None,
-            passes_seen: 0,
         })
     }
 
     /// Tells it the cache's budget. Without one it goes by its own estimate of the cache's bytes.
     pub fn set_budget(&mut self, bytes: Option<u64>) {
         if bytes.is_none_or(|bytes| self.budget.is_none_or(|old| bytes > old)) {
-            self.reaper.forget_candidates();
+            self.engine.restart(None);
         }
         self.budget = bytes;
         self.size_limits(0);
@@ -109,13 +94,13 @@ impl Evictor {
     }
 
     pub fn set_keep_recent(&mut self, keep: KeepRecent) {
-        self.reaper.retune(self.reaper.tuning(), keep);
+        self.engine.restart(Some(keep));
         self.size_limits(0);
     }
 
     /// What the adaptive policy minimizes. Other policies ignore it.
     pub fn set_objective(&mut self, objective: Objective) {
-        self.reaper.set_objective(objective);
+        self.engine.set_objective(objective);
     }
 
     /// Records one use of a key.
@@ -159,135 +144,88 @@ impl Evictor {
             self.unrecorded.clear();
             *history = saved;
             history.set_morris(morris);
-            self.reaper.forget_candidates();
+            self.engine.restart(None);
         }
     }
 
     /// Call it after each store, having recorded that. It keeps the history in step with the size
     /// of the cache, and makes the key a candidate for when it is no longer recent.
     pub fn note_stored(&mut self, host: &mut impl Host, key: Key<'_>, facts: Facts) {
-        // The next victim is found while this key's record is being fetched.
-        self.reaper.ripen(host, self.history.as_ref());
         self.catch_up();
         let population = host.population();
         self.history.iter_mut().for_each(|history| history.set_resident_keys(population));
-        let mut sample = Sample::new(key, hash_key(self.history.as_ref(), key), facts);
-        let bytes = sample.bytes(host);
-        self.reaper.note_removed(Gone::Unknown(self.footprint.note_stored(bytes, population)));
-        let others = self.footprint.most_bytes() - bytes as f64;
-        self.giant = (self.budget.is_none() && bytes as f64 > others)
-            .then(|| (key.into(), sample.facts, others));
-        if !self.reaper.pool.is_empty() && !facts.protected {
-            self.reaper.young.set_population(population as f64);
-            self.reaper.note_created(key, bytes, self.history.as_ref());
+        let (history, has_evicted) = (self.history.as_ref(), self.stats().evicted_keys > 0);
+        let mut sample = Sample::new(key, hash_key(history, key), facts);
+        let (bytes, chooser) = (sample.bytes(host), self.engine.chooser());
+        let replaced = self.footprint.note_stored(bytes, population);
+        if replaced > 0 {
+            chooser.spared.note_removed(replaced, None);
+        }
+        if self.budget.is_none() {
+            let others = self.footprint.most_bytes() - bytes as f64;
+            self.giant = (bytes as f64 > others).then(|| (key.into(), sample.facts, others));
+        }
+        if has_evicted && !facts.protected {
+            chooser.queue.set_population(population as f64);
+            chooser.note_created(key, sample.hash, bytes, history);
         }
         // A key that must be spared is simply no candidate.
-        let _ = self.reaper.offer_written(&mut sample, false, host, self.history.as_ref());
+        let _ = chooser.offer_written(&mut sample, false, host, history);
     }
 
     /// An untold budget is what the cache holds, less the `excess` that it asks to be rid of.
+    #[inline]
     fn size_limits(&mut self, excess: u64) {
-        let held = self.footprint.most_bytes();
-        match self.budget {
-            Some(budget) => self.reaper.set_limit(budget as f64, budget as f64),
-            None => self.reaper.set_limit((held - excess as f64).max(held / 2.0), f64::INFINITY),
-        }
+        let chooser = self.engine.chooser();
+        (chooser.spared.limit, chooser.capacity) = match self.budget {
+            Some(budget) => (budget as f64, budget as f64),
+            None => {
+                let held = self.footprint.most_bytes();
+                ((held - excess as f64).max(held / 2.0), f64::INFINITY)
+            }
+        };
     }
 
     /// Evicts until `bytes` are freed, overshooting by one key at most.
     pub fn free(&mut self, host: &mut impl Host, bytes: u64) -> Outcome {
         self.catch_up();
-        let mut outcome = Outcome { keys: 0, bytes: 0, stop: Stop::Reached };
-        let population = host.population();
-        self.reaper.note_removed(Gone::Unknown(self.footprint.set_population(population)));
-        if bytes > 0 {
-            self.size_limits(bytes);
+        let deleted = self.footprint.set_population(host.population());
+        if deleted > 0 {
+            self.engine.chooser().spared.note_removed(deleted, None);
         }
+        let giant = self.giant.take();
+        if bytes == 0 {
+            return Outcome { keys: 0, bytes: 0, stop: Stop::Reached };
+        }
+        self.size_limits(bytes);
         // If all the other keys would not be enough, the last one stored is larger than the budget.
-        if let Some((key, facts, others)) = self.giant.take().filter(|giant| bytes as f64 > giant.2)
-        {
-            let (key, history) = (key.as_key(), self.history.as_ref());
+        if let Some((key, facts, others)) = giant.filter(|giant| bytes as f64 > giant.2) {
+            let (key, history, chooser) =
+                (key.as_key(), self.history.as_ref(), self.engine.chooser());
             let mut sample = Sample::new(key, hash_key(history, key), facts);
-            self.reaper.set_limit(others, others);
-            let _ = self.reaper.offer_written(&mut sample, false, host, history);
+            (chooser.spared.limit, chooser.capacity) = (others, others);
+            let _ = chooser.offer_written(&mut sample, false, host, history);
         }
-        // Random draws need several times the population to meet every key.
-        let patience = population.saturating_mul(8).min(PATIENCE) + self.reaper.samples_to_start();
-        let (mut fruitless, mut searches_left) = (0, SEARCHES);
-        while outcome.bytes < bytes {
-            if !self.rate.allows(host.now_ms()) {
-                return Outcome { stop: Stop::Time, ..outcome };
-            }
-            if self.reaper.has_victim(host, self.history.as_ref()) {
-                let Some(freed) = self.reap(host) else { continue };
-                outcome.keys += 1;
-                outcome.bytes = outcome.bytes.saturating_add(freed);
-                // A host that frees nothing, for ever, must not keep the loop alive.
-                if freed > 0 {
-                    (fruitless, searches_left) = (0, SEARCHES);
-                }
-                continue;
-            }
-            if fruitless < patience {
-                fruitless += self.sample(host, bytes - outcome.bytes).max(1);
-            } else if searches_left > 0 {
-                self.reaper.release_recent(0.0);
-                self.reaper.drain(1.0);
-                searches_left -= 1;
-                // Stale candidates may have kept live ones out of the pool.
-                if searches_left > 0 && !self.reaper.pool.is_empty() {
-                    fruitless = 0;
-                }
-            } else {
-                return Outcome { stop: Stop::Exhausted, ..outcome };
-            }
+        let Stats { evicted_keys, evicted_bytes, sampled_keys, .. } = *self.stats();
+        let stop = self.engine.free(host, self.history.as_mut(), bytes);
+        let stats = self.engine.stats();
+        let (keys, bytes) =
+            (stats.evicted_keys - evicted_keys, stats.evicted_bytes - evicted_bytes);
+        self.footprint.note_evicted(keys, bytes);
+        if self.budget.is_none() && stats.sampled_keys > sampled_keys {
+            self.engine.sampled_sizes().for_each(|bytes| self.footprint.note_sampled(bytes));
         }
-        outcome
-    }
-
-    fn reap(&mut self, host: &mut impl Host) -> Option<u64> {
-        let next = self.reaper.next_victim(host, self.history.as_ref());
-        let bytes =
-            match next.and_then(|next| self.reaper.evict(&next, host, self.history.as_mut())) {
-                Some(Reaped::Evicted(victim)) => victim.bytes,
-                Some(Reaped::Expired { bytes }) => {
-                    self.reaper.stats.note_victim(bytes, None);
-                    bytes
-                }
-                None => {
-                    self.reaper.stats.skipped_candidates += 1;
-                    return None;
-                }
-            };
-        self.rate.spend();
-        self.footprint.note_evicted(bytes);
-        Some(bytes)
-    }
-
-    fn sample(&mut self, host: &mut impl Host, excess: u64) -> u64 {
-        let history = self.history.as_ref();
-        let scanned = self.batch.refill(history, |batch| host.scan(&|_| true, batch));
-        self.passes_seen += u64::from(scanned.wrapped);
-        for mut sample in self.batch.samples() {
-            let _ = self.reaper.offer_scanned(&mut sample, 0, host, history);
-            sample.facts.bytes.into_iter().for_each(|bytes| self.footprint.note_sampled(bytes));
-        }
-        let sampling =
-            if self.passes_seen > 0 { Sampling::of_passes(host) } else { Sampling::Draws };
-        let visited = scanned.visited.max(self.batch.len() as u64);
-        self.size_limits(excess);
-        self.reaper.end_batch(visited, host.population(), sampling);
-        self.batch.len() as u64
+        Outcome { keys, bytes, stop }
     }
 
     pub fn stats(&self) -> &Stats {
-        &self.reaper.stats
+        self.engine.stats()
     }
 
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>()
             + self.unrecorded.capacity() * size_of::<(u64, Action)>()
             + self.history.as_ref().map_or(0, History::memory_bytes)
-            + self.reaper.memory_bytes()
+            + self.engine.memory_bytes()
     }
 }

@@ -58,9 +58,9 @@ impl Footprint {
         replaced
     }
 
-    pub fn note_evicted(&mut self, bytes: u64) {
-        self.known.add(-1.0, -(bytes as f64));
-        self.population = self.population.saturating_sub(1);
+    pub fn note_evicted(&mut self, keys: u64, bytes: u64) {
+        self.known.add(-(keys as f64), -(bytes as f64));
+        self.population = self.population.saturating_sub(keys);
     }
 
     #[inline]

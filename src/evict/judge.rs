@@ -2,7 +2,7 @@
 
 use super::host::{Host, Sample, hash_key};
 use super::pool::Pool;
-use crate::policy::{Assessment, Facts, History, LastUse, Rank, Ranker, Usage};
+use crate::policy::{Assessment, Facts, History, LastUse, Rank, Ranker, Slot, Usage};
 use crate::scope::{OwnedKey, Scope};
 
 /// Ranks that all rise together must not keep the pool turning over for ever.
@@ -14,7 +14,7 @@ pub(super) enum Spared {
     Protected,
     /// Another budget holds it, and is down to its reserve.
     Reserved,
-    Young {
+    UnderMinIdle {
         until_ms: f64,
     },
     /// Outside the scope, or never taken by the policy.
@@ -26,8 +26,8 @@ pub(super) struct Candidate {
     pub key: OwnedKey,
     pub hash: u64,
     pub facts: Facts,
-    /// `None` if the host has not been asked for its facts.
-    mark: Option<u64>,
+    /// Changes when the key is used. `None` if a use does not save it.
+    pub mark: Option<u64>,
     /// The pass of the scan that met it; 0 if none did.
     pub pass: u32,
     deferrals: u8,
@@ -48,20 +48,18 @@ impl Candidate {
 /// What a deletion needs to know of a key's usage.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Trail {
-    used: Option<LastUse>,
-    recorded: bool,
+    /// Where the history holds its record.
+    slot: Option<Slot>,
+    pub last_use: Option<LastUse>,
+    /// It may count toward its budget's spared bytes.
+    pub is_recent: bool,
 }
 
 impl Trail {
     #[inline]
-    pub fn of(usage: &Usage<'_>) -> Self {
-        Self { used: usage.last_use(), recorded: usage.is_recorded() }
+    pub fn of(usage: &Usage<'_>, is_recent: bool) -> Self {
+        Self { slot: usage.slot(), last_use: usage.last_use(), is_recent }
     }
-}
-
-pub(super) struct Victim {
-    pub bytes: u64,
-    pub idle_ms: Option<u64>,
 }
 
 #[derive(Debug, Clone)]
@@ -85,7 +83,7 @@ impl Judge {
             let used = usage.last_use();
             let until_ms = used.map_or(now_ms, |used| used.latest_ms) + self.min_idle_ms as f64;
             if until_ms > now_ms {
-                return Err(Spared::Young { until_ms });
+                return Err(Spared::UnderMinIdle { until_ms });
             }
         }
         Ok(())
@@ -134,7 +132,7 @@ pub(super) fn confirm<H: Host>(
     let now = assess(&mut sample, host)
         .filter(|now| candidate.mark.is_none_or(|mark| mark == now.mark))?;
     let (id, facts, hash) = (sample.id(), sample.facts, sample.hash);
-    let overtaken = pool.iter().next().is_some_and(|(next, _)| now.rank.order(&next).is_gt());
+    let overtaken = pool.lowest_rank().is_some_and(|next| now.rank.order(&next).is_gt());
     if overtaken && now.rank.order(&rank).is_gt() && candidate.deferrals < MAX_DEFERRALS {
         pool.offer(
             id,
@@ -163,21 +161,16 @@ pub(super) fn nominate(
     }
 }
 
-/// Deletes a sample whose facts are current.
+/// Deletes a sample whose facts are current, and returns the bytes freed.
 #[inline]
 pub(super) fn execute(
     sample: &mut Sample<'_>,
-    Trail { used, recorded }: Trail,
+    trail: &Trail,
     host: &mut impl Host,
     history: Option<&mut History>,
-) -> Option<Victim> {
+) -> Option<u64> {
     let measured = sample.bytes(host);
     let bytes = host.delete(sample.key, measured)?;
-    match history {
-        Some(history) if recorded => history.note_evicted(sample.hash),
-        // Any record under this hash is another key's.
-        Some(history) => history.count_eviction(),
-        None => {}
-    }
-    Some(Victim { bytes, idle_ms: used.map(|used| used.idle_ms(host.now_ms())) })
+    history.into_iter().for_each(|history| history.note_evicted_at(sample.hash, trail.slot));
+    Some(bytes)
 }

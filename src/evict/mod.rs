@@ -4,8 +4,6 @@
 //! from a shared scan. [`EvictJob`], [`AgeJob`] and [`SizeJob`] are one-off tasks. Work stops at
 //! a deadline and resumes on the next call.
 
-mod appraiser;
-mod bar;
 mod budget;
 mod cpu_bucket;
 mod cutoff;
@@ -14,13 +12,12 @@ mod footprint;
 mod host;
 mod job;
 mod judge;
+mod keep_recent;
 mod pool;
 mod rate;
-mod reaper;
-mod recent;
 mod stats;
 mod tuning;
-mod young;
+mod victims;
 
 pub(crate) use budget::LEVEL_SHARE;
 pub use budget::{BudgetSpec, BudgetStatus, Budgets, Pressure, Slice, Stuck, Wake};
@@ -29,8 +26,8 @@ pub use cutoff::{Cutoff, CutoffMode, Threshold};
 pub use evictor::{Evictor, EvictorConfig, Outcome};
 pub use host::{Batch, Host, Scanned, Stop};
 pub use job::{AgeJob, Counted, EvictJob, EvictReport, EvictRequest, Goal, Group, Method, SizeJob};
+pub use keep_recent::KeepRecent;
 pub use pool::Pool;
 pub use rate::RateLimit;
-pub use recent::KeepRecent;
 pub use stats::Stats;
 pub use tuning::Tuning;

@@ -25,6 +25,13 @@ impl Entry {
     }
 }
 
+/// It holds one candidate, and allocates nothing until then.
+impl<T> Default for Pool<T> {
+    fn default() -> Self {
+        Self::clamped(1)
+    }
+}
+
 impl<T> Pool<T> {
     pub const MAX_CAPACITY: usize = 4096;
 
@@ -48,6 +55,12 @@ impl<T> Pool<T> {
 
     pub fn capacity(&self) -> usize {
         self.capacity
+    }
+
+    /// The rank of the next victim.
+    #[inline]
+    pub(crate) fn lowest_rank(&self) -> Option<Rank> {
+        self.order.last().map(Entry::rank)
     }
 
     /// Whether a candidate of this rank would be kept.

@@ -1,3 +1,4 @@
+use crate::policy::LastUse;
 use crate::sketch::DDSketch;
 
 /// Coarse on purpose: every budget keeps one of these.
@@ -37,15 +38,16 @@ impl Stats {
     }
 
     #[inline]
-    pub(crate) fn note_victim(&mut self, bytes: u64, idle_ms: Option<u64>) {
+    pub(crate) fn note_victim(&mut self, bytes: u64, last_use: Option<LastUse>, now_ms: f64) {
         self.evicted_keys += 1;
         self.evicted_bytes = self.evicted_bytes.saturating_add(bytes);
         if self.evicted_keys.is_multiple_of(HALF_LIFE_VICTIMS) {
             self.victim_ages.scale(0.5);
         }
         let stride = if self.evicted_keys > HALF_LIFE_VICTIMS { LATER_STRIDE } else { 1 };
-        if let Some(idle_ms) = idle_ms.filter(|_| self.evicted_keys.is_multiple_of(stride)) {
-            self.victim_ages.record(idle_ms as f64, stride as f64);
+        let is_due = stride == 1 || self.evicted_keys.is_multiple_of(LATER_STRIDE);
+        if let Some(used) = last_use.filter(|_| is_due) {
+            self.victim_ages.record(used.idle_ms(now_ms) as f64, stride as f64);
         }
     }
 }

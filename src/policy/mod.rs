@@ -11,6 +11,7 @@ mod usage;
 pub use exact::{ExactCache, ExactPolicy};
 #[cfg(feature = "module")]
 pub(crate) use history::HostClock;
+pub(crate) use history::Slot;
 pub use history::{Access, Action, History, KeyHasher, Use};
 pub use objective::Objective;
 pub use ranker::{Assessment, Explanation, Habit, Rank, Ranker};

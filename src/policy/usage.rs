@@ -5,7 +5,7 @@
 //! right the host's clock wins, unless the host has said that it was stopped or reset at the time.
 
 use super::Facts;
-use super::history::{History, Moment, Record};
+use super::history::{History, Moment, Record, Slot};
 
 /// A stepped clock is usually a cached one, and so a little late as well.
 const LATE_STEPS: f64 = 1.1;
@@ -44,6 +44,8 @@ pub(crate) struct Recency {
 pub(crate) struct Usage<'a> {
     hash: u64,
     pub(super) history: Option<&'a History>,
+    /// What the history holds under the hash, and that record if it is about this key.
+    found: Option<(Record, Slot)>,
     pub(super) record: Option<Record>,
     clock: Option<LastUse>,
     /// The record's, looked up only when there is a clock to compare it with.
@@ -53,11 +55,21 @@ pub(crate) struct Usage<'a> {
 impl<'a> Usage<'a> {
     #[inline]
     pub fn of(hash: u64, facts: &Facts, history: Option<&'a History>) -> Self {
+        let found = history.and_then(|history| history.find(hash));
+        Self { hash, history, found, record: None, clock: None, moment: None }.with_facts(facts)
+    }
+
+    /// The same key's usage by other facts, without a second look at the history.
+    #[inline]
+    pub fn with_facts(self, facts: &Facts) -> Self {
         let step_ms = f64::from(facts.clock_step_ms);
         let read = |at_ms| LastUse { at_ms, latest_ms: at_ms + step_ms * LATE_STEPS, step_ms };
-        let record = history.and_then(|history| history.resident(hash));
-        let mut usage =
-            Self { hash, history, record, clock: facts.used_at_ms.map(read), moment: None };
+        // A resident key with a ghost's record came back unseen, so the record is not about it.
+        let (history, record) = (
+            self.history,
+            self.found.map(|(record, _)| record).filter(|record| !record.is_ghost()),
+        );
+        let mut usage = Self { record, clock: facts.used_at_ms.map(read), moment: None, ..self };
         if let (Some(history), Some(record), Some(clock)) = (history, record, usage.clock) {
             usage.moment = history.last_use(record);
             let unconfirmed = |moment: Moment| {
@@ -73,16 +85,19 @@ impl<'a> Usage<'a> {
         usage
     }
 
-    /// Whether the history's record is about this key.
-    pub fn is_recorded(&self) -> bool {
-        self.record.is_some()
+    /// Where its record is, if the history has one that is about this key.
+    #[inline]
+    pub fn slot(&self) -> Option<Slot> {
+        self.record.and(self.found).map(|(_, slot)| slot)
     }
 
-    /// A few bits of the record, which change when the key is used.
-    pub fn mark(&self) -> u16 {
-        (self.record.unwrap_or_default().bits().wrapping_mul(0x9e37_79b1) >> 18) as u16
+    /// The low bits of the tick of its last recorded use.
+    #[inline]
+    pub fn tick(&self) -> Option<u16> {
+        self.record.map(Record::tick)
     }
 
+    #[inline]
     pub fn last_use(&self) -> Option<LastUse> {
         let Some(moment) = self.moment.or_else(|| self.history?.last_use(self.record?)) else {
             // With no clock and no record, it is at least as old as the history.
@@ -108,8 +123,9 @@ impl<'a> Usage<'a> {
             tick.map_or(BEFORE_TICKS + clock.at_ms, |tick| tick as f64)
         };
         // A ghost's record on a resident key may be shared with another, whose eviction marked it.
-        let record =
-            self.record.or_else(|| self.history?.ghost(self.hash).filter(|_| self.clock.is_none()));
+        let record = self
+            .record
+            .or_else(|| self.found.map(|(record, _)| record).filter(|_| self.clock.is_none()));
         let Some((history, record)) = self.history.zip(record) else {
             let place = self.clock.map_or(f64::MIN, by_clock);
             return Recency { earliest: place, latest: place };

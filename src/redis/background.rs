@@ -95,7 +95,7 @@ impl Background {
         if !named.is_empty() && server.evicts_natively() {
             self.subscribe(ctx, KeyEvents::Evictions);
         }
-        self.listen(server);
+        self.listen(ctx, server);
     }
 
     /// As late as can be, because it slows every such event from then on.
@@ -106,11 +106,21 @@ impl Background {
         }
     }
 
-    fn listen(&self, server: &Server) {
+    /// For when a command may make a string much larger.
+    pub fn hear_strings(&mut self, ctx: Ctx<'_>, server: &Server) {
+        self.subscribe(ctx, KeyEvents::Strings);
+        self.listen(ctx, server);
+    }
+
+    fn listen(&mut self, ctx: Ctx<'_>, server: &Server) {
         let active = self.is_on() && !server.is_replica && !server.is_loading;
+        if self.budgets.needs_every_change() {
+            self.subscribe(ctx, KeyEvents::Strings);
+        }
         let interest = active.then(|| Interest {
             large_bytes: self.budgets.large_write_bytes(),
             every_change: self.budgets.needs_every_change(),
+            hears_strings: self.subscribed.contains(&KeyEvents::Strings),
         });
         INBOX.with(|inbox| inbox.interest = interest);
     }
@@ -120,8 +130,8 @@ impl Background {
         self.gauge.forget();
     }
 
-    pub fn on_cron(&mut self, server: &Server, keys: u64) {
-        self.listen(server);
+    pub fn on_cron(&mut self, ctx: Ctx<'_>, server: &Server, keys: u64) {
+        self.listen(ctx, server);
         // Keys can come and go unannounced, as when a cluster moves a whole slot.
         if self.unexplained_keys.replace(keys).is_some_and(|before| before != keys) {
             self.budgets.doubt_all(true);
@@ -194,8 +204,8 @@ impl Background {
     fn take_in_changes(&mut self, bench: &mut Workbench<'_>) {
         // Without idle times, nothing else would say that a key which no command stored is new.
         if let Some(history) = bench.history.as_mut().filter(|_| !bench.server.keeps_idle_times()) {
-            let created = self.changes.iter().filter(|(change, ..)| *change == Change::Created);
-            let hashes = created.map(|(_, key, _)| history.hasher().hash_key(key));
+            let hashes =
+                self.changes.created_indirectly().map(|key| history.hasher().hash_key(key));
             let unseen: Vec<_> = hashes
                 .filter(|&hash| !history.knows(hash))
                 .map(|hash| (hash, Action::Store))
@@ -260,7 +270,7 @@ impl Background {
             _ => self.gauge.note_freed(freed),
         }
         self.unexplained_keys = self.unexplained_keys.filter(|_| freed == 0);
-        self.listen(bench.server);
+        self.listen(bench.ctx, bench.server);
         if freed >= UNKNOWN_BYTES_FREED { Wake::Soon } else { wake }
     }
 }

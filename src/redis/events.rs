@@ -9,6 +9,7 @@ use super::module::{self, MODULE, Module};
 use super::noloop::NOLOOP;
 use super::tracking::Verb;
 use super::{observer, reactions, tracking};
+use crate::policy::Action;
 
 pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
     if guard::is_halted() {
@@ -81,13 +82,30 @@ pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
 pub fn on_request(request: &Request<'_>) {
     Site::Filter.pass();
     reactions::on_request(request);
-    let Some(command) = request.word(0) else { return };
-    let verb = Verb::of(command.bytes());
-    tracking::on_request(request, verb, |actions| {
-        // The module is in use only when another module answers it with commands.
-        MODULE.with(|module| module.keeper.record(actions, wall_clock_ms()));
-    });
-    observer::on_request(request, command.bytes(), verb);
+    let Some(command) = request.word(0).map(|word| word.bytes()) else { return };
+    if Verb::is_get(command) && WATCH.with(|watch| watch.watches_reads()) != Some(true) {
+        note_use(request, command, Verb::Get);
+    } else {
+        on_other_request(request, command);
+    }
+}
+
+#[inline(always)]
+fn note_use(request: &Request<'_>, command: &[u8], verb: Verb) {
+    tracking::on_request(request, verb, record);
+    observer::on_request(request, command, verb);
+}
+
+#[inline(never)]
+fn record(actions: &[(u64, Action)]) {
+    // The module is in use only when another module answers it with commands.
+    MODULE.with(|module| module.keeper.record(actions, wall_clock_ms()));
+}
+
+#[inline(never)]
+fn on_other_request(request: &Request<'_>, command: &[u8]) {
+    let verb = Verb::of(command);
+    note_use(request, command, verb);
     let bytes = if verb.may_store() || verb == Verb::Script { request_bytes(request) } else { 0 };
     if let Some(demand) = WATCH.with(|watch| watch.demand(request, verb, bytes)).flatten() {
         make_room(request, demand);
@@ -96,7 +114,11 @@ pub fn on_request(request: &Request<'_>) {
         NOLOOP.with(|noloop| noloop.follow(request, verb));
     }
     if verb.may_store() || verb == Verb::Exec {
-        INBOX.with(|inbox| inbox.interest.map(|_| inbox.note_request(request, verb, bytes)));
+        let interest = INBOX
+            .with(|inbox| inbox.interest.inspect(|_| inbox.note_request(request, verb, bytes)));
+        if interest.flatten().is_some_and(|interest| interest.lacks_string_events(verb, bytes)) {
+            MODULE.with(|module| module.background.hear_strings(request.context(), &module.server));
+        }
     }
 }
 

@@ -34,6 +34,9 @@ pub struct Interest {
     pub large_bytes: u64,
     /// Otherwise a change to an existing key matters only if it is large.
     pub every_change: bool,
+    /// Until some write needs them, the events of strings are not subscribed to: each costs as much
+    /// as a fifth of a SET.
+    pub hears_strings: bool,
 }
 
 #[derive(Default)]
@@ -64,6 +67,8 @@ struct Write {
     most_bytes: u64,
     /// It adds its bytes even to a key that exists.
     accumulates: bool,
+    /// SET or its like, whose keys the history has certainly recorded.
+    is_plain_store: bool,
 }
 
 #[derive(Default)]
@@ -81,6 +86,8 @@ pub struct Changes {
 #[derive(Clone, Copy)]
 struct Entry {
     change: Change,
+    /// A new key that the filter may not have seen.
+    is_indirect: bool,
     space: u32,
     name: (u32, u32),
     bytes: u32,
@@ -89,7 +96,18 @@ struct Entry {
 /// About what the server has allocated for a command.
 #[inline]
 pub fn request_bytes(request: &Request<'_>) -> u64 {
-    request.words().map(|word| word.bytes().len() as u64 + BYTES_PER_ARGUMENT).sum()
+    let arguments = (1..request.len()).filter_map(|at| request.word(at));
+    arguments.map(|word| word.bytes().len() as u64 + BYTES_PER_ARGUMENT).sum::<u64>()
+        + BYTES_PER_ARGUMENT
+}
+
+impl Interest {
+    /// Whether a command needs the events of strings, and lacks them.
+    #[inline]
+    pub fn lacks_string_events(self, verb: Verb, request_bytes: u64) -> bool {
+        !self.hears_strings
+            && (verb == Verb::Extend || verb.replaces_strings() && request_bytes > self.large_bytes)
+    }
 }
 
 impl Inbox {
@@ -98,16 +116,22 @@ impl Inbox {
         if verb == Verb::Exec {
             let most_bytes = std::mem::take(&mut self.largest_unseen_write);
             self.last_write =
-                Write { bytes_per_key: self.usual_write_bytes, most_bytes, accumulates: false };
+                Write { bytes_per_key: self.usual_write_bytes, most_bytes, ..Write::default() };
             return;
         }
         let (keys, accumulates) = match verb {
-            Verb::Every(..) => ((request.words().count() as u64 / 2).max(1), false),
-            _ => (1, verb == Verb::First(Action::Update)),
+            Verb::Every(..) => ((request.len() as u64 / 2).max(1), false),
+            _ => (1, matches!(verb, Verb::First(Action::Update) | Verb::Extend)),
         };
-        self.last_write = Write { bytes_per_key: bytes / keys, most_bytes: bytes, accumulates };
+        let bytes_per_key = if keys > 1 { bytes / keys } else { bytes };
+        self.last_write = Write {
+            bytes_per_key,
+            most_bytes: bytes,
+            accumulates,
+            is_plain_store: verb.replaces_strings(),
+        };
         self.largest_unseen_write = self.largest_unseen_write.max(bytes);
-        self.usual_write_bytes = (self.usual_write_bytes * 15 + bytes / keys) / 16;
+        self.usual_write_bytes = (self.usual_write_bytes * 15 + bytes_per_key) / 16;
     }
 
     #[inline]
@@ -118,14 +142,14 @@ impl Inbox {
             b"keymiss" => return,
             b"evicted" | b"expired" if self.deleting => return,
             b"del" | b"expired" | b"evicted" | b"rename_from" | b"move_from" => {
-                return self.changes.push(Change::Removed, key, 0);
+                return self.changes.push(Change::Removed, key, 0, false);
             }
             b"new" => (Change::Created, false),
             // These can replace a key without a word about the old one.
             b"rename_to" | b"copy_to" | b"restore" => (Change::Modified, true),
             _ => (Change::Modified, false),
         };
-        let Write { bytes_per_key, most_bytes, accumulates } = self.last_write;
+        let Write { bytes_per_key, most_bytes, accumulates, is_plain_store } = self.last_write;
         if self.largest_unseen_write == most_bytes {
             self.largest_unseen_write = 0;
         }
@@ -147,7 +171,7 @@ impl Inbox {
         }
         self.changes.writes += 1;
         if change == Change::Created || interest.every_change || bytes > interest.large_bytes {
-            self.changes.push(change, key, bytes);
+            self.changes.push(change, key, bytes, change == Change::Created && !is_plain_store);
         }
     }
 
@@ -160,7 +184,7 @@ impl Inbox {
 
 impl Changes {
     #[inline]
-    fn push(&mut self, change: Change, key: Key<'_>, bytes: u64) {
+    fn push(&mut self, change: Change, key: Key<'_>, bytes: u64, is_indirect: bool) {
         if self.entries.len() == MAX_CHANGES || self.names.len() > MAX_NAME_BYTES {
             self.overflowed = true;
             self.lost_shrinkage |= change != Change::Created;
@@ -169,7 +193,7 @@ impl Changes {
             self.names.extend_from_slice(key.name);
             let (name, bytes) =
                 ((start, self.names.len() as u32), bytes.try_into().unwrap_or(u32::MAX));
-            self.entries.push(Entry { change, space: key.space, name, bytes });
+            self.entries.push(Entry { change, is_indirect, space: key.space, name, bytes });
         }
     }
 
@@ -202,10 +226,15 @@ impl Changes {
         self.entries.iter().map(move |entry| (entry.change, self.key(entry), widened(entry.bytes)))
     }
 
+    pub fn created_indirectly(&self) -> impl Iterator<Item = Key<'_>> {
+        self.entries.iter().filter(|entry| entry.is_indirect).map(|entry| self.key(entry))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty() && !self.overflowed
     }
 
+    #[inline]
     pub fn clear(&mut self) {
         let Self { mut names, mut entries, .. } = std::mem::take(self);
         entries.clear();

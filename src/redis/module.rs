@@ -205,6 +205,7 @@ impl Module {
             tracking::start(None);
         }
         self.background.subscribe(ctx, KeyEvents::Others);
+        self.background.subscribe(ctx, KeyEvents::Strings);
         self.background.subscribe(ctx, KeyEvents::Misses);
     }
 
@@ -245,7 +246,7 @@ impl Module {
         if self.filter.is_some() {
             self.server.databases.look_if_due(ctx);
             let keys = self.server.databases.keys(ctx);
-            self.background.on_cron(&self.server, keys);
+            self.background.on_cron(ctx, &self.server, keys);
             OBSERVER.with(Observer::end_period);
             self.curves.catch_up(ctx, &mut self.server, true);
             self.curves.follow_memory();

@@ -67,17 +67,20 @@ fn micros_since(start: Instant) -> u64 {
     start.elapsed().as_micros() as u64
 }
 
-#[inline]
+#[inline(always)]
 pub fn on_request(request: &Request<'_>, command: &[u8], verb: Verb) {
-    OBSERVER.with(|observer| {
-        let is_lookup = verb.is_lookup(command);
-        observer.counts_misses = is_lookup || verb == Verb::Exec;
-        if is_lookup && matches!(verb, Verb::Get | Verb::First(_)) {
-            request.word(1).into_iter().for_each(|key| observer.note_read(key.bytes(), request));
-        } else if is_lookup || verb == Verb::Delete {
-            observer.note_keys(request, verb, is_lookup);
-        }
-    });
+    OBSERVER.with(|observer| observe(observer, request, command, verb));
+}
+
+#[inline(never)]
+fn observe(observer: &mut Observer, request: &Request<'_>, command: &[u8], verb: Verb) {
+    let is_lookup = verb.is_lookup(command);
+    observer.counts_misses = is_lookup || verb == Verb::Exec;
+    if is_lookup && matches!(verb, Verb::Get | Verb::First(_)) {
+        request.word(1).into_iter().for_each(|key| observer.note_read(key.bytes(), request));
+    } else if is_lookup || verb == Verb::Delete {
+        observer.note_keys(request, verb, is_lookup);
+    }
 }
 
 #[inline]

@@ -51,7 +51,7 @@ impl Rules {
         self.unmeasured[entry.tenant].push((entry.bytes * TURNOVER_PERCENT / 100, server.passes));
     }
 
-    /// `request` is the size of the command that the slice made room for.
+    /// `request` is the memory of the command that the slice made room for.
     pub fn check_slice(
         &mut self,
         server: &mut Server,

@@ -239,7 +239,8 @@ impl World {
     fn large_request(&mut self, tenant: usize) {
         let (request, maxmemory) =
             (self.rng.random_range(0..=self.limits.overall / 3), self.limits.overall * 10 / 9);
-        self.server.client_bytes += request;
+        // The server sets a buffer of the same size aside.
+        self.server.client_bytes += 2 * request;
         let reading = self.gauge.read(
             &mut self.server,
             std::mem::take(&mut self.written),
@@ -259,10 +260,10 @@ impl World {
         if shortage.is_over() && maxmemory > 0 {
             self.work(
                 Pressure { used: reading.used, data: level + shortage.bytes_to_evict(), level },
-                request,
+                2 * request,
             );
         }
-        self.server.client_bytes -= request;
+        self.server.client_bytes -= 2 * request;
         self.create(tenant, request.max(1));
     }
 

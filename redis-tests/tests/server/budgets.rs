@@ -5,6 +5,8 @@ use approx_harness::{Client, Flavor, pause_ms, wait_until};
 use crate::support::{MB, assert_has, assert_no_more_evictions, db_size, start, wait_for_budget};
 
 on_every_server!(
+    growing_collections_stay_near_the_limit,
+    keys_that_were_just_read_outlast_the_rest,
     a_tenant_settles_and_its_neighbours_are_safe,
     a_sparse_tenant_settles,
     a_hundred_budgets_settle,
@@ -224,4 +226,39 @@ fn info_is_plain_whatever_the_name(flavor: Flavor) {
             "{line}"
         );
     }
+}
+
+fn growing_collections_stay_near_the_limit(flavor: Flavor) {
+    for verb in ["RPUSH g:#", "HSET g:# @", "XADD g:# * f", "ZADD g:# @", "APPEND g:#"] {
+        let (_server, mut client) = start(flavor, "approx.budgets \"g 3mb MATCH g:*\"");
+        client.fill("other:", 0..20_000, 100);
+        let usage = |client: &mut Client| -> u64 {
+            let sizes = client.run_all((0..50).map(|n| format!("MEMORY USAGE g:{n} SAMPLES 0")));
+            sizes.iter().filter(|size| !size.is_nil()).map(|size| size.int()).sum()
+        };
+        for first in (0..30_000).step_by(500) {
+            client.run_all((first..first + 500).map(|n: u64| {
+                let command = verb.replace('#', &(n % 50).to_string()).replace('@', &n.to_string());
+                format!("{command} {n:0400}")
+            }));
+            let bytes = usage(&mut client);
+            assert!(bytes < 3 * MB * 14 / 10, "{verb}: {bytes} bytes after {first} writes");
+        }
+        assert!(usage(&mut client) > 2 * MB, "{verb}");
+    }
+}
+
+fn keys_that_were_just_read_outlast_the_rest(flavor: Flavor) {
+    let (mut read, mut lost) = (0, 0);
+    for _ in 0..4 {
+        let (_server, mut client) = start(flavor, "approx.maxmemory 11mb\napprox.policy lru");
+        client.fill("k:", 0..10_500, 900);
+        let replies = client.run_all((0..3500).map(|n| format!("STRLEN k:{n}")));
+        let present = (0..).zip(replies).filter(|(_, length)| length.int() > 0);
+        let exists: Vec<_> = present.map(|(n, _)| format!("EXISTS k:{n}")).collect();
+        client.fill("new:", 0..1000, 900);
+        read += exists.len();
+        lost += client.run_all(exists).iter().filter(|reply| reply.int() == 0).count();
+    }
+    assert!(read > 4000 && lost <= 3, "{lost} of {read}");
 }

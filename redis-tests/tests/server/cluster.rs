@@ -7,9 +7,16 @@ use approx_harness::{
     wait_until,
 };
 
-use crate::support::{MB, assert_has, assert_near, assert_same_data, db_size, wait_for_budget};
+use crate::support::{
+    MB, assert_has, assert_near, assert_same_data, db_size, lone_node, wait_for_budget,
+    wait_for_cluster,
+};
 
-on_every_server!(one_cutoff_serves_every_shard, budgets_hold_through_a_migration_and_a_failover);
+on_every_server!(
+    a_full_node_is_never_stuck_after_switching_on,
+    one_cutoff_serves_every_shard,
+    budgets_hold_through_a_migration_and_a_failover
+);
 
 /// Those of `keys` that a node with these slots serves.
 fn served(client: &mut Client, keys: &[Planted], (first, last): (u64, u64)) -> Vec<Planted> {
@@ -128,4 +135,20 @@ fn budgets_hold_through_a_migration_and_a_failover(flavor: Flavor) {
     let mut restarted = nodes[0].client();
     assert_same_data(replica, &mut restarted);
     assert_eq!(restarted.info("approx_evicted_keys"), 0);
+}
+
+fn a_full_node_is_never_stuck_after_switching_on(flavor: Flavor) {
+    let (server, mut client) = lone_node(flavor, "0 16383", "");
+    wait_for_cluster(&mut client, "ok");
+    for round in 0..6 {
+        client.fill(&format!("k:{round}:"), 0..12_000, 900);
+        // Some rounds begin in the second in which every key was written, and some after it.
+        approx_harness::pause_ms(round * 170);
+        let level = client.info("used_memory") - 2_000_000;
+        client.run(format!("CONFIG SET approx.maxmemory {level}"));
+        wait_until("it is down to the level", || client.info("used_memory") <= level + 100_000);
+        approx_harness::pause_ms(150);
+        client.run_all(["CONFIG SET approx.maxmemory 0", "FLUSHALL SYNC"]);
+    }
+    assert!(!server.log().contains("cannot evict"), "{}", server.log());
 }

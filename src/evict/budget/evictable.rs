@@ -27,7 +27,7 @@ impl Budgets {
             let scanned = batch.refill(history, |batch| host.scan(&|_| true, batch));
             for mut sample in batch.samples() {
                 let usage = Usage::of(sample.hash, &sample.facts, history);
-                if overall.reaper.appraiser.appraise(&mut sample, host, &usage).is_err() {
+                if overall.chooser.appraise(&mut sample, host, &usage).is_err() {
                     continue;
                 }
                 let (size, mut holders) = (sample.bytes(host), self.holders(sample.key));

@@ -57,7 +57,7 @@ struct Drift {
     recount_at_ms: Option<f64>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Ledger {
     pub bytes: f64,
     pub keys: f64,
@@ -72,7 +72,7 @@ pub(super) struct Ledger {
     count: Option<Count>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 struct Count {
     begun_ms: f64,
     bytes: f64,

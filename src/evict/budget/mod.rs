@@ -8,11 +8,15 @@ mod evictable;
 mod ledger;
 mod quota;
 mod reserves;
+mod search;
+mod single;
 mod work;
 mod writes;
 
 pub(crate) use quota::LEVEL_SHARE;
-pub use quota::{BudgetSpec, BudgetStatus, Stuck};
+pub use quota::{BudgetSpec, BudgetStatus};
+pub use search::Stuck;
+pub(super) use single::SingleBudget;
 pub use work::{Pressure, Slice, Wake};
 
 use super::{Batch, CpuBucket, KeepRecent, RateLimit, Tuning};
@@ -27,6 +31,7 @@ use quota::Quota;
 const URGENT_CPU: (f64, f64) = (0.3, 2e6);
 const CALM_CPU: (f64, f64) = (0.02, 50e3);
 
+#[derive(Clone)]
 pub struct Budgets {
     /// The named budgets, then the overall one if there is one.
     quotas: Vec<Quota>,
@@ -51,13 +56,11 @@ pub struct Budgets {
     least_used: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Pass {
     /// Never 0.
     number: u32,
     progress: f64,
-    visited: u64,
-    cpu_us: u64,
     least_used: u64,
 }
 
@@ -122,12 +125,11 @@ impl Budgets {
         if old.as_ref().is_none_or(|old| old.spec.scope != spec.scope) {
             self.pass = None;
         }
-        let mut quota = Quota::new(spec.clone(), tuning, self.seed);
+        let mut quota = Quota::new(spec.clone(), tuning, self.keep_recent, self.seed);
         match old {
             Some(old) if old.spec == *spec => quota = old,
             Some(old) => {
-                (quota.reaper.stats, quota.reserve) =
-                    (old.reaper.stats, old.reserve.min(spec.limit));
+                (quota.stats, quota.reserve) = (old.stats, old.reserve.min(spec.limit));
                 if old.spec.scope == spec.scope {
                     quota.ledger = old.ledger;
                 }
@@ -135,21 +137,21 @@ impl Budgets {
             None => {}
         }
         // What is protected may have changed as well, and the history.
-        quota.retune(tuning, self.keep_recent);
-        quota.reaper.set_objective(self.objective);
+        quota.restart(tuning, Some(self.keep_recent));
+        quota.set_objective(self.objective);
         self.quotas.push(quota);
     }
 
     /// The share that each adaptive budget spares.
     pub fn set_keep_recent(&mut self, keep: KeepRecent) {
         self.keep_recent = keep;
-        self.quotas.iter_mut().for_each(|quota| quota.retune(quota.reaper.tuning(), keep));
+        self.quotas.iter_mut().for_each(|quota| quota.restart(quota.chooser.tuning, Some(keep)));
     }
 
     /// What each adaptive budget minimizes.
     pub fn set_objective(&mut self, objective: Objective) {
         self.objective = objective;
-        self.quotas.iter_mut().for_each(|quota| quota.reaper.set_objective(objective));
+        self.quotas.iter_mut().for_each(|quota| quota.set_objective(objective));
     }
 
     pub fn is_rate_limited(&self) -> bool {
@@ -195,6 +197,6 @@ impl Budgets {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.quotas.iter().map(|quota| size_of::<Quota>() + quota.reaper.memory_bytes()).sum()
+        self.quotas.iter().map(Quota::memory_bytes).sum()
     }
 }

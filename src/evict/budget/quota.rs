@@ -1,35 +1,35 @@
-//! One budget: its pool, its size, and what it does when victims are hard to find.
+//! One budget: its size, its chooser, and what it does when victims are hard to find.
 //!
 //! A budget that is over its level keeps the scan going, which is wasted if nothing in its scope
-//! may go. The rule: only a whole pass proves a shortage. One that finds only recent keys lets the
-//! oldest of them go; one that finds nothing makes the budget rest, and say why.
+//! may go. The rule: only a search of every key proves a shortage. After one, the best keys that it
+//! met go, even spared ones. If there are none, or a second search deletes none either, the budget
+//! rests and says why.
 
 use super::ledger::Ledger;
-use crate::evict::appraiser::Standing;
+use super::search::{Density, Search, Stuck};
 use crate::evict::host::{Host, Sample};
 use crate::evict::judge::{Judge, Spared};
-use crate::evict::reaper::Reaper;
-use crate::evict::recent::KeepRecent;
-use crate::evict::stats::Stats;
-use crate::evict::tuning::Tuning;
-use crate::policy::{History, Policy, Ranker};
+use crate::evict::victims::{Chooser, Release, Standing};
+use crate::evict::{KeepRecent, Stats, Tuning};
+use crate::policy::{History, Objective, Policy, Ranker};
 use crate::scope::Scope;
 
 /// Eviction starts this far ahead of a scope's limit.
 pub const LEVEL_SHARE: f64 = 0.99;
 /// From this share of its level a budget keeps its pool stocked from other budgets' scanning.
 const NEAR_SHARE: f64 = 0.9;
-/// From this share it queues new keys, so that some have come of age when eviction begins.
+/// From this share it queues new keys, so that some have left the spared share when eviction begins.
 const REMEMBERING_SHARE: f64 = 0.85;
-/// In a sparse scope, fewer samples are taken rather than visit more keys than this for a victim.
-const MAX_VISITS_PER_VICTIM: f64 = 256.0;
 /// So that chance does not leave a little for a second pass.
 const URGENCY_MARGIN: f64 = 1.1;
-/// A stuck budget waits this many times the CPU time of a pass, and at least the time below.
-const REST_PER_PASS: f64 = 200.0;
+/// While only spared keys are left, a search up to this long is repeated for each poolful, which
+/// keeps their order exact.
+const MAX_REPEATED_SEARCH_VISITS: u64 = 20_000;
+/// A stuck budget waits this many times the CPU time of a search, and at least the time below.
+const REST_PER_SEARCH: f64 = 200.0;
 const MIN_REST_MS: f64 = 500.0;
 /// The same, once it knows that a key has become a candidate.
-const SHORT_REST_PER_PASS: f64 = 10.0;
+const SHORT_REST_PER_SEARCH: f64 = 10.0;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct BudgetSpec {
@@ -38,18 +38,6 @@ pub struct BudgetSpec {
     pub scope: Scope,
     pub policy: Policy,
     pub min_idle_ms: u64,
-}
-
-/// Why a budget that is over its limit cannot evict.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Stuck {
-    Protected,
-    Young,
-    /// No key is in the scope, or none that the policy takes.
-    NoCandidates,
-    /// The keys left belong to budgets that are down to their reserves.
-    Reserved,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -67,73 +55,58 @@ pub struct BudgetStatus<'a> {
     pub reserve: u64,
 }
 
-/// How easily victims are found.
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum Supply {
-    Ample,
-    /// A whole pass met candidates and evicted none.
-    Failing,
-    /// Every key that can go is in the pool, and new ones join it as they are written.
-    Exhausted {
-        why: Stuck,
-        retry_at_ms: f64,
-        soonest_ms: f64,
-    },
+/// Every key that can go is in the pool, and new ones join it as they are written.
+#[derive(Debug, Clone, Copy)]
+struct Rest {
+    why: Stuck,
+    until_ms: f64,
+    soonest_end_ms: f64,
 }
 
-/// What one pass met in the scope, while the budget was over its level all along.
-#[derive(Debug, Default)]
-struct Findings {
-    ordinary: u64,
-    recent: u64,
-    protected: u64,
-    reserved: u64,
-    unsuited: u64,
-    young: u64,
-    first_of_age_ms: Option<f64>,
-    /// The count of evictions as the pass began; `None` if the budget has since met its level.
-    evicted_before: Option<u64>,
-}
-
+#[derive(Clone)]
 pub(super) struct Quota {
     pub spec: BudgetSpec,
     pub reserve: u64,
-    pub reaper: Reaper,
+    pub chooser: Chooser,
     pub ledger: Ledger,
+    pub stats: Stats,
     pub level: f64,
-    findings: Findings,
-    /// From the last pass: the share of the scope's keys that could go, and of all keys.
-    eligible_share: f64,
-    density: f64,
-    supply: Supply,
+    search: Search,
+    density: Density,
+    rest: Option<Rest>,
 }
 
 impl Quota {
-    pub fn new(spec: BudgetSpec, tuning: Tuning, seed: u64) -> Self {
+    pub fn new(spec: BudgetSpec, tuning: Tuning, keep: KeepRecent, seed: u64) -> Self {
         let ranker = Ranker::new(spec.policy, seed);
         let judge = Judge { scope: spec.scope.clone(), ranker, min_idle_ms: spec.min_idle_ms };
-        Self {
-            level: spec.limit as f64 * LEVEL_SHARE,
-            spec,
-            reserve: 0,
-            reaper: Reaper::new(judge, tuning, seed),
-            ledger: Ledger::default(),
-            findings: Findings::default(),
-            eligible_share: 1.0,
-            density: 1.0,
-            supply: Supply::Ample,
+        let (level, chooser) =
+            (spec.limit as f64 * LEVEL_SHARE, Chooser::new(judge, tuning, keep, seed));
+        let (ledger, stats, search, density) = Default::default();
+        let mut quota =
+            Self { spec, reserve: 0, chooser, ledger, stats, level, search, density, rest: None };
+        quota.set_level(level);
+        quota
+    }
+
+    /// Forgets its candidates. `None` keeps the spared share as it is.
+    pub fn restart(&mut self, tuning: Tuning, keep: Option<KeepRecent>) {
+        self.chooser.restart(tuning, keep);
+        (self.search, self.density, self.rest) = Default::default();
+    }
+
+    pub fn set_objective(&mut self, objective: Objective) {
+        let ranker = &mut self.chooser.judge.ranker;
+        let before = ranker.objective();
+        ranker.set_objective(objective);
+        if ranker.objective() != before {
+            self.restart(self.chooser.tuning, None);
         }
     }
 
-    pub fn retune(&mut self, tuning: Tuning, keep: KeepRecent) {
-        self.reaper.retune(tuning, keep);
-        self.set_level(self.level);
-        self.end_shortage();
-    }
-
     pub fn set_level(&mut self, level: f64) {
-        self.level = level;
-        self.reaper.set_limit(level / LEVEL_SHARE, level);
+        (self.level, self.chooser.capacity, self.chooser.spared.limit) =
+            (level, level, level / LEVEL_SHARE);
     }
 
     pub fn status(&self) -> BudgetStatus<'_> {
@@ -143,12 +116,9 @@ impl Quota {
             keys: self.ledger.keys.round() as u64,
             counted: self.ledger.is_counted(),
             evicting: self.is_over(),
-            stuck: match self.supply {
-                Supply::Exhausted { why, .. } if self.is_over() => Some(why),
-                _ => None,
-            },
-            stats: &self.reaper.stats,
-            ranker: &self.reaper.appraiser.judge.ranker,
+            stuck: self.rest.filter(|_| self.is_over()).map(|rest| rest.why),
+            stats: &self.stats,
+            ranker: &self.chooser.judge.ranker,
             reserve: self.reserve,
         }
     }
@@ -169,8 +139,8 @@ impl Quota {
     }
 
     #[inline]
-    pub fn is_exhausted(&self) -> bool {
-        matches!(self.supply, Supply::Exhausted { .. })
+    pub fn is_resting(&self) -> bool {
+        self.rest.is_some()
     }
 
     /// Whether a key counts toward it, given that its name and space do.
@@ -181,36 +151,46 @@ impl Quota {
 
     /// The share of the scope's candidates that must go.
     fn needed_share(&self) -> f64 {
-        (1.0 - self.level / self.ledger.bytes) / self.eligible_share
+        self.density.share_of_eligible(1.0 - self.level / self.ledger.bytes)
     }
 
-    /// Whether it needs the scan to go on. If so, it sets the pace at which samples become
-    /// victims: the share of the scope that must go, so that one pass is enough.
-    pub fn wants_samples(&mut self, now_ms: f64, least_urgency: f64) -> bool {
+    /// Whether it needs the scan to go on. If so, it sets the share of the samples that become
+    /// victims: at least `least_share`, and with that the share of the scope that must go, so that one
+    /// pass is enough.
+    #[inline]
+    pub fn wants_samples(&mut self, now_ms: f64, least_share: Option<f64>) -> bool {
         if !self.is_over() {
-            (self.findings.evicted_before, self.reaper.urgency) = (None, 0.0);
+            self.chooser.relax();
+            self.end_search();
             // Protected keys can hold a scope just under its level, where each write takes it
-            // over again. So only room to spare ends a shortage.
+            // over again. So only room to spare ends a rest.
             if !self.is_near() {
-                self.end_shortage();
+                self.end_rest();
             }
             return false;
         }
-        let sparse = (1.0 / (self.density * MAX_VISITS_PER_VICTIM)).min(0.5);
-        let wanted = (self.needed_share() * URGENCY_MARGIN).max(sparse).max(least_urgency);
-        self.reaper.urgency = self.reaper.urgency.max(wanted).min(1.0);
-        !matches!(self.supply, Supply::Exhausted { retry_at_ms, .. } if now_ms < retry_at_ms)
+        if let Some(least_share) = least_share {
+            let wanted = (self.needed_share() * URGENCY_MARGIN).max(self.density.least_share());
+            self.chooser.urgency = self.chooser.urgency.max(wanted).max(least_share).min(1.0);
+        }
+        self.rest.is_none_or(|rest| now_ms >= rest.until_ms)
     }
 
-    pub fn end_shortage(&mut self) {
-        self.supply = Supply::Ample;
-        self.reaper.withhold_recent();
+    #[inline]
+    pub fn end_search(&mut self) {
+        self.search = Search::default();
+    }
+
+    pub fn end_rest(&mut self) {
+        if self.rest.take().is_some() {
+            self.chooser.withhold_recent();
+        }
     }
 
     /// A key that the scan had to pass over can go from `at_ms` on.
     pub fn expect_candidate(&mut self, at_ms: f64) {
-        if let Supply::Exhausted { retry_at_ms, soonest_ms, .. } = &mut self.supply {
-            *retry_at_ms = retry_at_ms.min(at_ms.max(*soonest_ms));
+        if let Some(rest) = &mut self.rest {
+            rest.until_ms = rest.until_ms.min(at_ms.max(rest.soonest_end_ms));
         }
     }
 
@@ -223,24 +203,19 @@ impl Quota {
         host: &mut impl Host,
         history: Option<&History>,
     ) {
-        let offered = self.reaper.offer_scanned(sample, pass, host, history);
+        self.stats.sampled_keys += 1;
+        let offered =
+            self.chooser.offer_scanned(sample, (pass, self.search.is_long()), host, history);
         self.note_finding(offered);
     }
 
     #[inline]
     pub fn note_finding(&mut self, finding: Result<Standing, Spared>) {
-        let found = &mut self.findings;
-        match finding {
-            Ok(Standing::Recent) => found.recent += 1,
-            Ok(_) => found.ordinary += 1,
-            Err(Spared::Protected) => found.protected += 1,
-            Err(Spared::Reserved) => found.reserved += 1,
-            Err(Spared::Unsuited) => found.unsuited += 1,
-            Err(Spared::Young { until_ms }) => {
-                found.young += 1;
-                found.first_of_age_ms =
-                    Some(found.first_of_age_ms.map_or(until_ms, |ms| ms.min(until_ms)));
-            }
+        self.search.note(finding);
+        self.density.note(finding.is_ok());
+        // The scan has met a key that the pool lacked, so more may be out there.
+        if finding.is_ok() && self.rest.is_some_and(|rest| rest.why != Stuck::NoCandidates) {
+            self.rest = None;
         }
     }
 
@@ -251,69 +226,66 @@ impl Quota {
         host: &mut impl Host,
         history: Option<&History>,
     ) {
-        let exhausted = self.is_exhausted();
-        match self.reaper.offer_written(sample, exhausted, host, history) {
+        let is_resting = self.is_resting();
+        match self.chooser.offer_written(sample, is_resting, host, history) {
             // The pool cannot hold them all, so the scan must find the rest.
-            Ok(()) if exhausted && self.reaper.pool.len() == self.reaper.pool.capacity() => {
-                self.supply = Supply::Ample;
+            Ok(()) if is_resting && self.chooser.pool.len() == self.chooser.pool.capacity() => {
+                self.rest = None;
             }
-            Ok(()) if exhausted => self.reaper.drain(1.0),
-            Err(Spared::Young { until_ms }) => self.expect_candidate(until_ms),
+            Ok(()) if is_resting => self.chooser.drain(1.0, Release::Pooled),
+            Err(Spared::UnderMinIdle { until_ms }) => self.expect_candidate(until_ms),
             _ => {}
         }
     }
 
-    pub fn begin_pass(&mut self) {
-        let evicted_before = self.is_over().then_some(self.reaper.stats.evicted_keys);
-        self.findings = Findings { evicted_before, ..Findings::default() };
+    /// The budget has evicted a key, and freed something.
+    #[inline]
+    pub fn note_progress(&mut self) {
+        if self.search.met_ordinary || self.search.met_recent || self.search.is_second {
+            self.rest = None;
+        }
+        self.end_search();
     }
 
-    pub fn end_pass(&mut self, visited: u64, pass_ms: f64, now_ms: f64) {
-        let found = std::mem::take(&mut self.findings);
-        let eligible = found.ordinary + found.recent;
-        let met = eligible + found.protected + found.reserved + found.unsuited + found.young;
-        if eligible > 0 {
-            self.eligible_share = eligible as f64 / met as f64;
-            self.density = eligible as f64 / visited.max(1) as f64;
-        }
-        if !self.is_over() {
-            // It met its level during this pass, so candidates are not short.
-            if eligible > 0 {
-                self.end_shortage();
+    /// Call it after each batch. A search meets every key in `whole_search` visits.
+    #[inline]
+    pub fn end_batch(&mut self, visited: u64, cpu_us: u64, whole_search: u64, now_ms: f64) {
+        self.density.end_batch(visited);
+        if self.is_over() {
+            // An empty batch counts too, so that the search of an empty cache ends.
+            self.search.visited += visited.max(1);
+            self.search.cpu_us += cpu_us;
+            if self.search.has_covered(whole_search) {
+                self.end_whole_search(now_ms);
             }
+        }
+    }
+
+    #[cold]
+    fn end_whole_search(&mut self, now_ms: f64) {
+        let search = std::mem::take(&mut self.search);
+        let met_any = search.met_ordinary || search.met_recent;
+        let share = if met_any { self.needed_share().clamp(0.25, 1.0) } else { 1.0 };
+        let release = match search.met_ordinary {
+            true => Release::None,
+            false if search.visited > MAX_REPEATED_SEARCH_VISITS => Release::Sampled,
+            false => Release::Pooled,
+        };
+        self.chooser.drain(share, release);
+        if met_any && !search.is_second {
+            self.search.is_second = true;
             return;
         }
-        let needed = self.needed_share();
-        if found.evicted_before.is_some() && found.ordinary == 0 {
-            // A pass for each poolful keeps the order exact, as long as passes are short.
-            let short =
-                visited as f64 <= self.reaper.pool.capacity() as f64 * MAX_VISITS_PER_VICTIM;
-            let share = if eligible == 0 { 1.0 } else { needed };
-            self.reaper.release_recent(if short && share < 1.0 { 0.0 } else { share });
-        }
-        if !self.reaper.pool_is_ready() {
-            self.reaper.drain(needed.clamp(0.25, 1.0));
-        }
-        let Some(evicted_before) = found.evicted_before else { return };
-        let evicted = self.reaper.stats.evicted_keys > evicted_before;
-        self.supply = match self.supply {
-            _ if eligible > 0 && evicted => Supply::Ample,
-            Supply::Ample if eligible > 0 => Supply::Failing,
-            Supply::Exhausted { why, .. } if eligible > 0 && why != Stuck::NoCandidates => {
-                Supply::Failing
-            }
-            // Candidates that two passes could not delete are as good as none.
-            _ => Supply::Exhausted {
-                why: match found {
-                    Findings { young: 1.., .. } => Stuck::Young,
-                    Findings { reserved: 1.., .. } => Stuck::Reserved,
-                    Findings { protected: 1.., .. } => Stuck::Protected,
-                    _ => Stuck::NoCandidates,
-                },
-                retry_at_ms: now_ms + (pass_ms * REST_PER_PASS).max(MIN_REST_MS),
-                soonest_ms: now_ms + pass_ms * SHORT_REST_PER_PASS,
-            },
-        };
-        found.first_of_age_ms.into_iter().for_each(|ms| self.expect_candidate(ms));
+        let search_ms = search.cpu_us as f64 / 1000.0;
+        self.rest = Some(Rest {
+            why: search.obstacle(),
+            until_ms: now_ms + (search_ms * REST_PER_SEARCH).max(MIN_REST_MS),
+            soonest_end_ms: now_ms + search_ms * SHORT_REST_PER_SEARCH,
+        });
+        search.first_idle_enough_ms.into_iter().for_each(|ms| self.expect_candidate(ms));
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        size_of::<Self>() + self.chooser.memory_bytes() + self.stats.victim_ages.memory_bytes()
     }
 }

@@ -3,9 +3,9 @@
 use super::ledger::Place;
 use super::quota::Quota;
 use super::{Budgets, Pass};
-use crate::evict::judge::Spared;
-use crate::evict::reaper::Reaped;
-use crate::evict::recent::{Gone, Sampling};
+use crate::evict::host::{Sample, has_expired};
+use crate::evict::judge::{Spared, execute};
+use crate::evict::victims::{Next, Victim};
 use crate::evict::{Host, Stats};
 use crate::policy::History;
 use crate::scope::Key;
@@ -15,7 +15,19 @@ const URGENT_OVERSHOOT: f64 = 1.02;
 /// Work that runs past the end of its slice takes no more samples for a victim than this.
 const OVERTIME_SAMPLES: f64 = 4.0;
 
-const TRIES_PER_CLOCK: u32 = 4;
+const TRIES_PER_CLOCK: u32 = 16;
+/// A host that samples at random is taken to have shown every key after this many draws for each,
+/// or this many in all.
+const DRAWS_PER_KEY: u64 = 8;
+const MAX_DRAWS: u64 = 16_384;
+
+/// What differs between a server's budgets and a cache's only one.
+pub(super) enum Caller<'a> {
+    /// It scans in passes, and trades precision for speed when a budget is far over its level.
+    Server { totals: &'a mut Stats, used: u64, slice: Slice },
+    /// It may sample at random, and waits until the work is done. Keys that had expired are counted here.
+    Cache { expired: &'a mut (u64, u64) },
+}
 
 /// The host's own measure of all its memory.
 #[derive(Debug, Clone, Copy, Default)]
@@ -31,7 +43,7 @@ pub struct Pressure {
 #[derive(Debug, Clone, Copy)]
 pub struct Slice {
     pub ends_us: u64,
-    /// Eviction, but not counting, may run on until then to keep up with writes.
+    /// Eviction, and counting a scope that may be over its limit, may run on until then.
     pub overtime_ends_us: u64,
     /// Has no effect: a search is as short on an idle host as on a busy one.
     pub busy: bool,
@@ -50,45 +62,50 @@ impl Budgets {
     pub fn work(
         &mut self,
         host: &mut impl Host,
-        mut history: Option<&mut History>,
+        history: Option<&mut History>,
         totals: &mut Stats,
         pressure: Pressure,
         slice: Slice,
     ) -> Wake {
         self.take_reading(pressure, host);
-        let mut now_us = host.elapsed_us();
+        self.run(host, history, &mut Caller::Server { totals, used: pressure.used, slice })
+    }
+
+    /// The one eviction loop.
+    #[inline]
+    pub(super) fn run(
+        &mut self,
+        host: &mut impl Host,
+        mut history: Option<&mut History>,
+        caller: &mut Caller<'_>,
+    ) -> Wake {
+        let (used, ends_us, overtime_ends_us) = match *caller {
+            Caller::Server { used, slice, .. } => (used, slice.ends_us, slice.overtime_ends_us),
+            Caller::Cache { .. } => (0, u64::MAX, u64::MAX),
+        };
         loop {
-            let overtime = now_us >= slice.ends_us;
-            if let Some(wake) =
-                self.reap(host, history.as_deref_mut(), totals, slice.overtime_ends_us)
-            {
+            if let Some(wake) = self.reap(host, history.as_deref_mut(), caller, overtime_ends_us) {
                 return wake;
             }
-            let least_urgency = if overtime { 1.0 / OVERTIME_SAMPLES } else { 0.0 };
-            let now_ms = host.now_ms();
+            let is_calm = self.named == 0 && !self.quotas.iter().any(Quota::is_over);
+            let (now_us, now_ms) = (if is_calm { 0 } else { host.elapsed_us() }, host.now_ms());
+            let least_share = matches!(caller, Caller::Server { .. })
+                .then_some(if now_us >= ends_us { 1.0 / OVERTIME_SAMPLES } else { 0.0 });
             let quotas = self.quotas.iter_mut();
             let evicting =
-                quotas.fold(false, |any, quota| quota.wants_samples(now_ms, least_urgency) | any);
-            let urgent =
-                !evicting && self.count_is_urgent(pressure.used) && self.urgent.allows(now_us);
+                quotas.fold(false, |any, quota| quota.wants_samples(now_ms, least_share) | any);
+            let urgent = !evicting && self.count_is_urgent(used) && self.urgent.allows(now_us);
             if !(evicting || urgent || self.count_is_due(now_ms) && self.calm.allows(now_us)) {
                 return Wake::Later;
             }
-            if now_us >= if evicting { slice.overtime_ends_us } else { slice.ends_us } {
+            if now_us >= if evicting || urgent { overtime_ends_us } else { ends_us } {
                 return Wake::Soon;
             }
-            let started_us = host.elapsed_us();
-            let wrapped = self.scan(host, history.as_deref(), totals);
-            now_us = host.elapsed_us();
-            let spent_us = now_us - started_us;
-            self.pass.iter_mut().for_each(|pass| pass.cpu_us += spent_us);
+            let spent_us = self.scan(host, history.as_deref(), caller, (now_us, used));
             match (evicting, urgent) {
                 (true, _) => {}
                 (_, true) => self.urgent.spend(spent_us),
                 _ => self.calm.spend(spent_us),
-            }
-            if wrapped {
-                self.end_pass(host, pressure.used);
             }
         }
     }
@@ -102,13 +119,13 @@ impl Budgets {
         let (named, overall) = self.quotas.split_at_mut(self.named);
         for quota in named {
             quota.ledger.note_host_movement(movement as f64, quota.level, now_ms);
-            quota.reaper.young.set_population(quota.ledger.keys);
+            quota.chooser.queue.set_population(quota.ledger.keys);
         }
         for quota in overall {
             quota.ledger.set_measured(pressure.data as f64);
             quota.set_level(pressure.level as f64);
             if movement > 0 && quota.remembers_new_keys() {
-                quota.reaper.young.set_population(host.population() as f64);
+                quota.chooser.queue.set_population(host.population() as f64);
             }
         }
     }
@@ -129,122 +146,183 @@ impl Budgets {
         })
     }
 
-    /// Evicts what the pools have ready. Returns `Some` when it had to stop early.
+    /// Evicts what needs no more samples. Returns `Some` when it had to stop early.
+    #[inline]
     fn reap(
         &mut self,
         host: &mut impl Host,
         mut history: Option<&mut History>,
-        totals: &mut Stats,
+        caller: &mut Caller<'_>,
         deadline_us: u64,
     ) -> Option<Wake> {
         let (mut tries, named, first) = (0, self.named, self.next_turn);
         // The overall budget comes last: what the others free counts for it too.
         for at in (0..named).map(|turn| (turn + first) % named).chain(named..self.quotas.len()) {
-            while self.quotas[at].is_over()
-                && self.quotas[at].reaper.has_victim(host, history.as_deref())
-            {
+            while self.quotas[at].is_over() {
                 let throttled = !self.rate.allows(host.now_ms());
                 tries += 1;
                 if throttled || (tries % TRIES_PER_CLOCK == 0 && host.elapsed_us() >= deadline_us) {
                     self.next_turn = at + 1;
                     return Some(if throttled { Wake::Later } else { Wake::Soon });
                 }
-                if self.reap_one(at, host, history.as_deref_mut(), totals).is_none() {
-                    self.quotas[at].reaper.stats.skipped_candidates += 1;
-                    totals.skipped_candidates += 1;
+                let evicted = match self.quotas[at].chooser.next(host, history.as_deref()) {
+                    Next::Victim(ref victim) => {
+                        self.evict(at, victim, host, history.as_deref_mut(), caller)
+                    }
+                    Next::Skipped => None,
+                    Next::NeedsSamples => break,
+                };
+                if evicted.is_none() {
+                    self.quotas[at].stats.skipped_candidates += 1;
+                    if let Caller::Server { totals, .. } = caller {
+                        totals.skipped_candidates += 1;
+                    }
                 }
             }
         }
         None
     }
 
-    /// Tries one budget's next candidate, and takes it off the books of all that held it.
-    fn reap_one(
+    /// Deletes one budget's victim, and takes it off the books of all that held it.
+    #[inline]
+    fn evict(
         &mut self,
         at: usize,
+        Victim { candidate, trail }: &Victim,
         host: &mut impl Host,
         history: Option<&mut History>,
-        totals: &mut Stats,
+        caller: &mut Caller<'_>,
     ) -> Option<()> {
-        let freed_before = host.freed_bytes();
-        let next = self.quotas[at].reaper.next_victim(host, history.as_deref())?;
-        let mut sample = next.candidate.sample();
-        if self.keepers(&mut sample, host).iter().any(|&keeper| keeper != at) {
+        let (mut sample, freed_before) = (candidate.sample(), host.freed_bytes());
+        if self.reserving > 0 && self.keepers(&mut sample, host).iter().any(|&keeper| keeper != at)
+        {
             return None;
         }
-        let bytes = match self.quotas[at].reaper.evict(&next, host, history)? {
-            Reaped::Evicted(victim) => {
+        let quota = &mut self.quotas[at];
+        let bytes = if has_expired(&sample.facts, host) {
+            let bytes = host.reclaim(sample.key, &sample.facts)?;
+            quota.chooser.note_removed(sample.key, history.as_deref());
+            if let Caller::Cache { expired } = caller {
+                **expired = (expired.0 + 1, expired.1.saturating_add(bytes));
                 self.rate.spend();
-                totals.note_victim(victim.bytes, victim.idle_ms);
-                victim.bytes
             }
-            Reaped::Expired { bytes } => bytes,
+            bytes
+        } else {
+            let bytes = execute(&mut sample, trail, host, history)?;
+            if trail.is_recent {
+                quota.chooser.spared.note_removed(1, Some(sample.id()));
+            }
+            quota.stats.note_victim(bytes, trail.last_use, host.now_ms());
+            if let Caller::Server { totals, .. } = caller {
+                totals.note_victim(bytes, trail.last_use, host.now_ms());
+            }
+            self.rate.spend();
+            bytes
         };
-        let place = match (next.candidate.pass, &self.pass) {
+        let freed =
+            host.freed_bytes().zip(freed_before).map_or(bytes, |(now, before)| now - before);
+        // A host that frees nothing, for ever, must not keep a search from ending.
+        if bytes > 0 {
+            quota.note_progress();
+        }
+        if let Some(overall) = self.quotas.get_mut(self.named) {
+            overall.ledger.bytes -= freed as f64;
+        }
+        if self.named == 0 {
+            return Some(());
+        }
+        let place = match (candidate.pass, &self.pass) {
             (0, _) => self.anywhere(),
             (met_in, Some(pass)) if met_in == pass.number => Place::Behind,
             _ => Place::LikelyAhead,
         };
-        let freed =
-            host.freed_bytes().zip(freed_before).map_or(bytes, |(now, before)| now - before);
         for holder in self.holders(sample.key).into_iter().chain(self.named..self.quotas.len()) {
             let quota = &mut self.quotas[holder];
             if holder != at {
-                quota.reaper.note_removed(Gone::Key { id: sample.id() });
+                quota.chooser.spared.note_removed(1, Some(sample.id()));
             }
-            if holder == self.named {
-                quota.ledger.bytes -= freed as f64;
-            } else if quota.counts(&sample) {
+            if holder < self.named && quota.counts(&sample) {
                 quota.ledger.adjust(-1.0, bytes as f64, place);
             }
         }
         Some(())
     }
 
-    /// Takes one batch, and returns whether it ended the pass.
+    /// Takes one batch of the scan, and returns the microseconds since `started_us`.
     fn scan(
         &mut self,
         host: &mut impl Host,
         history: Option<&History>,
-        totals: &mut Stats,
-    ) -> bool {
+        caller: &mut Caller<'_>,
+        (started_us, used): (u64, u64),
+    ) -> u64 {
         let mut pass = self.pass.take().unwrap_or_else(|| self.begin_pass(host));
         let overall = (self.named..self.quotas.len()).find(|&at| self.quotas[at].is_near());
         let wanted = |key: Key<'_>| overall.is_some() || self.index.matches(key.name);
         let mut batch = std::mem::take(&mut self.batch);
         let scanned = batch.refill(history, |batch| host.scan(&wanted, batch));
-        totals.sampled_keys += batch.len() as u64;
         for mut sample in batch.samples() {
+            if self.named == 0 {
+                self.offer(0, &mut sample, false, pass.number, host, history);
+                continue;
+            }
             let keepers = self.keepers(&mut sample, host);
             for at in self.holders(sample.key).into_iter().chain(overall) {
-                let quota = &mut self.quotas[at];
-                if at < self.named && quota.counts(&sample) {
-                    quota.ledger.count(sample.bytes(host));
-                }
-                match quota.is_near() && quota.counts(&sample) {
-                    true if keepers.iter().any(|&keeper| keeper != at) => {
-                        quota.note_finding(Err(Spared::Reserved));
-                    }
-                    true => quota.offer_scanned(&mut sample, pass.number, host, history),
-                    false if at == self.named => quota.note_finding(Err(Spared::Unsuited)),
-                    false => {}
-                }
+                let is_reserved = keepers.iter().any(|&keeper| keeper != at);
+                self.offer(at, &mut sample, is_reserved, pass.number, host, history);
             }
         }
-        let (population, sampling) = (host.population(), Sampling::of_passes(host));
+        let (population, visited) = (host.population(), scanned.visited.max(batch.len() as u64));
+        let whole_search = match caller {
+            Caller::Server { totals, .. } => {
+                totals.sampled_keys += batch.len() as u64;
+                // A pass can meet a key twice while a table is resized.
+                population + population / 4
+            }
+            Caller::Cache { .. } => population.saturating_mul(DRAWS_PER_KEY).min(MAX_DRAWS),
+        };
+        let (spent_us, is_fair) = (host.elapsed_us() - started_us, host.scan_is_uniform());
         for quota in self.quotas.iter_mut().filter(|quota| quota.is_near()) {
-            quota.reaper.end_batch(scanned.visited, population, sampling);
+            quota.chooser.spared.end_batch(visited, population, is_fair);
+            quota.end_batch(visited, spent_us, whole_search, host.now_ms());
         }
-        pass.visited += scanned.visited;
-        pass.progress += scanned.visited as f64 / population.max(1) as f64;
+        pass.progress += visited as f64 / population.max(1) as f64;
         (self.batch, self.pass) = (batch, Some(pass));
-        scanned.wrapped
+        if scanned.wrapped {
+            self.end_pass(host, used);
+        }
+        spent_us
+    }
+
+    /// Counts a scanned key in a budget whose pattern it matches, and shows it to the chooser.
+    #[inline]
+    fn offer(
+        &mut self,
+        at: usize,
+        sample: &mut Sample<'_>,
+        is_reserved: bool,
+        pass: u32,
+        host: &mut impl Host,
+        history: Option<&History>,
+    ) {
+        let quota = &mut self.quotas[at];
+        if at < self.named && quota.counts(sample) {
+            quota.ledger.count(sample.bytes(host));
+        }
+        match quota.is_near() && quota.counts(sample) {
+            true if is_reserved => quota.note_finding(Err(Spared::Reserved)),
+            true => quota.offer_scanned(sample, pass, host, history),
+            false if at == self.named => quota.note_finding(Err(Spared::Unsuited)),
+            false => {}
+        }
     }
 
     fn begin_pass(&mut self, host: &mut impl Host) -> Pass {
-        host.rewind();
+        // Only a count needs a whole pass.
+        if self.named > 0 {
+            host.rewind();
+        }
         self.passes_begun = self.passes_begun.wrapping_add(1).max(1);
-        self.quotas.iter_mut().for_each(Quota::begin_pass);
         self.quotas[..self.named]
             .iter_mut()
             .for_each(|quota| quota.ledger.begin_count(host.now_ms()));
@@ -255,7 +333,6 @@ impl Budgets {
         let Some(pass) = self.pass.take() else { return };
         for quota in &mut self.quotas {
             quota.ledger.end_count(quota.level, pass.progress, host.scan_is_uniform());
-            quota.end_pass(pass.visited, pass.cpu_us as f64 / 1000.0, host.now_ms());
         }
         self.least_used = pass.least_used.min(used);
     }

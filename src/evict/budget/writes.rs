@@ -5,7 +5,6 @@
 
 use super::Budgets;
 use crate::evict::host::{Host, Sample, hash_key};
-use crate::evict::recent::Gone;
 use crate::policy::History;
 use crate::scope::Key;
 
@@ -15,8 +14,7 @@ impl Budgets {
         for quota in &mut self.quotas {
             if space.zip(quota.spec.scope.space).is_none_or(|(changed, own)| changed == own) {
                 quota.ledger = Default::default();
-                quota.reaper.forget_candidates();
-                quota.end_shortage();
+                quota.restart(quota.chooser.tuning, None);
                 self.pass = None;
             }
         }
@@ -28,7 +26,7 @@ impl Budgets {
         if may_have_shrunk {
             self.quotas
                 .iter_mut()
-                .for_each(|quota| quota.reaper.note_removed(Gone::Unknown(u64::MAX)));
+                .for_each(|quota| quota.chooser.spared.note_removed(u64::MAX, None));
         }
         for quota in &mut self.quotas[..self.named] {
             quota.ledger.doubt(quota.spec.limit as f64 + 1.0, quota.level);
@@ -48,7 +46,7 @@ impl Budgets {
         let place = self.anywhere();
         for at in self.holders(key).into_iter().chain(self.named..self.quotas.len()) {
             let quota = &mut self.quotas[at];
-            quota.reaper.note_key_removed(key, history);
+            quota.chooser.note_removed(key, history);
             if at < self.named {
                 quota.ledger.note_removed(key, place, quota.level);
             }
@@ -57,12 +55,12 @@ impl Budgets {
 
     /// The size from which a write counts as large in some budget.
     pub fn large_write_bytes(&self) -> u64 {
-        self.quotas.iter().map(|quota| quota.reaper.large_bytes()).min().unwrap_or(u64::MAX)
+        self.quotas.iter().map(|quota| quota.chooser.large_bytes()).min().unwrap_or(u64::MAX)
     }
 
     /// If not, a change to an existing key need only be reported when it is large.
     pub fn needs_every_change(&self) -> bool {
-        self.named > 0 || self.quotas.iter().any(|quota| quota.is_exhausted())
+        self.named > 0 || self.quotas.iter().any(|quota| quota.is_resting())
     }
 
     /// A key has been created, or else changed.
@@ -87,7 +85,7 @@ impl Budgets {
     ) {
         let (mut looked_up, place, holders) = (None, self.anywhere(), self.holders(key));
         for at in holders.iter().copied().chain(self.named..self.quotas.len()) {
-            let lifts_reserve = self.quotas[at].is_exhausted()
+            let lifts_reserve = self.quotas[at].is_resting()
                 && holders.iter().any(|&other| other != at && self.quotas[other].reserve > 0);
             let (quota, named) = (&mut self.quotas[at], at < self.named);
             let remembers = created && quota.remembers_new_keys();
@@ -99,11 +97,11 @@ impl Budgets {
                 true => remembers,
                 false => named && created,
             };
-            if !(enters || quota.is_exhausted() || at_most > quota.reaper.large_bytes()) {
+            if !(enters || quota.is_resting() || at_most > quota.chooser.large_bytes()) {
                 if named {
                     quota.ledger.doubt(at_most as f64, quota.level);
                 } else if remembers {
-                    quota.reaper.note_created(key, at_most, history);
+                    quota.chooser.note_created(key, hash_key(history, key), at_most, history);
                 }
                 continue;
             }
@@ -128,12 +126,12 @@ impl Budgets {
             match sample {
                 // The write may have lifted a scope off its reserve, and its older keys go first.
                 Some(_) if lifts_reserve => {
-                    quota.reaper.withhold_recent();
+                    quota.chooser.withhold_recent();
                     quota.expect_candidate(host.now_ms());
                 }
                 Some(sample) => {
                     if remembers {
-                        quota.reaper.note_created(key, sample.bytes(host), history);
+                        quota.chooser.note_created(key, sample.hash, sample.bytes(host), history);
                     }
                     quota.offer_written(sample, host, history);
                 }

@@ -433,11 +433,12 @@ impl EvictJob {
         let bytes = if self.request.dry_run {
             sample.bytes(host)
         } else {
-            let trail = Trail::of(&Usage::of(sample.hash, &sample.facts, history.as_deref()));
-            let Some(victim) = execute(sample, trail, host, history) else { return };
+            let trail =
+                Trail::of(&Usage::of(sample.hash, &sample.facts, history.as_deref()), false);
+            let Some(bytes) = execute(sample, &trail, host, history) else { return };
             self.rate.spend();
-            stats.note_victim(victim.bytes, victim.idle_ms);
-            victim.bytes
+            stats.note_victim(bytes, trail.last_use, host.now_ms());
+            bytes
         };
         let weight = if matches!(self.request.goal, Goal::Keys(_)) { 1 } else { bytes };
         self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(weight));

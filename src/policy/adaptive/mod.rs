@@ -24,6 +24,8 @@ pub const TICKS_PER_FULL: u32 = 256;
 const REBUILD_TICKS: u32 = TICKS_PER_FULL / 4;
 /// Keeps the cost of rebuilding small beside a tiny cache's traffic.
 const REBUILD_MIN_ACCESSES: f32 = 512.0;
+/// While nothing is evicted, ranks are only looked at, and may be this many rebuilds old.
+const MAX_SKIPPED_REBUILDS: u32 = 7;
 /// A cache's first reuses come from a few runs of related keys, however many they are, and often
 /// mislead. So at first every key is credited with this many hits, the recent ones soonest, and
 /// the credit halves in this many cache-fulls.
@@ -54,6 +56,8 @@ pub struct Learner {
     /// Since the last rebuild.
     ticks: u32,
     accesses: f32,
+    is_evicting: bool,
+    skipped_rebuilds: u32,
     /// Ever. A learner that was loaded counts as experienced.
     experience: f32,
 }
@@ -70,6 +74,8 @@ impl Learner {
             owed_visits: 0.0,
             ticks: 0,
             accesses: 0.0,
+            is_evicting: false,
+            skipped_rebuilds: 0,
             experience: 0.0,
         };
         learner.rebuild();
@@ -92,6 +98,7 @@ impl Learner {
     }
 
     fn rebuild(&mut self) {
+        self.skipped_rebuilds = 0;
         let fulls = self.experience / self.resident_keys.max(1.0);
         let doubt = FIRST_DOUBT * (-(fulls / DOUBT_HALF_LIFE_FULLS).min(64.0)).exp2();
         density::rebuild(&self.evidence, self.unproven, doubt, &mut self.density);
@@ -134,7 +141,12 @@ impl Learner {
         self.unproven.waited += if class == 0 { self.survey_ticks } else { 0.0 };
     }
 
-    pub fn end_tick(&mut self, tick_length: u32) {
+    /// `has_evicted` says whether any key was evicted in the tick.
+    pub fn end_tick(&mut self, tick_length: u32, has_evicted: bool) {
+        self.is_evicting |= has_evicted;
+        if has_evicted && self.skipped_rebuilds > 0 {
+            self.rebuild();
+        }
         self.ticks += 1;
         self.accesses += tick_length as f32;
         if self.ticks < REBUILD_TICKS || self.accesses < REBUILD_MIN_ACCESSES {
@@ -150,7 +162,10 @@ impl Learner {
         }
         self.experience += self.accesses;
         (self.ticks, self.accesses) = (0, 0.0);
-        self.rebuild();
+        self.skipped_rebuilds += 1;
+        if std::mem::take(&mut self.is_evicting) || self.skipped_rebuilds > MAX_SKIPPED_REBUILDS {
+            self.rebuild();
+        }
         // While there are no reuses to forget, the waiting adds up.
         if self.unproven.reuses >= 1.0 {
             self.unproven.scale(UNPROVEN_DECAY);

@@ -17,6 +17,7 @@ use order::Order;
 use rand::prelude::*;
 use record::MAX_AGE;
 pub(super) use record::Record;
+pub(crate) use table::Slot;
 use table::{MAX_PAGES, MIN_PAGES, PAGE_BYTES, Table};
 pub(super) use timeline::Moment;
 use timeline::Timeline;
@@ -70,6 +71,11 @@ pub(crate) struct HostClock {
     pub running_since_ms: f64,
     /// A time up to this may be that of loading the key, and not of a use.
     pub reset_at_ms: f64,
+}
+
+#[cold]
+fn decayed(counter: u8, morris: Morris, used: Option<Moment>, now_ms: f64) -> u8 {
+    morris.decayed(counter, used.map_or(0.0, |moment| now_ms - moment.latest_ms) as u64)
 }
 
 #[derive(Clone)]
@@ -251,9 +257,12 @@ impl History {
             };
             let (age, mut counter) = (old.age(now), old.counter());
             if age > self.undecayed_age {
-                let used = self.timeline.moment(tick.saturating_sub(age.into()), tick);
-                let idle_ms = used.map_or(0.0, |moment| now_ms - moment.latest_ms);
-                counter = self.morris.decayed(counter, idle_ms as u64);
+                counter = decayed(
+                    counter,
+                    self.morris,
+                    self.timeline.moment(tick.saturating_sub(age.into()), tick),
+                    now_ms,
+                );
             }
             if !read && old.last_use_was_read() {
                 progress = 0;
@@ -291,12 +300,14 @@ impl History {
         due
     }
 
+    #[inline(never)]
     fn start_tick(&mut self, now_ms: f64) {
         self.tick_started_ms = now_ms;
         let undecayed = self.timeline.tick_at(now_ms - self.morris.decay_ms as f64, self.tick);
         self.undecayed_age = self.tick.saturating_sub(undecayed).min(u16::MAX.into()) as u16;
     }
 
+    #[inline(never)]
     fn end_tick(&mut self) {
         // A tick cut short by the clock still owes its whole share of the survey.
         self.survey(self.tick_length.saturating_sub(self.tick_progress) as usize);
@@ -308,7 +319,7 @@ impl History {
         self.tick += 1;
         self.order.begin_tick(self.tick);
         self.tick_progress = 0;
-        self.learner.end_tick(self.tick_length);
+        self.learner.end_tick(self.tick_length, rate > 0.0);
     }
 
     /// Walks the table in step with the accesses, to show the learner how many records wait at
@@ -334,13 +345,22 @@ impl History {
         self.evictions_per_access.min(1.0) / f64::from(TICKS_PER_FULL)
     }
 
-    pub(crate) fn count_eviction(&mut self) {
-        self.evictions_this_tick = self.evictions_this_tick.saturating_add(1);
+    /// A key has been evicted. Its record stays, to recognise a return.
+    pub fn note_evicted(&mut self, hash: u64) {
+        self.note_evicted_at(hash, self.find(hash).map(|(_, slot)| slot));
     }
 
-    pub fn note_evicted(&mut self, hash: u64) {
-        self.count_eviction();
-        self.table.update(hash, self.tick as u16, |record| record.map(Record::into_ghost));
+    /// As `note_evicted`, with what `find` gave since the last access was recorded.
+    #[inline]
+    pub(crate) fn note_evicted_at(&mut self, hash: u64, slot: Option<Slot>) {
+        self.evictions_this_tick = self.evictions_this_tick.saturating_add(1);
+        slot.into_iter().for_each(|slot| self.table.make_ghost(hash, slot));
+    }
+
+    /// A key's record, which may be a ghost's.
+    #[inline]
+    pub(super) fn find(&self, hash: u64) -> Option<(Record, Slot)> {
+        self.table.find(hash)
     }
 
     /// Starts to fetch a key's record into the CPU's cache, for a use soon after.
@@ -352,13 +372,10 @@ impl History {
     /// A resident key with a ghost's record came back unseen, so the record is not about it.
     #[inline]
     pub(super) fn resident(&self, hash: u64) -> Option<Record> {
-        self.table.get(hash).filter(|record| !record.is_ghost())
+        self.find(hash).map(|(record, _)| record).filter(|record| !record.is_ghost())
     }
 
-    pub(super) fn ghost(&self, hash: u64) -> Option<Record> {
-        self.table.get(hash).filter(|record| record.is_ghost())
-    }
-
+    #[inline]
     pub(super) fn age(&self, record: Record) -> u16 {
         record.age(self.tick as u16)
     }

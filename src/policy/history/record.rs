@@ -35,6 +35,10 @@ impl Record {
         now.wrapping_sub((self.0 >> 16) as u16)
     }
 
+    pub fn tick(self) -> u16 {
+        (self.0 >> 16) as u16
+    }
+
     /// Right for ticks that are less than half their range apart.
     pub fn is_older_than(self, other: Self) -> bool {
         self.age((other.0 >> 16) as u16) as i16 > 0

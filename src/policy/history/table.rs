@@ -11,6 +11,7 @@
 use std::io::{self, Read, Write};
 
 use prefetch_index::prefetch_index;
+use wide::{CmpEq, i16x16};
 
 use super::record::Record;
 use crate::policy::codec::{Decoder, Encoder, check};
@@ -48,24 +49,24 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    #[inline]
+    #[inline(always)]
     fn find(&self, tag: u16) -> Option<usize> {
-        // No early exit, so that the compiler compares all the ways at once.
-        let hits = u128::from_le_bytes(self.tags.map(|held| {
-            let known_bits = held ^ held.wrapping_neg();
-            0u8.wrapping_sub(u8::from((held != 0) & ((held ^ tag) & known_bits == 0)))
-        })) & u128::from_le_bytes([1; WAYS]);
+        let (held, zero) = (i16x16::new(self.tags.map(|held| held as i16)), i16x16::ZERO);
+        let known_bits = held ^ (zero - held);
+        // A free way has no known bits, so it would match any tag.
+        let differences = (held ^ i16x16::splat(tag as i16)) & known_bits | held.cmp_eq(zero);
+        let hits = differences.cmp_eq(zero).move_mask() as u16;
         if hits & hits.wrapping_sub(1) != 0 {
-            return self.freshest(hits.to_le_bytes());
+            return self.freshest(hits);
         }
-        (hits != 0).then(|| hits.trailing_zeros() as usize / 8 % WAYS)
+        (hits != 0).then(|| hits.trailing_zeros() as usize % WAYS)
     }
 
     /// Shortened tags can match together. A ghost must not hide a key that is resident, nor an old
     /// record a recent use.
     #[cold]
-    fn freshest(&self, hits: [u8; WAYS]) -> Option<usize> {
-        (0..WAYS).filter(|&way| hits[way] == 1).reduce(|best, way| {
+    fn freshest(&self, hits: u16) -> Option<usize> {
+        (0..WAYS).filter(|&way| hits >> way & 1 == 1).reduce(|best, way| {
             let (held, other) = (self.records[best], self.records[way]);
             let fresher = match (held.is_ghost(), other.is_ghost()) {
                 (was_ghost, is_ghost) if was_ghost != is_ghost => was_ghost,
@@ -75,7 +76,7 @@ impl Bucket {
         })
     }
 
-    #[inline]
+    #[inline(never)]
     fn insert(&mut self, tag: u16, record: Record, now: u16) {
         let mut way = self.stalest(now, 0);
         if self.tags[way] != 0 && !self.records[way].is_ghost() {
@@ -132,6 +133,10 @@ impl Bucket {
         self.records.iter_mut().zip(&self.tags).filter(|(_, tag)| **tag != 0).map(|(r, _)| r)
     }
 }
+
+/// A record's place within its bucket. It holds until the table is next changed.
+#[derive(Debug, Clone, Copy)]
+pub struct Slot(u8);
 
 type Page = Box<[Bucket; PAGE_BUCKETS]>;
 
@@ -296,10 +301,16 @@ impl Table {
     }
 
     #[inline]
-    pub fn get(&self, hash: u64) -> Option<Record> {
+    pub fn find(&self, hash: u64) -> Option<(Record, Slot)> {
         let level = self.level(hash);
         let bucket = level.bucket(level.index(hash))?;
-        bucket.find(level.tag(hash)).map(|way| bucket.records[way])
+        bucket.find(level.tag(hash)).map(|way| (bucket.records[way], Slot(way as u8)))
+    }
+
+    #[inline]
+    pub fn make_ghost(&mut self, hash: u64, Slot(way): Slot) {
+        let record = &mut self.locate(hash).0.records[usize::from(way) % WAYS];
+        *record = record.into_ghost();
     }
 
     /// Stores what `change` makes of the key's record, or of its absence.
@@ -435,11 +446,12 @@ mod tests {
             table.start_resize(pages);
             while table.is_resizing() {
                 table.migrate(97, 0);
-                let kept = (0..hashes.len()).filter(|&n| table.get(hashes[n]) == Some(record(n)));
+                let kept = (0..hashes.len())
+                    .filter(|&n| table.find(hashes[n]).is_some_and(|found| found.0 == record(n)));
                 assert!(kept.count() >= 1995, "resizing to {pages} pages");
             }
         }
-        let strangers = (0..100_000).filter(|_| table.get(rng.random::<u64>()).is_some()).count();
+        let strangers = (0..100_000).filter(|_| table.find(rng.random::<u64>()).is_some()).count();
         assert!(strangers < 400, "{strangers} false matches");
     }
 }

@@ -63,7 +63,7 @@ impl Admission {
             }
             None => return Some(may_write || !verb.is_lookup(word(0)?)),
         };
-        let words = request.words().count() as i64;
+        let words = request.len() as i64;
         (words == traits.arity || traits.arity < 0 && words >= -traits.arity)
             .then_some(traits.needs_memory || may_write)
     }

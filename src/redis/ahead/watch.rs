@@ -48,6 +48,12 @@ impl Watch {
         WATCH.replace(maxmemory.map(|maxmemory| Self { maxmemory, ..watch }));
     }
 
+    /// Whether even a read may need room: one that is being queued, or that follows a pause.
+    #[inline]
+    pub fn watches_reads(&self) -> bool {
+        self.open_transactions > 0 || self.owes_room
+    }
+
     /// `request_bytes` is 0 for a command that stores nothing.
     #[inline]
     pub fn demand(
@@ -56,9 +62,6 @@ impl Watch {
         verb: Verb,
         request_bytes: u64,
     ) -> Option<Demand> {
-        if verb == Verb::Get && self.open_transactions == 0 && !self.owes_room {
-            return None;
-        }
         let may_be_queued = self.open_transactions > 0;
         let growth = self.follow(verb, request_bytes) * COPIES_BEFORE_WAKING;
         let is_short = used_memory_ratio() + growth as f32 / self.maxmemory as f32 >= FULL_RATIO;

@@ -13,7 +13,7 @@ impl<T> Global<T> {
 
     /// `None` if it is empty, or in use further up the stack: a call into the server can come
     /// back to us through a notification or another module.
-    #[inline]
+    #[inline(always)]
     pub fn with<R>(&self, action: impl FnOnce(&mut T) -> R) -> Option<R> {
         self.0.try_borrow_mut().ok()?.as_mut().map(action)
     }

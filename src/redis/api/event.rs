@@ -53,5 +53,7 @@ pub struct KeyEvent<'a> {
 pub enum KeyEvents {
     Evictions,
     Misses,
+    /// Writes to strings. A key that one creates is also among `Others`.
+    Strings,
     Others,
 }

@@ -52,9 +52,11 @@ impl Ctx<'_> {
         let kinds = match events {
             KeyEvents::Evictions => raw::REDISMODULE_NOTIFY_EVICTED,
             KeyEvents::Misses => raw::REDISMODULE_NOTIFY_KEY_MISS,
+            KeyEvents::Strings => raw::REDISMODULE_NOTIFY_STRING,
             KeyEvents::Others => {
                 raw::REDISMODULE_NOTIFY_NEW
-                    | raw::REDISMODULE_NOTIFY_ALL & !raw::REDISMODULE_NOTIFY_EVICTED
+                    | raw::REDISMODULE_NOTIFY_ALL
+                        & !(raw::REDISMODULE_NOTIFY_EVICTED | raw::REDISMODULE_NOTIFY_STRING)
             }
         };
         // SAFETY: the context is valid.

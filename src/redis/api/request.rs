@@ -28,6 +28,13 @@ impl<'a> Request<'a> {
         (0..).map_while(|at| self.word(at))
     }
 
+    /// The number of words, the command's name included.
+    #[inline]
+    pub fn len(&self) -> usize {
+        // SAFETY: the request is valid.
+        unsafe { api!(RedisModule_CommandFilterArgsCount(self.0)) as usize }
+    }
+
     /// Ignores case.
     pub fn word_is(&self, at: usize, expected: &str) -> bool {
         self.word(at).is_some_and(|word| word.bytes().eq_ignore_ascii_case(expected.as_bytes()))

@@ -114,7 +114,7 @@ impl Caller {
         match verb {
             Verb::Auth => self.passes = 0,
             Verb::Reset => *self = Self { unconfirmed: true, ..Self::default() },
-            Verb::Client if request.word_is(1, "no-touch") && request.words().count() == 3 => {
+            Verb::Client if request.word_is(1, "no-touch") && request.len() == 3 => {
                 let on = request.word_is(2, "on");
                 if (on || request.word_is(2, "off")) && acl_allows(id, self.db, request) {
                     self.no_touch = on;

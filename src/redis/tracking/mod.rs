@@ -6,7 +6,7 @@ mod verbs;
 
 pub use verbs::Verb;
 
-use super::api::{Global, Request};
+use super::api::{Global, Request, StrRef};
 use super::keyspace::wall_clock_ms;
 use crate::policy::{Action, History, KeyHasher};
 use crate::scope::Key;
@@ -55,37 +55,52 @@ pub fn flush_into(history: &mut History) {
 }
 
 /// `record` is given the queue whenever that is full.
-#[inline]
+#[inline(always)]
 pub fn on_request(request: &Request<'_>, verb: Verb, record: impl Fn(&[(u64, Action)])) {
-    TRACKER.with(|Tracker { callers, hasher, queue }| {
-        if hasher.is_none() && verb.uses_keys() {
+    TRACKER.with(|tracker| {
+        if tracker.hasher.is_none() && verb.uses_keys() {
             return;
         }
-        let (Some(space), Some(hasher)) = (callers.database_if_use(request, verb), hasher) else {
-            return;
+        let Some(space) = tracker.callers.database_if_use(request, verb) else { return };
+        let action = match verb {
+            Verb::Get => Action::Read,
+            Verb::First(action) => action,
+            Verb::Extend => Action::Update,
+            _ => return tracker.push_every_key(request, verb, space, &record),
         };
-        let mut push = |name: &[u8], action| {
-            queue.push((hasher.hash_key(Key { space, name }), action));
-            if queue.len() == QUEUE_LEN {
-                record(queue);
-                queue.clear();
-            }
-        };
-        match verb {
-            Verb::Get => {
-                request.word(1).into_iter().for_each(|key| push(key.bytes(), Action::Read))
-            }
-            Verb::First(action) => {
-                request.word(1).into_iter().for_each(|key| push(key.bytes(), action))
-            }
-            Verb::Every(step, action) => {
-                let keys = (1..).step_by(step.into()).map_while(|at| request.word(at));
-                keys.for_each(|key| push(key.bytes(), action));
-            }
-            Verb::Other | Verb::Touch => {
-                request.keys().iter().for_each(|key| push(key.bytes(), Action::Read));
-            }
-            _ => {}
+        if let Some(name) = request.word(1) {
+            tracker.push(Key { space, name: name.bytes() }, action, &record);
         }
     });
+}
+
+impl Tracker {
+    #[inline(always)]
+    fn push(&mut self, key: Key<'_>, action: Action, record: &impl Fn(&[(u64, Action)])) {
+        let Some(hasher) = &self.hasher else { return };
+        self.queue.push((hasher.hash_key(key), action));
+        if self.queue.len() == QUEUE_LEN {
+            record(&self.queue);
+            self.queue.clear();
+        }
+    }
+
+    #[inline(never)]
+    fn push_every_key(
+        &mut self,
+        request: &Request<'_>,
+        verb: Verb,
+        space: u32,
+        record: &impl Fn(&[(u64, Action)]),
+    ) {
+        let mut push =
+            |name: StrRef<'_>, action| self.push(Key { space, name: name.bytes() }, action, record);
+        match verb {
+            Verb::Every(step, action) => {
+                let names = (1..).step_by(step.into()).map_while(|at| request.word(at));
+                names.for_each(|name| push(name, action));
+            }
+            _ => request.keys().into_iter().for_each(|name| push(name, Action::Read)),
+        }
+    }
 }

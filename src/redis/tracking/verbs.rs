@@ -21,6 +21,8 @@ pub enum Verb {
     Get,
     /// It uses its first argument.
     First(Action),
+    /// It updates its first argument, a string that it can make much longer.
+    Extend,
     /// It uses its arguments from the first on, in steps of this many.
     Every(u8, Action),
     /// Any command not listed: the server knows its keys, and each counts as read.
@@ -46,9 +48,14 @@ pub enum Verb {
 
 impl Verb {
     #[inline]
+    pub fn is_get(command: &[u8]) -> bool {
+        matches!(command, [g, e, t] if [g | 32, e | 32, t | 32] == *b"get")
+    }
+
+    #[inline]
     pub fn of(command: &[u8]) -> Self {
         match *command {
-            [b'g' | b'G', b'e' | b'E', b't' | b'T'] => Self::Get,
+            _ if Self::is_get(command) => Self::Get,
             [b's' | b'S', b'e' | b'E', b't' | b'T'] => Self::First(Action::Store),
             _ => Self::of_other(command),
         }
@@ -67,10 +74,11 @@ impl Verb {
             }
             b"setex" | b"psetex" | b"setnx" => Self::First(Action::Store),
             b"hset" | b"hmset" | b"hsetnx" | b"lpush" | b"rpush" | b"lpushx" | b"rpushx" | b"sadd"
-            | b"zadd" | b"append" | b"setrange" | b"xadd" | b"pfadd" | b"geoadd" | b"json.set"
+            | b"zadd" | b"xadd" | b"pfadd" | b"geoadd" | b"json.set"
             | b"expire" | b"pexpire" | b"expireat" | b"pexpireat" | b"persist" => {
                 Self::First(Action::Update)
             }
+            b"append" | b"setrange" | b"setbit" => Self::Extend,
             b"mget" => Self::Every(1, Action::Read),
             b"mset" | b"msetnx" => Self::Every(2, Action::Store),
             b"touch" => Self::Touch,
@@ -96,7 +104,10 @@ impl Verb {
 
     #[inline]
     pub fn uses_keys(self) -> bool {
-        matches!(self, Self::Get | Self::First(_) | Self::Every(..) | Self::Other | Self::Touch)
+        matches!(
+            self,
+            Self::Get | Self::First(_) | Self::Extend | Self::Every(..) | Self::Other | Self::Touch
+        )
     }
 
     /// Whether `command` fetches values, so that each of its keys is a hit or a miss.
@@ -127,7 +138,7 @@ impl Verb {
     pub fn may_store(self) -> bool {
         match self {
             Self::First(action) | Self::Every(_, action) => action != Action::Read,
-            _ => matches!(self, Self::Other | Self::Restore),
+            _ => matches!(self, Self::Extend | Self::Other | Self::Restore),
         }
     }
 }

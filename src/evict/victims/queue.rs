@@ -1,39 +1,37 @@
-//! The names of young keys, in the order of their writing.
+//! The names of new keys, in the order of their creation.
 //!
-//! Many keys are written and never read, and are the best victims from the moment that they stop
-//! being recent. A scan would come upon them only later. The queue holds them until that moment.
+//! Many keys are written and never read, and are the best victims from the moment that they leave
+//! the spared share. A scan would come upon them only later. The queue holds them until that moment.
 //!
 //! Entries are packed into pages. Each name is stored as what it adds to the one before:
 //!
 //! ```text
-//! | shared length | added length, 3 flags | space? | bytes? | mark? | added part of the name |
+//! | shared length | added length, 3 flags | space? | bytes? | tick? | added part of the name |
 //! ```
 //!
 //! The first five are LEB128 numbers. The flags say which of the three differ from the entry before.
 
 use std::collections::VecDeque;
 
+use super::tuned::QUEUE_BYTES_PER_KEY;
 use crate::scope::Key;
 
 const PAGE_BYTES: usize = 1024;
 /// A longer name is left to the scan.
 const MAX_NAME_LEN: usize = 512;
 const MAX_HEADER_BYTES: usize = 2 + 2 + 5 + 10 + 3;
-/// The queue's memory, for each key of the budget and for none.
-const BYTES_PER_KEY: f64 = 1.5;
 const BASE_BYTES: f64 = 4096.0;
-const MEAN_WINDOW: f64 = 256.0;
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct YoungKey<'a> {
+pub struct NewKey<'a> {
     pub key: Key<'a>,
     pub bytes: u64,
-    /// Changes when the key is used.
-    pub mark: u16,
+    /// Of its creation. The history holds a later one if the key has been used since.
+    pub tick: u16,
 }
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct Young {
+pub struct NewKeys {
     pages: VecDeque<Vec<u8>>,
     most_pages: usize,
     /// Into the first page.
@@ -42,31 +40,23 @@ pub(super) struct Young {
     /// Whether `oldest` is still in the queue.
     oldest_waits: bool,
     newest: Unpacked,
-    mean_bytes: f64,
 }
 
 #[derive(Debug, Clone, Default)]
 struct Unpacked {
     name: Vec<u8>,
-    /// The space, the bytes and the mark.
+    /// The space, the bytes and the tick.
     numbers: [u64; 3],
 }
 
-impl Young {
+impl NewKeys {
     pub fn set_population(&mut self, keys: f64) {
-        self.most_pages = ((keys * BYTES_PER_KEY + BASE_BYTES) / PAGE_BYTES as f64) as usize;
+        self.most_pages = ((keys * QUEUE_BYTES_PER_KEY + BASE_BYTES) / PAGE_BYTES as f64) as usize;
     }
 
-    pub fn clear(&mut self) {
-        *self = Self { most_pages: self.most_pages, ..Self::default() };
-    }
-
-    /// A full queue turns new keys away, so that those within live to be of use. Small keys, which
-    /// gain least by going early, are turned away sooner.
-    pub fn push(&mut self, YoungKey { key, bytes, mark }: YoungKey<'_>) {
-        self.mean_bytes += (bytes as f64 - self.mean_bytes) / MEAN_WINDOW;
-        let room = self.most_pages as f64 * (0.25 + bytes as f64 / self.mean_bytes);
-        if key.name.len() > MAX_NAME_LEN || self.pages.len() as f64 > room {
+    /// A full queue turns new keys away, so that those within live to be of use.
+    pub fn push(&mut self, NewKey { key, bytes, tick }: NewKey<'_>) {
+        if key.name.len() > MAX_NAME_LEN {
             return;
         }
         let shared = key.name.iter().zip(&self.newest.name).take_while(|(a, b)| a == b).count();
@@ -79,7 +69,7 @@ impl Young {
             self.pages.push_back(Vec::with_capacity(PAGE_BYTES));
         }
         let Some(page) = self.pages.back_mut() else { return };
-        let numbers = [key.space.into(), bytes, mark.into()];
+        let numbers = [key.space.into(), bytes, tick.into()];
         let before = std::mem::replace(&mut self.newest.numbers, numbers);
         let changed = (0..3).filter(|&at| numbers[at] != before[at]);
         write_number(page, shared as u64);
@@ -94,13 +84,13 @@ impl Young {
     }
 
     #[inline]
-    pub fn oldest(&mut self) -> Option<YoungKey<'_>> {
+    pub fn oldest(&mut self) -> Option<NewKey<'_>> {
         if !self.oldest_waits {
             self.unpack()?;
         }
-        let [space, bytes, mark] = self.oldest.numbers;
+        let [space, bytes, tick] = self.oldest.numbers;
         let key = Key { space: space as u32, name: &self.oldest.name };
-        Some(YoungKey { key, bytes, mark: mark as u16 })
+        Some(NewKey { key, bytes, tick: tick as u16 })
     }
 
     /// Drops what `oldest` gave.
@@ -161,38 +151,38 @@ mod tests {
 
     #[test]
     fn keys_come_out_as_they_went_in() {
-        let (mut young, mut rng) = (Young::default(), SmallRng::seed_from_u64(1));
-        young.set_population(1e9);
+        let (mut queue, mut rng) = (NewKeys::default(), SmallRng::seed_from_u64(1));
+        queue.set_population(1e9);
         let mut expected = VecDeque::new();
         for _ in 0..20_000 {
             if rng.random_range(0..9) < 5 {
                 let name: Vec<_> = (0..rng.random_range(0..=MAX_NAME_LEN))
                     .map(|at| rng.random_range(0..=(at / 9).min(255) as u8))
                     .collect();
-                let (space, bytes, mark) = (
+                let (space, bytes, tick) = (
                     rng.random::<u32>() * rng.random_range(0..2),
                     (rng.random::<u64>() >> rng.random_range(0..64)) * rng.random_range(0..2),
                     rng.random::<u16>() * rng.random_range(0..2),
                 );
-                young.push(YoungKey { key: Key { space, name: &name }, bytes, mark });
-                expected.push_back((name, space, bytes, mark));
+                queue.push(NewKey { key: Key { space, name: &name }, bytes, tick });
+                expected.push_back((name, space, bytes, tick));
             } else {
                 let found =
-                    young.oldest().map(|y| (y.key.name.to_vec(), y.key.space, y.bytes, y.mark));
+                    queue.oldest().map(|y| (y.key.name.to_vec(), y.key.space, y.bytes, y.tick));
                 assert_eq!(found, expected.pop_front());
-                young.pop();
+                queue.pop();
             }
         }
     }
 
     #[test]
     fn a_full_queue_keeps_its_oldest_keys_and_its_bound() {
-        let mut young = Young::default();
-        young.set_population(10_000.0);
+        let mut queue = NewKeys::default();
+        queue.set_population(10_000.0);
         for n in 0..100_000u32 {
-            young.push(YoungKey { key: Key::new(&n.to_le_bytes()), bytes: 100, mark: 0 });
+            queue.push(NewKey { key: Key::new(&n.to_le_bytes()), bytes: 100, tick: 0 });
         }
-        assert!(young.memory_bytes() <= 20_000);
-        assert_eq!(young.oldest().map(|young| young.key.name), Some(&[0; 4][..]));
+        assert!(queue.memory_bytes() <= 20_000);
+        assert_eq!(queue.oldest().map(|queue| queue.key.name), Some(&[0; 4][..]));
     }
 }
