@@ -1,7 +1,4 @@
-//! The example's cache beside `lru`, `quick_cache` and `moka`: speed here, misses and memory printed first.
-
-#[path = "../examples/byte_budget/cache.rs"]
-mod cache;
+//! `Cache` beside `lru`, `quick_cache` and `moka`: speed here, misses and memory printed first.
 
 use std::alloc::System;
 use std::num::NonZeroUsize;
@@ -20,8 +17,8 @@ const KEY_AND_VALUE_BYTES: f64 = 16.0;
 type Serve = Box<dyn FnMut(u64) -> bool>;
 
 fn ours() -> Serve {
-    let mut cache = cache::Cache::new(ENTRIES as u64, |_: &u64| 1);
-    Box::new(move |key| cache.get(key).is_some() || (cache.insert(key, key), false).1)
+    let mut cache = approx_evict::Cache::new(ENTRIES as u64, |_, _| 1);
+    Box::new(move |key| cache.get(&key).is_some() || (cache.insert(key, key), false).1)
 }
 
 fn lru() -> Serve {

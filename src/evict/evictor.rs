@@ -44,10 +44,56 @@ pub struct Outcome {
 /// A policy, its access history and its pool: all that one cache needs.
 ///
 /// The cache counts its own bytes, reports reads and stores, and asks for the excess to be freed.
-/// examples/byte_budget is a whole one.
+/// For values in this process, [`crate::Cache`] does all that.
 ///
 /// The adaptive policy spares the most recently used tenth of the budget while any other key can
 /// go. Under every policy, expired keys go first, and a key larger than the budget goes alone.
+///
+/// ```
+/// use std::collections::BTreeMap;
+///
+/// use approx_evict::evict::{Batch, Evictor, EvictorConfig, Host, Scanned};
+/// use approx_evict::policy::{Facts, Use};
+/// use approx_evict::scope::Key;
+///
+/// /// Names and sizes. A larger cache would scan a few dozen at a time.
+/// struct Cache(BTreeMap<Vec<u8>, u64>);
+///
+/// fn facts(bytes: u64) -> Facts {
+///     Facts { bytes: Some(bytes), ..Facts::default() }
+/// }
+///
+/// impl Host for Cache {
+///     fn now_ms(&self) -> f64 {
+///         0.0
+///     }
+///     fn population(&mut self) -> u64 {
+///         self.0.len() as u64
+///     }
+///     fn scan(&mut self, _: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
+///         self.0.iter().for_each(|(name, &bytes)| batch.push(Key::new(name), facts(bytes)));
+///         Scanned { visited: self.population(), wrapped: true }
+///     }
+///     fn lookup(&mut self, key: Key<'_>, _: Option<&Facts>) -> Option<Facts> {
+///         self.0.get(key.name).copied().map(facts)
+///     }
+///     fn delete(&mut self, key: Key<'_>, _: u64) -> Option<u64> {
+///         self.0.remove(key.name)
+///     }
+/// }
+///
+/// let mut cache = Cache(BTreeMap::new());
+/// let mut evictor = Evictor::new(&EvictorConfig::default())?;
+/// for page in 0..40 {
+///     let name = format!("page:{page}").into_bytes();
+///     cache.0.insert(name.clone(), 1000);
+///     evictor.record(&name, Use::Store, 0.0);
+///     evictor.note_stored(&mut cache, Key::new(&name), facts(1000));
+/// }
+/// assert_eq!(evictor.free(&mut cache, 10_000).keys, 10);
+/// assert!(cache.0.contains_key(b"page:39".as_slice()));
+/// # Ok::<(), approx_evict::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Evictor {
     history: Option<History>,
@@ -155,22 +201,25 @@ impl Evictor {
         let population = host.population();
         self.history.iter_mut().for_each(|history| history.set_resident_keys(population));
         let (history, has_evicted) = (self.history.as_ref(), self.stats().evicted_keys > 0);
-        let mut sample = Sample::new(key, hash_key(history, key), facts);
-        let (bytes, chooser) = (sample.bytes(host), self.engine.chooser());
+        let bytes = facts.bytes.unwrap_or_else(|| host.measure(key, &facts));
+        let (facts, chooser) = (Facts { bytes: Some(bytes), ..facts }, self.engine.chooser());
         let replaced = self.footprint.note_stored(bytes, population);
         if replaced > 0 {
             chooser.spared.note_removed(replaced, None);
         }
         if self.budget.is_none() {
             let others = self.footprint.most_bytes() - bytes as f64;
-            self.giant = (bytes as f64 > others).then(|| (key.into(), sample.facts, others));
+            self.giant = (bytes as f64 > others).then(|| (key.into(), facts, others));
         }
-        if has_evicted && !facts.protected {
+        if let Some(history) = history.filter(|_| has_evicted && !facts.protected) {
             chooser.queue.set_population(population as f64);
-            chooser.note_created(key, sample.hash, bytes, history);
+            chooser.note_created(key, bytes, history);
         }
-        // A key that must be spared is simply no candidate.
-        let _ = chooser.offer_written(&mut sample, false, host, history);
+        if bytes > chooser.large_bytes() {
+            let mut sample = Sample::new(key, hash_key(history, key), facts);
+            // A key that must be spared is simply no candidate.
+            let _ = chooser.offer_written(&mut sample, false, host, history);
+        }
     }
 
     /// An untold budget is what the cache holds, less the `excess` that it asks to be rid of.

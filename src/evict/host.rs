@@ -143,7 +143,7 @@ impl<'a> Sample<'a> {
     }
 
     /// Measures at most once.
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&mut self, host: &mut impl Host) -> u64 {
         let bytes = self.facts.bytes.unwrap_or_else(|| host.measure(self.key, &self.facts));
         *self.facts.bytes.insert(bytes)
@@ -166,7 +166,7 @@ pub(crate) fn hash_key(history: Option<&History>, key: Key<'_>) -> u64 {
 }
 
 impl Batch {
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, key: Key<'_>, facts: Facts) {
         let start = self.names.len();
         self.names.extend_from_slice(key.name);

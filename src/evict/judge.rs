@@ -2,7 +2,7 @@
 
 use super::host::{Host, Sample, hash_key};
 use super::pool::Pool;
-use crate::policy::{Assessment, Facts, History, LastUse, Rank, Ranker, Slot, Usage};
+use crate::policy::{Assessment, Facts, History, Rank, Ranker, Slot, Usage};
 use crate::scope::{OwnedKey, Scope};
 
 /// Ranks that all rise together must not keep the pool turning over for ever.
@@ -40,6 +40,7 @@ impl Candidate {
         Self { key: key.into(), hash, facts, mark, pass, deferrals: 0 }
     }
 
+    #[inline(always)]
     pub fn sample(&self) -> Sample<'_> {
         Sample::new(self.key.as_key(), self.hash, self.facts)
     }
@@ -50,7 +51,6 @@ impl Candidate {
 pub(super) struct Trail {
     /// Where the history holds its record.
     slot: Option<Slot>,
-    pub last_use: Option<LastUse>,
     /// It may count toward its budget's spared bytes.
     pub is_recent: bool,
 }
@@ -58,7 +58,7 @@ pub(super) struct Trail {
 impl Trail {
     #[inline]
     pub fn of(usage: &Usage<'_>, is_recent: bool) -> Self {
-        Self { slot: usage.slot(), last_use: usage.last_use(), is_recent }
+        Self { slot: usage.slot(), is_recent }
     }
 }
 
@@ -71,7 +71,7 @@ pub(super) struct Judge {
 
 impl Judge {
     /// Whether a key may go. The caller has checked the sample's name against the scope.
-    #[inline]
+    #[inline(always)]
     pub fn check(&self, sample: &Sample<'_>, now_ms: f64, usage: &Usage<'_>) -> Result<(), Spared> {
         if self.scope.volatile && !sample.expires() {
             return Err(Spared::Unsuited);
@@ -90,7 +90,7 @@ impl Judge {
     }
 
     /// As `check`, and gives its rank.
-    #[inline]
+    #[inline(always)]
     pub fn assess(
         &self,
         sample: &mut Sample<'_>,
@@ -101,7 +101,7 @@ impl Judge {
         self.rank(sample, host, usage).ok_or(Spared::Unsuited)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn rank(
         &self,
         sample: &mut Sample<'_>,
@@ -171,6 +171,6 @@ pub(super) fn execute(
 ) -> Option<u64> {
     let measured = sample.bytes(host);
     let bytes = host.delete(sample.key, measured)?;
-    history.into_iter().for_each(|history| history.note_evicted_at(sample.hash, trail.slot));
+    history.into_iter().for_each(|history| history.note_evicted_at(trail.slot));
     Some(bytes)
 }

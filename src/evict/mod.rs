@@ -5,6 +5,7 @@
 //! a deadline and resumes on the next call.
 
 mod budget;
+mod cache;
 mod cpu_bucket;
 mod cutoff;
 mod evictor;
@@ -21,6 +22,7 @@ mod victims;
 
 pub(crate) use budget::LEVEL_SHARE;
 pub use budget::{BudgetSpec, BudgetStatus, Budgets, Pressure, Slice, Stuck, Wake};
+pub use cache::Cache;
 pub(crate) use cpu_bucket::CpuBucket;
 pub use cutoff::{Cutoff, CutoffMode, Threshold};
 pub use evictor::{Evictor, EvictorConfig, Outcome};

@@ -6,7 +6,7 @@ const ACCURACY: f64 = 0.05;
 /// Quantiles follow about the latest few times this many victims.
 const HALF_LIFE_VICTIMS: u64 = 16_384;
 /// After that many, one victim in this many is enough for them.
-const LATER_STRIDE: u64 = 7;
+const LATER_STRIDE: u64 = 17;
 
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -37,17 +37,27 @@ impl Stats {
         DDSketch::unchecked(ACCURACY, 256)
     }
 
+    /// The next victim's idle time and the victims that it stands for, if it is one of those sampled.
     #[inline]
-    pub(crate) fn note_victim(&mut self, bytes: u64, last_use: Option<LastUse>, now_ms: f64) {
+    pub(crate) fn sample_age(
+        &self,
+        last_use: impl FnOnce() -> Option<LastUse>,
+        now_ms: f64,
+    ) -> Option<(u64, u64)> {
+        let stride = if self.evicted_keys < HALF_LIFE_VICTIMS { 1 } else { LATER_STRIDE };
+        let is_due = stride == 1 || self.evicted_keys.is_multiple_of(LATER_STRIDE);
+        Some((is_due.then(last_use)??.idle_ms(now_ms), stride))
+    }
+
+    #[inline]
+    pub(crate) fn note_victim(&mut self, bytes: u64, age: Option<(u64, u64)>) {
         self.evicted_keys += 1;
         self.evicted_bytes = self.evicted_bytes.saturating_add(bytes);
         if self.evicted_keys.is_multiple_of(HALF_LIFE_VICTIMS) {
             self.victim_ages.scale(0.5);
         }
-        let stride = if self.evicted_keys > HALF_LIFE_VICTIMS { LATER_STRIDE } else { 1 };
-        let is_due = stride == 1 || self.evicted_keys.is_multiple_of(LATER_STRIDE);
-        if let Some(used) = last_use.filter(|_| is_due) {
-            self.victim_ages.record(used.idle_ms(now_ms) as f64, stride as f64);
+        if let Some((idle_ms, victims)) = age {
+            self.victim_ages.record(idle_ms as f64, victims as f64);
         }
     }
 }

@@ -101,7 +101,7 @@ impl Ranker {
         self.assess_usage(hash, facts, bytes, &Usage::of(hash, facts, history), now_ms)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn assess_usage(
         &self,
         hash: u64,
@@ -125,7 +125,7 @@ impl Ranker {
             }
             Policy::Adaptive => {
                 let density = match (history, record) {
-                    (Some(h), Some(record)) => h.hit_density(record.class(), h.age(record).into()),
+                    (Some(h), Some(record)) => h.recorded_density(record),
                     (Some(h), None) => {
                         h.hit_density(0, h.age_of_time(used_at().min(now_ms), now_ms))
                     }

@@ -53,14 +53,14 @@ pub(crate) struct Usage<'a> {
 }
 
 impl<'a> Usage<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn of(hash: u64, facts: &Facts, history: Option<&'a History>) -> Self {
         let found = history.and_then(|history| history.find(hash));
         Self { hash, history, found, record: None, clock: None, moment: None }.with_facts(facts)
     }
 
     /// The same key's usage by other facts, without a second look at the history.
-    #[inline]
+    #[inline(always)]
     pub fn with_facts(self, facts: &Facts) -> Self {
         let step_ms = f64::from(facts.clock_step_ms);
         let read = |at_ms| LastUse { at_ms, latest_ms: at_ms + step_ms * LATE_STEPS, step_ms };
@@ -71,6 +71,10 @@ impl<'a> Usage<'a> {
         );
         let mut usage = Self { record, clock: facts.used_at_ms.map(read), moment: None, ..self };
         if let (Some(history), Some(record), Some(clock)) = (history, record, usage.clock) {
+            // An exact time from before the history began neither denies a record nor adds to it.
+            if step_ms == 0.0 && history.start_ms().is_some_and(|start_ms| clock.at_ms < start_ms) {
+                return Self { clock: None, ..usage };
+            }
             usage.moment = history.last_use(record);
             let unconfirmed = |moment: Moment| {
                 step_ms > 0.0
@@ -116,7 +120,7 @@ impl<'a> Usage<'a> {
         Some(LastUse { at_ms, latest_ms, step_ms: 0.0 })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn recency(&self) -> Recency {
         let by_clock = |clock: LastUse| {
             let tick = self.history.and_then(|history| history.tick_of_time(clock.at_ms));

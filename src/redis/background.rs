@@ -204,8 +204,8 @@ impl Background {
     fn take_in_changes(&mut self, bench: &mut Workbench<'_>) {
         // Without idle times, nothing else would say that a key which no command stored is new.
         if let Some(history) = bench.history.as_mut().filter(|_| !bench.server.keeps_idle_times()) {
-            let hashes =
-                self.changes.created_indirectly().map(|key| history.hasher().hash_key(key));
+            let created = self.changes.iter().filter(|(change, ..)| *change == Change::Created);
+            let hashes = created.map(|(_, key, _)| history.hasher().hash_key(key));
             let unseen: Vec<_> = hashes
                 .filter(|&hash| !history.knows(hash))
                 .map(|hash| (hash, Action::Store))
@@ -219,10 +219,13 @@ impl Background {
             match change {
                 // Only a node that is receiving slots pays for this question.
                 _ if receiving && change != Change::Removed && !host.owns(key) => {}
+                Change::Stored
+                    if history
+                        .is_some_and(|history| self.budgets.note_stored(key, bytes, history)) => {}
                 Change::Removed => self.budgets.note_removed_with(key, history),
                 _ => self.budgets.note_written_within(
                     key,
-                    change == Change::Created,
+                    change.is_creation(),
                     bytes,
                     host,
                     history,

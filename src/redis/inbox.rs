@@ -23,9 +23,18 @@ const MAX_ROUNDING_BYTES: u64 = 4096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Change {
+    /// Created by SET or its like, so the history has certainly recorded it.
+    Stored,
     Created,
     Modified,
     Removed,
+}
+
+impl Change {
+    #[inline]
+    pub fn is_creation(self) -> bool {
+        matches!(self, Self::Stored | Self::Created)
+    }
 }
 
 /// Which changes the budgets want to hear of.
@@ -67,7 +76,7 @@ struct Write {
     most_bytes: u64,
     /// It adds its bytes even to a key that exists.
     accumulates: bool,
-    /// SET or its like, whose keys the history has certainly recorded.
+    /// SET or its like.
     is_plain_store: bool,
 }
 
@@ -86,8 +95,6 @@ pub struct Changes {
 #[derive(Clone, Copy)]
 struct Entry {
     change: Change,
-    /// A new key that the filter may not have seen.
-    is_indirect: bool,
     space: u32,
     name: (u32, u32),
     bytes: u32,
@@ -142,14 +149,15 @@ impl Inbox {
             b"keymiss" => return,
             b"evicted" | b"expired" if self.deleting => return,
             b"del" | b"expired" | b"evicted" | b"rename_from" | b"move_from" => {
-                return self.changes.push(Change::Removed, key, 0, false);
+                return self.changes.push(Change::Removed, key, 0);
             }
+            b"new" if self.last_write.is_plain_store => (Change::Stored, false),
             b"new" => (Change::Created, false),
             // These can replace a key without a word about the old one.
             b"rename_to" | b"copy_to" | b"restore" => (Change::Modified, true),
             _ => (Change::Modified, false),
         };
-        let Write { bytes_per_key, most_bytes, accumulates, is_plain_store } = self.last_write;
+        let Write { bytes_per_key, most_bytes, accumulates, .. } = self.last_write;
         if self.largest_unseen_write == most_bytes {
             self.largest_unseen_write = 0;
         }
@@ -161,7 +169,7 @@ impl Inbox {
             bytes if bytes > interest.large_bytes => bytes,
             _ => bytes_per_key,
         };
-        if change == Change::Created || accumulates && !self.changes.has_just_created(key) {
+        if change.is_creation() || accumulates && !self.changes.has_just_created(key) {
             let rounding = (bytes_per_key / ROUNDING_SHARE).min(MAX_ROUNDING_BYTES);
             self.changes.written_bytes += bytes_per_key + rounding + BYTES_PER_WRITE;
         }
@@ -170,8 +178,8 @@ impl Inbox {
             return;
         }
         self.changes.writes += 1;
-        if change == Change::Created || interest.every_change || bytes > interest.large_bytes {
-            self.changes.push(change, key, bytes, change == Change::Created && !is_plain_store);
+        if change.is_creation() || interest.every_change || bytes > interest.large_bytes {
+            self.changes.push(change, key, bytes);
         }
     }
 
@@ -184,16 +192,16 @@ impl Inbox {
 
 impl Changes {
     #[inline]
-    fn push(&mut self, change: Change, key: Key<'_>, bytes: u64, is_indirect: bool) {
+    fn push(&mut self, change: Change, key: Key<'_>, bytes: u64) {
         if self.entries.len() == MAX_CHANGES || self.names.len() > MAX_NAME_BYTES {
             self.overflowed = true;
-            self.lost_shrinkage |= change != Change::Created;
+            self.lost_shrinkage |= !change.is_creation();
         } else if key.name.len() <= MAX_NAME_LEN {
             let start = self.names.len() as u32;
             self.names.extend_from_slice(key.name);
             let (name, bytes) =
                 ((start, self.names.len() as u32), bytes.try_into().unwrap_or(u32::MAX));
-            self.entries.push(Entry { change, is_indirect, space: key.space, name, bytes });
+            self.entries.push(Entry { change, space: key.space, name, bytes });
         }
     }
 
@@ -207,7 +215,7 @@ impl Changes {
     }
 
     fn has_just_created(&self, key: Key<'_>) -> bool {
-        self.last_change_to(key) == Some(Change::Created)
+        self.last_change_to(key).is_some_and(Change::is_creation)
     }
 
     /// Returns whether the last entry is a write to this key, and now stands for another too.
@@ -224,10 +232,6 @@ impl Changes {
     pub fn iter(&self) -> impl Iterator<Item = (Change, Key<'_>, u64)> {
         let widened = |bytes: u32| if bytes == u32::MAX { u64::MAX } else { bytes.into() };
         self.entries.iter().map(move |entry| (entry.change, self.key(entry), widened(entry.bytes)))
-    }
-
-    pub fn created_indirectly(&self) -> impl Iterator<Item = Key<'_>> {
-        self.entries.iter().filter(|entry| entry.is_indirect).map(|entry| self.key(entry))
     }
 
     pub fn is_empty(&self) -> bool {

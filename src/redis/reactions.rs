@@ -21,9 +21,14 @@ pub fn set_awaited(awaited: bool) {
 #[inline]
 pub fn on_request(request: &Request<'_>) {
     if AWAITED.load(Relaxed) {
-        set_awaited(false);
-        SEEN.fetch_or(request.client_id().is_some_and(|id| ClientInfo::of(id).is_none()), Relaxed);
+        note_first_request(request);
     }
+}
+
+#[cold]
+fn note_first_request(request: &Request<'_>) {
+    set_awaited(false);
+    SEEN.fetch_or(request.client_id().is_some_and(|id| ClientInfo::of(id).is_none()), Relaxed);
 }
 
 pub fn were_seen() -> bool {

@@ -7,7 +7,7 @@
 
 use super::ledger::Ledger;
 use super::search::{Density, Search, Stuck};
-use crate::evict::host::{Host, Sample};
+use crate::evict::host::{Batch, Host, Sample};
 use crate::evict::judge::{Judge, Spared};
 use crate::evict::victims::{Chooser, Release, Standing};
 use crate::evict::{KeepRecent, Stats, Tuning};
@@ -194,8 +194,36 @@ impl Quota {
         }
     }
 
-    /// The caller has checked the sample against the scope.
+    /// For the only budget, whose scope has no pattern.
     #[inline]
+    pub fn offer_batch(
+        &mut self,
+        batch: &Batch,
+        pass: u32,
+        host: &mut impl Host,
+        history: Option<&History>,
+    ) {
+        let screen = self
+            .chooser
+            .screen(host, history)
+            .filter(|_| !self.search.is_long() && self.rest.is_none());
+        for mut sample in batch.samples() {
+            if !self.counts(&sample) {
+                self.note_finding(Err(Spared::Unsuited));
+            } else if let Some(standing) =
+                screen.as_ref().and_then(|screen| self.chooser.rule_out(screen, &sample))
+            {
+                self.stats.sampled_keys += 1;
+                self.search.note(Ok(standing));
+                self.density.note(true);
+            } else {
+                self.offer_scanned(&mut sample, pass, host, history);
+            }
+        }
+    }
+
+    /// The caller has checked the sample against the scope.
+    #[inline(never)]
     pub fn offer_scanned(
         &mut self,
         sample: &mut Sample<'_>,

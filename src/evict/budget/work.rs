@@ -7,7 +7,7 @@ use crate::evict::host::{Sample, has_expired};
 use crate::evict::judge::{Spared, execute};
 use crate::evict::victims::{Next, Victim};
 use crate::evict::{Host, Stats};
-use crate::policy::History;
+use crate::policy::{History, LastUse};
 use crate::scope::Key;
 
 /// Growth of unknown size is urgent when it could take a scope this far past its limit.
@@ -208,13 +208,15 @@ impl Budgets {
             }
             bytes
         } else {
+            let last_use = || LastUse::of(sample.hash, &sample.facts, history.as_deref());
+            let age = quota.stats.sample_age(last_use, host.now_ms());
             let bytes = execute(&mut sample, trail, host, history)?;
             if trail.is_recent {
                 quota.chooser.spared.note_removed(1, Some(sample.id()));
             }
-            quota.stats.note_victim(bytes, trail.last_use, host.now_ms());
+            quota.stats.note_victim(bytes, age);
             if let Caller::Server { totals, .. } = caller {
-                totals.note_victim(bytes, trail.last_use, host.now_ms());
+                totals.note_victim(bytes, age);
             }
             self.rate.spend();
             bytes
@@ -261,11 +263,10 @@ impl Budgets {
         let wanted = |key: Key<'_>| overall.is_some() || self.index.matches(key.name);
         let mut batch = std::mem::take(&mut self.batch);
         let scanned = batch.refill(history, |batch| host.scan(&wanted, batch));
-        for mut sample in batch.samples() {
-            if self.named == 0 {
-                self.offer(0, &mut sample, false, pass.number, host, history);
-                continue;
-            }
+        if self.named == 0 {
+            self.quotas[0].offer_batch(&batch, pass.number, host, history);
+        }
+        for mut sample in batch.samples().take(if self.named > 0 { usize::MAX } else { 0 }) {
             let keepers = self.keepers(&mut sample, host);
             for at in self.holders(sample.key).into_iter().chain(overall) {
                 let is_reserved = keepers.iter().any(|&keeper| keeper != at);

@@ -74,6 +74,21 @@ impl Budgets {
         self.note_written_within(key, created, u64::MAX, host, history);
     }
 
+    /// A short way through `note_written_within`, for a new key that the history has recorded.
+    /// False if it does not apply.
+    #[cfg(feature = "module")]
+    #[inline]
+    pub(crate) fn note_stored(&mut self, key: Key<'_>, at_most: u64, history: &History) -> bool {
+        let ([quota], 0) = (&mut self.quotas[..], self.named) else { return false };
+        let applies = !(quota.spec.scope.volatile
+            || quota.is_resting()
+            || at_most > quota.chooser.large_bytes());
+        if applies && quota.remembers_new_keys() {
+            quota.chooser.note_created(key, at_most, history);
+        }
+        applies
+    }
+
     /// As `note_written`, but cheaper, for a write that added `at_most` bytes.
     pub fn note_written_within(
         &mut self,
@@ -83,6 +98,7 @@ impl Budgets {
         host: &mut impl Host,
         history: Option<&History>,
     ) {
+        let recorded = || history.filter(|history| history.knows(history.hasher().hash_key(key)));
         let (mut looked_up, place, holders) = (None, self.anywhere(), self.holders(key));
         for at in holders.iter().copied().chain(self.named..self.quotas.len()) {
             let lifts_reserve = self.quotas[at].is_resting()
@@ -101,7 +117,7 @@ impl Budgets {
                 if named {
                     quota.ledger.doubt(at_most as f64, quota.level);
                 } else if remembers {
-                    quota.chooser.note_created(key, hash_key(history, key), at_most, history);
+                    recorded().inspect(|history| quota.chooser.note_created(key, at_most, history));
                 }
                 continue;
             }
@@ -131,7 +147,9 @@ impl Budgets {
                 }
                 Some(sample) => {
                     if remembers {
-                        quota.chooser.note_created(key, sample.hash, sample.bytes(host), history);
+                        recorded().inspect(|history| {
+                            quota.chooser.note_created(key, sample.bytes(host), history)
+                        });
                     }
                     quota.offer_written(sample, host, history);
                 }

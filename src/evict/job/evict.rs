@@ -433,11 +433,12 @@ impl EvictJob {
         let bytes = if self.request.dry_run {
             sample.bytes(host)
         } else {
-            let trail =
-                Trail::of(&Usage::of(sample.hash, &sample.facts, history.as_deref()), false);
+            let usage = Usage::of(sample.hash, &sample.facts, history.as_deref());
+            let (trail, age) =
+                (Trail::of(&usage, false), stats.sample_age(|| usage.last_use(), host.now_ms()));
             let Some(bytes) = execute(sample, &trail, host, history) else { return };
             self.rate.spend();
-            stats.note_victim(bytes, trail.last_use, host.now_ms());
+            stats.note_victim(bytes, age);
             bytes
         };
         let weight = if matches!(self.request.goal, Goal::Keys(_)) { 1 } else { bytes };

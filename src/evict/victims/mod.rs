@@ -15,7 +15,7 @@ use rand::prelude::*;
 use super::host::{Host, Sample, has_expired, hash_key};
 use super::judge::{Candidate, Judge, Spared, Trail, confirm, nominate};
 use super::{KeepRecent, Pool, Tuning};
-use crate::policy::{Assessment, Facts, History, Policy, Rank, Recency, Usage};
+use crate::policy::{Assessment, Facts, History, Objective, Policy, Rank, Recency, Usage};
 use crate::scope::Key;
 use queue::{NewKey, NewKeys};
 use rank_cutoff::RankCutoff;
@@ -71,6 +71,14 @@ pub(super) enum Next {
     /// The candidate was used, changed or gone.
     Skipped,
     NeedsSamples,
+}
+
+/// What `Chooser::rule_out` goes by for one batch.
+pub(super) struct Screen<'a> {
+    history: &'a History,
+    cutoff: f64,
+    share: f64,
+    large_bytes: u64,
 }
 
 #[derive(Clone)]
@@ -164,7 +172,7 @@ impl Chooser {
     }
 
     /// A key's rank in this budget, with its recency if the budget spares recent keys.
-    #[inline]
+    #[inline(always)]
     pub fn appraise(
         &self,
         sample: &mut Sample<'_>,
@@ -187,6 +195,43 @@ impl Chooser {
             )),
             None => Ok((found, Standing::Ordinary, recency)),
         }
+    }
+
+    /// `None` if every sample needs the whole of `offer_scanned`.
+    #[inline]
+    pub fn screen<'a>(
+        &mut self,
+        host: &impl Host,
+        history: Option<&'a History>,
+    ) -> Option<Screen<'a>> {
+        let is_simple =
+            self.judge.ranker.objective() == Objective::Misses && self.judge.min_idle_ms == 0;
+        (is_simple && self.mode == Mode::UnderCutoff && self.release == Release::None)
+            .then_some(())?;
+        self.sampled_at_ms = host.now_ms();
+        let (cutoff, share) = (self.cutoff(history), self.urgency.max(self.usual_share()));
+        Some(Screen { history: history?, cutoff, share, large_bytes: self.large_bytes() })
+    }
+
+    /// A short way through `offer_scanned`, for the samples that their record and size show to be
+    /// no victims, which is most of them.
+    #[inline(always)]
+    pub fn rule_out(&mut self, screen: &Screen<'_>, sample: &Sample<'_>) -> Option<Standing> {
+        let Facts { bytes, protected, expires_at_ms, .. } = sample.facts;
+        let is_live = expires_at_ms.is_none_or(|ms| ms >= self.sampled_at_ms);
+        let bytes = bytes.filter(|&bytes| is_live && !protected && bytes <= screen.large_bytes)?;
+        let (density, recency) = screen.history.glance(sample.hash)?;
+        let standing = if self.spared.counts(recency) {
+            self.spared.observe(self.spared.is_certain(recency).then_some(recency)?, bytes);
+            Standing::Recent
+        } else {
+            let bytes = (bytes as i64).max(1) as f64;
+            let rank = Some(density / bytes).filter(|&rank| rank > screen.cutoff)?;
+            self.cutoff.observe(rank, bytes, 1.0, screen.share);
+            Standing::Ordinary
+        };
+        self.credit = (self.credit + screen.share).min(1.0);
+        Some(standing)
     }
 
     /// Takes in a key from the scan. In a long search every key is kept, in case none is better.
@@ -270,13 +315,17 @@ impl Chooser {
         Ok(())
     }
 
-    /// Queues a new key of about `bytes`, to rank it as soon as it is no longer spared.
+    /// Queues a new key that the history has recorded, of about `bytes`, to rank it as soon as it is no longer spared.
     #[inline]
-    pub fn note_created(&mut self, key: Key<'_>, hash: u64, bytes: u64, history: Option<&History>) {
-        let usage = Usage::of(hash, &Facts::default(), history.filter(|_| self.is_adaptive()));
-        if let Some(tick) = usage.tick() {
-            self.queue.push(NewKey { key, bytes, tick });
-            self.spared.note_created(|| usage.recency().earliest, bytes);
+    pub fn note_created(&mut self, key: Key<'_>, bytes: u64, history: &History) {
+        if self.is_adaptive() {
+            let place = || {
+                Usage::of(hash_key(Some(history), key), &Facts::default(), Some(history))
+                    .recency()
+                    .earliest
+            };
+            self.queue.push(NewKey { key, bytes, tick: history.tick() });
+            self.spared.note_created(place, bytes);
         }
     }
 
@@ -354,7 +403,7 @@ impl Chooser {
 
     /// Goes through the queued keys that are no longer spared, up to one under the cutoff. `None`
     /// if there is none, or if the pool's key of rank `pooled` should go before it.
-    #[inline]
+    #[inline(always)]
     fn next_queued(
         &mut self,
         cutoff: f64,
@@ -367,7 +416,7 @@ impl Chooser {
             let facts = Facts { bytes: Some(bytes), ..Facts::default() };
             let mut sample = Sample::new(key, hash_key(history, key), facts);
             let usage = Usage::of(sample.hash, &facts, history);
-            if usage.tick() == Some(tick) {
+            if usage.tick().is_some_and(|used| tick.wrapping_sub(used) as i16 >= 0) {
                 (!self.spared.spares(usage.recency(), bytes)).then_some(())?;
                 let rank = self.judge.rank(&mut sample, host, &usage)?.rank.value;
                 if rank <= cutoff {
@@ -386,7 +435,7 @@ impl Chooser {
     }
 
     /// The queue has only an estimate of a key's size, and none of the host's other facts.
-    #[inline]
+    #[inline(always)]
     fn confirm_queued(
         &mut self,
         mut candidate: Candidate,
@@ -410,6 +459,7 @@ impl Chooser {
         Some(Victim { candidate, trail: Trail::of(&usage, self.spared.counts(recency)) })
     }
 
+    #[inline(never)]
     fn next_pooled(&mut self, host: &mut impl Host, history: Option<&History>) -> Option<Victim> {
         let (rank, mut candidate) = self.pool.pop()?;
         if has_expired(&candidate.facts, host) {

@@ -26,7 +26,7 @@ const BASE_BYTES: f64 = 4096.0;
 pub struct NewKey<'a> {
     pub key: Key<'a>,
     pub bytes: u64,
-    /// Of its creation. The history holds a later one if the key has been used since.
+    /// When it was queued. The history holds a later one if the key has been used since.
     pub tick: u16,
 }
 
@@ -55,6 +55,7 @@ impl NewKeys {
     }
 
     /// A full queue turns new keys away, so that those within live to be of use.
+    #[inline(always)]
     pub fn push(&mut self, NewKey { key, bytes, tick }: NewKey<'_>) {
         if key.name.len() > MAX_NAME_LEN {
             return;
@@ -98,6 +99,7 @@ impl NewKeys {
         self.oldest_waits = false;
     }
 
+    #[inline(always)]
     fn unpack(&mut self) -> Option<()> {
         let page = self.pages.front()?;
         let mut unread = &page[self.read..];

@@ -1,6 +1,6 @@
 //! A running estimate of a low quantile of the sampled ranks.
 
-use super::tuned::{CUTOFF_STEP, MAX_RAISE, NEGLIGIBLE_HITS};
+use super::tuned::{CUTOFF_STEP, MAX_RAISE, NEGLIGIBLE_HITS, PATIENCE};
 
 /// The means are over about this many samples.
 const MEAN_WINDOW: f64 = 256.0;
@@ -23,14 +23,14 @@ impl RankCutoff {
         if self.quantile == 0.0 {
             (self.quantile, self.mean_bytes, self.mean_cost) = (rank, bytes, cost);
         }
-        self.mean_bytes += (bytes - self.mean_bytes) / MEAN_WINDOW;
-        self.mean_cost += (cost - self.mean_cost) / MEAN_WINDOW;
+        self.mean_bytes += (bytes - self.mean_bytes) * (1.0 / MEAN_WINDOW);
+        self.mean_cost += (cost - self.mean_cost) * (1.0 / MEAN_WINDOW);
         if rank < self.quantile {
             self.quantile *= 1.0 - CUTOFF_STEP * (1.0 - share);
             self.expected_finds = 0.0;
         } else {
             self.expected_finds += share;
-            self.quantile *= 1.0 + CUTOFF_STEP * share * self.expected_finds.max(1.0);
+            self.quantile *= 1.0 + CUTOFF_STEP * share * (self.expected_finds / PATIENCE).max(1.0);
         }
     }
 
@@ -72,6 +72,6 @@ mod tests {
     #[test]
     fn negligible_ranks_all_pass_unless_some_are_far_lower() {
         assert!(passing_share(&mut RankCutoff::default(), 0.001..0.002, 1.0) > 0.99);
-        assert!(passing_share(&mut RankCutoff::default(), 0.0..0.002, 1.0) < 0.6);
+        assert!(passing_share(&mut RankCutoff::default(), 0.0..0.002, 1.0) < 0.2);
     }
 }

@@ -129,6 +129,12 @@ impl SparedShare {
         recency.latest >= self.boundary
     }
 
+    /// Whether it does so wherever it lies between its bounds.
+    #[inline]
+    pub fn is_certain(&self, recency: Recency) -> bool {
+        recency.earliest >= self.boundary
+    }
+
     #[inline]
     pub fn spares(&self, recency: Recency, bytes: u64) -> bool {
         self.counts(recency)

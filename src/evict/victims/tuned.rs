@@ -1,14 +1,16 @@
-//! The tuned constants of the choice of victims. A percentage is the change in misses over the
-//! simulated cases of docs/benchmarks.md.
+//! The tuned constants of the choice of victims, each with how much it matters. A percentage is the
+//! change in misses over the 26 simulated cases of docs/benchmarks.md.
 
-/// The cutoff's relative step for each sample.
+/// The cutoff's relative step for each sample. Half or twice this costs under 0.1%.
 pub const CUTOFF_STEP: f64 = 0.1;
+/// The step up grows once a search has taken this many times its usual samples. 1 costs 0.2%.
+pub const PATIENCE: f64 = 2.0;
 /// Added to the cutoff: the hits of a key of the mean size and cost while the cache turns over once.
-/// Finding a key that earns less is not worth the samples.
-pub const NEGLIGIBLE_HITS: f64 = 0.03;
-/// That addition raises the cutoff to this many times itself at most. Without the cap, a flood of
-/// keys that are never read displaces a hot set that is resting.
-pub const MAX_RAISE: f64 = 8.0;
+/// Finding a key that earns less is not worth the samples. 0 doubles the samples and gains 0.4%.
+pub const NEGLIGIBLE_HITS: f64 = 0.05;
+/// That addition raises the cutoff to this many times itself at most, so that a flood of keys that
+/// are never read does not displace a hot set that is resting. 8 costs 0.1%.
+pub const MAX_RAISE: f64 = 2.0;
 /// A queued key is ranked again if the estimate of its size was over this many times too high.
 pub const SIZE_SLACK: f64 = 1.5;
 /// Keeps the cutoff true while all victims come from the queue.
@@ -22,5 +24,6 @@ pub const IDLE_SEARCH_SAMPLES: f64 = 32.0;
 /// equally useless go in the order of their minutes.
 pub const IDLE_MS: u64 = 60_000;
 
-/// The queue's memory, for each key of the budget. It must hold the spared share's names.
-pub const QUEUE_BYTES_PER_KEY: f64 = 1.5;
+/// The queue's memory, for each key of the budget. It must hold the spared share's names: at 1.5 a
+/// flood takes 0.6 samples a victim instead of 0.1. With no queue, misses rise by 0.6%.
+pub const QUEUE_BYTES_PER_KEY: f64 = 2.2;

@@ -173,13 +173,13 @@ impl Learner {
     }
 
     /// Expected hits for each tick that a key of this class and age is kept.
-    #[inline]
-    pub fn hit_density(&self, class: u8, age: f64) -> f64 {
+    #[inline(always)]
+    pub fn hit_density(&self, class: u8, age: f32) -> f64 {
         let (row, bucket) = (&self.density[class::row(class)], age::bucket(age as u16));
         let (here, next) = (row[bucket], row[(bucket + 1).min(AGES - 1)]);
-        let density = f64::from(here + (next - here) * age::share_passed(bucket, age as f32));
+        let density = f64::from(here + (next - here) * age::share_passed(bucket, age));
         // Where the density is flat, or past the last bucket, the older key goes first.
-        density * (1.0 + 0.01 / (1.0 + age))
+        density * (1.0 + 0.01 / f64::from(1.0 + age))
     }
 
     pub fn memory_bytes(&self) -> usize {

@@ -17,7 +17,7 @@ impl KeyHasher {
         Self { seed, spaces: None }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, name: &[u8]) -> u64 {
         let mut hasher = foldhash::quality::FixedState::with_seed(self.seed).build_hasher();
         hasher.write(name);
@@ -25,7 +25,7 @@ impl KeyHasher {
     }
 
     /// As `hash`, unless the history keeps its spaces apart.
-    #[inline]
+    #[inline(always)]
     pub fn hash_key(&self, key: Key<'_>) -> u64 {
         let space = self.spaces.as_ref().map_or(0, |swapped| origin(swapped, key.space));
         self.hash(key.name) ^ u64::from(space).wrapping_mul(0x9e37_79b9_7f4a_7c15)

@@ -10,25 +10,27 @@ mod record;
 mod table;
 mod timeline;
 
+use super::Recency;
 use super::adaptive::{self, BURST_TICKS, Learner, TICKS_PER_FULL};
 use crate::sketch::Morris;
 pub use hasher::KeyHasher;
 use order::Order;
-use rand::prelude::*;
 use record::MAX_AGE;
 pub(super) use record::Record;
 pub(crate) use table::Slot;
-use table::{MAX_PAGES, MIN_PAGES, PAGE_BYTES, Table};
+use table::{Address, MAX_PAGES, MIN_PAGES, PAGE_BYTES, Table};
 pub(super) use timeline::Moment;
 use timeline::Timeline;
 
 /// The table is resized to the middle figure when it leaves the range of the other two.
-const BYTES_PER_KEY: [f64; 3] = [11.5, 13.7, 14.3];
+const BYTES_PER_KEY: [f64; 3] = [11.0, 13.1, 13.6];
 /// Under slow traffic a tick also ends by the clock. Such ticks are rationed, because each one
 /// shortens the stretch of history that 16 bits can tell apart.
 const TIMED_TICK_MS: f64 = 10.0;
 const TIMED_TICK_RATION_MS: f64 = 4000.0;
 const TIMED_TICK_RESERVE: f64 = 512.0;
+/// So many records are fetched from memory together.
+const BATCH: usize = 32;
 const SURVEY_EVERY: usize = 32;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -87,7 +89,8 @@ pub struct History {
     order: Order,
     learner: Learner,
     morris: Morris,
-    rng: SmallRng,
+    /// A counter that is hashed into random numbers, in a third of the instructions of a generator.
+    draws: u64,
     /// The number of keys that everything has been sized for.
     sized_for: Option<u64>,
     tick: u64,
@@ -118,7 +121,7 @@ impl History {
             order: Order::new(),
             learner: Learner::new(),
             morris,
-            rng: SmallRng::seed_from_u64(seed),
+            draws: seed,
             sized_for: None,
             tick: 0,
             tick_length: 1,
@@ -225,16 +228,19 @@ impl History {
         if self.tick_progress == 0 {
             self.start_tick(now_ms);
         }
-        for batch in accesses.chunks(32) {
+        for batch in accesses.chunks(BATCH) {
             self.table.migrate(batch.len(), self.tick as u16);
-            batch.iter().for_each(|access| self.table.prefetch(read(access).0));
-            for access in batch {
+            let mut addresses = [Address::default(); BATCH];
+            for (address, access) in addresses.iter_mut().zip(batch) {
+                *address = self.table.prefetch(read(access).0);
+            }
+            for (&address, access) in addresses.iter().zip(batch) {
                 if self.tick_progress >= self.tick_length {
                     self.end_tick();
                     self.timeline.mark(self.tick, now_ms);
                     self.start_tick(now_ms);
                 }
-                self.record_one(read(access), now_ms);
+                self.record_one(address, read(access), now_ms);
             }
             self.unsurveyed += batch.len();
             if self.unsurveyed >= SURVEY_EVERY {
@@ -243,17 +249,17 @@ impl History {
         }
     }
 
-    #[inline]
-    fn record_one(&mut self, (hash, action): (u64, Action), now_ms: f64) {
+    #[inline(always)]
+    fn record_one(&mut self, address: Address, (hash, action): (u64, Action), now_ms: f64) {
         let (tick, now, read) = (self.tick, self.tick as u16, action == Action::Read);
         let mut progress = 1;
         self.order.push(hash);
-        self.table.update(hash, now, |old| {
+        self.table.update(address, now, |old| {
             let Some(old) = old else {
                 if read {
                     self.learner.note_stranger();
                 }
-                return Some(Record::new(now, self.morris.start, 0, read));
+                return Record::new(now, self.morris.start, 0, read);
             };
             let (age, mut counter) = (old.age(now), old.counter());
             if age > self.undecayed_age {
@@ -266,21 +272,23 @@ impl History {
             }
             if !read && old.last_use_was_read() {
                 progress = 0;
-                return Some(Record::new(now, counter, old.class(), false));
+                return Record::new(now, counter, old.class(), false);
             }
             // A value that is built by several commands in a row has not been reused.
             let building = !read && age < BURST_TICKS;
             if !building && action != Action::Store {
                 self.learner.note_reuse(old.class(), age, old.is_ghost());
             }
-            let random = self.rng.random::<u64>();
+            self.draws = self.draws.wrapping_add(0x9e37_79b9_7f4a_7c15);
+            let product = u128::from(self.draws) * u128::from(self.draws ^ hash);
+            let random = (product >> 64) as u64 ^ product as u64;
             let class = match building {
                 true => old.class(),
                 false => {
                     adaptive::next_class(old.class(), age, old.is_ghost(), (random >> 32) as u32)
                 }
             };
-            Some(Record::new(now, self.morris.hit(counter, random as u32), class, read))
+            Record::new(now, self.morris.hit(counter, random as u32), class, read)
         });
         self.tick_progress += progress;
         self.recorded += u64::from(progress);
@@ -330,13 +338,34 @@ impl History {
         let ticks = accesses as f32 / self.tick_length as f32;
         for _ in 0..self.learner.plan_survey(ticks, buckets) {
             self.survey_cursor = self.survey_cursor.wrapping_add(u64::MAX / buckets);
-            for record in self.table.locate(self.survey_cursor).0.records_mut() {
+            for record in
+                self.table.bucket_mut(self.table.address(self.survey_cursor)).records_mut()
+            {
                 if record.age(now) > MAX_AGE {
                     *record = record.with_tick(now.wrapping_sub(MAX_AGE));
                 }
                 self.learner.note_waiting(record.class(), record.age(now));
             }
         }
+    }
+
+    /// The low bits of the current tick.
+    #[inline]
+    pub(crate) fn tick(&self) -> u16 {
+        self.tick as u16
+    }
+
+    /// For a key with a record: its hit density, and the bounds on its place that the tick alone gives.
+    #[inline(always)]
+    pub(crate) fn glance(&self, hash: u64) -> Option<(f64, Recency)> {
+        let record = self.resident(hash)?;
+        let earliest = (self.tick as i64 - i64::from(self.age(record))) as f64;
+        Some((self.recorded_density(record), Recency { earliest, latest: earliest + 1.0 }))
+    }
+
+    #[inline(always)]
+    pub(super) fn recorded_density(&self, record: Record) -> f64 {
+        self.learner.hit_density(record.class(), self.age(record).into())
     }
 
     /// The share of the cache that is replaced in a tick.
@@ -347,20 +376,20 @@ impl History {
 
     /// A key has been evicted. Its record stays, to recognise a return.
     pub fn note_evicted(&mut self, hash: u64) {
-        self.note_evicted_at(hash, self.find(hash).map(|(_, slot)| slot));
+        self.note_evicted_at(self.find(hash).map(|(_, slot)| slot));
     }
 
     /// As `note_evicted`, with what `find` gave since the last access was recorded.
     #[inline]
-    pub(crate) fn note_evicted_at(&mut self, hash: u64, slot: Option<Slot>) {
+    pub(crate) fn note_evicted_at(&mut self, slot: Option<Slot>) {
         self.evictions_this_tick = self.evictions_this_tick.saturating_add(1);
-        slot.into_iter().for_each(|slot| self.table.make_ghost(hash, slot));
+        slot.into_iter().for_each(|slot| self.table.make_ghost(slot));
     }
 
     /// A key's record, which may be a ghost's.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, hash: u64) -> Option<(Record, Slot)> {
-        self.table.find(hash)
+        self.table.find(self.table.address(hash))
     }
 
     /// Starts to fetch a key's record into the CPU's cache, for a use soon after.
@@ -370,7 +399,7 @@ impl History {
     }
 
     /// A resident key with a ghost's record came back unseen, so the record is not about it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn resident(&self, hash: u64) -> Option<Record> {
         self.find(hash).map(|(record, _)| record).filter(|record| !record.is_ghost())
     }
@@ -388,12 +417,14 @@ impl History {
     }
 
     /// Bounds on when a record's key was last used, in ticks and fractions of one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn place(&self, hash: u64, record: Record) -> (f64, f64) {
         let tick = self.tick.saturating_sub(self.age(record).into());
+        let start = tick as i64 as f64;
         match self.order.place(hash, tick, self.tick) {
-            Some(fraction) => (tick as f64 + fraction, tick as f64 + fraction),
-            None => (tick as f64, (tick as f64 + 1.0).next_down()),
+            Some(fraction) => (start + fraction, start + fraction),
+            // The float just below the next tick.
+            None => (start, f64::from_bits((start + 1.0).to_bits() - 1)),
         }
     }
 
@@ -416,7 +447,7 @@ impl History {
     /// Expected hits for each tick that a key of this class and age is kept.
     #[inline]
     pub(super) fn hit_density(&self, class: u8, age: f64) -> f64 {
-        self.learner.hit_density(class, age)
+        self.learner.hit_density(class, age as f32)
     }
 
     pub fn memory_bytes(&self) -> usize {

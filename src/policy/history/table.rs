@@ -98,7 +98,7 @@ impl Bucket {
 
     /// The way that gives way, among those that hold no key or one of at least this age.
     /// It has no branch, and works on the bits of floats, so that the compiler weighs four at once.
-    #[inline]
+    #[inline(always)]
     fn stalest(&self, now: u16, least_age: u16) -> usize {
         let mut scores = [0.0f32; WAYS];
         for (way, score) in scores.iter_mut().enumerate() {
@@ -134,9 +134,18 @@ impl Bucket {
     }
 }
 
-/// A record's place within its bucket. It holds until the table is next changed.
+/// Where a hash belongs. It holds until buckets are next moved.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Address {
+    page: u32,
+    bucket: u8,
+    in_old_level: bool,
+    tag: u16,
+}
+
+/// Where a record is. It holds until the table is next changed.
 #[derive(Debug, Clone, Copy)]
-pub struct Slot(u8);
+pub struct Slot(Address, u8);
 
 type Page = Box<[Bucket; PAGE_BUCKETS]>;
 
@@ -272,68 +281,76 @@ impl Table {
         pages.map(|page| size_of_val(page) + page.as_ref().map_or(0, |_| PAGE_BYTES)).sum()
     }
 
-    #[inline]
-    fn level(&self, hash: u64) -> &Level {
-        match &self.old {
-            Some((old, moved)) if old.index(hash) >= *moved => old,
-            _ => &self.current,
+    #[inline(always)]
+    pub fn address(&self, hash: u64) -> Address {
+        let (level, in_old_level) = match &self.old {
+            Some((old, moved)) if old.index(hash) >= *moved => (old, true),
+            _ => (&self.current, false),
+        };
+        let (index, buckets) = (level.index(hash) as u32, PAGE_BUCKETS as u32);
+        Address {
+            page: index / buckets,
+            bucket: (index % buckets) as u8,
+            in_old_level,
+            tag: level.tag(hash),
         }
     }
 
-    /// The bucket for `hash`, and the tag that `hash` has there.
-    #[inline]
-    pub fn locate(&mut self, hash: u64) -> (&mut Bucket, u16) {
-        let level = match &mut self.old {
-            Some((old, moved)) if old.index(hash) >= *moved => old,
-            _ => &mut self.current,
-        };
-        let tag = level.tag(hash);
-        (level.bucket_mut(level.index(hash)), tag)
+    #[inline(always)]
+    fn bucket(&self, address: Address) -> Option<&Bucket> {
+        let level = if address.in_old_level { &self.old.as_ref()?.0 } else { &self.current };
+        level.pages.get(address.page as usize)?.as_ref()?.get(usize::from(address.bucket))
     }
 
-    #[inline]
-    pub fn prefetch(&self, hash: u64) {
-        let level = self.level(hash);
-        if let Some(bucket) = level.bucket(level.index(hash)) {
+    #[inline(always)]
+    pub fn bucket_mut(&mut self, address: Address) -> &mut Bucket {
+        let level = match &mut self.old {
+            Some((old, _)) if address.in_old_level => old,
+            _ => &mut self.current,
+        };
+        &mut level.pages[address.page as usize].get_or_insert_with(new_page)
+            [usize::from(address.bucket)]
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u64) -> Address {
+        let address = self.address(hash);
+        if let Some(bucket) = self.bucket(address) {
             prefetch_index(bucket.tags.as_slice(), 0);
             prefetch_index(bucket.records.as_slice(), WAYS - 1);
         }
+        address
+    }
+
+    #[inline(always)]
+    pub fn find(&self, address: Address) -> Option<(Record, Slot)> {
+        let bucket = self.bucket(address)?;
+        bucket.find(address.tag).map(|way| (bucket.records[way], Slot(address, way as u8)))
     }
 
     #[inline]
-    pub fn find(&self, hash: u64) -> Option<(Record, Slot)> {
-        let level = self.level(hash);
-        let bucket = level.bucket(level.index(hash))?;
-        bucket.find(level.tag(hash)).map(|way| (bucket.records[way], Slot(way as u8)))
-    }
-
-    #[inline]
-    pub fn make_ghost(&mut self, hash: u64, Slot(way): Slot) {
-        let record = &mut self.locate(hash).0.records[usize::from(way) % WAYS];
+    pub fn make_ghost(&mut self, Slot(address, way): Slot) {
+        let record = &mut self.bucket_mut(address).records[usize::from(way) % WAYS];
         *record = record.into_ghost();
     }
 
     /// Stores what `change` makes of the key's record, or of its absence.
-    #[inline]
+    #[inline(always)]
     pub fn update(
         &mut self,
-        hash: u64,
+        address: Address,
         now: u16,
-        change: impl FnOnce(Option<Record>) -> Option<Record>,
+        change: impl FnOnce(Option<Record>) -> Record,
     ) {
-        let (bucket, tag) = self.locate(hash);
-        let way = bucket.find(tag);
-        match (way, change(way.map(|way| bucket.records[way]))) {
-            (Some(way), Some(record)) => {
-                let padding = bucket.tags[way].trailing_zeros();
-                if padding > KEPT_TAG_PADDING || bucket.records[way].is_ghost() {
-                    bucket.tags[way] = tag;
-                }
-                bucket.records[way] = record;
-            }
-            (None, Some(record)) => bucket.insert(tag, record, now),
-            (_, None) => {}
+        let (bucket, tag) = (self.bucket_mut(address), address.tag);
+        let way = bucket.find(tag).map(|way| way % WAYS);
+        let record = change(way.map(|way| bucket.records[way]));
+        let Some(way) = way else { return bucket.insert(tag, record, now) };
+        let is_shortened = bucket.tags[way] & ((2 << KEPT_TAG_PADDING) - 1) == 0;
+        if is_shortened || bucket.records[way].is_ghost() {
+            bucket.tags[way] = tag;
         }
+        bucket.records[way] = record;
     }
 
     pub fn is_resizing(&self) -> bool {
@@ -440,18 +457,21 @@ mod tests {
         let hashes: Vec<u64> = (0..2000).map(|_| rng.random::<u64>()).collect();
         let mut table = Table::new(10);
         for (n, &hash) in hashes.iter().enumerate() {
-            table.update(hash, 0, |_| Some(record(n)));
+            table.update(table.address(hash), 0, |_| record(n));
         }
         for pages in [11, 13, 29, 160, 47, 12] {
             table.start_resize(pages);
             while table.is_resizing() {
                 table.migrate(97, 0);
-                let kept = (0..hashes.len())
-                    .filter(|&n| table.find(hashes[n]).is_some_and(|found| found.0 == record(n)));
+                let kept = (0..hashes.len()).filter(|&n| {
+                    table.find(table.address(hashes[n])).is_some_and(|found| found.0 == record(n))
+                });
                 assert!(kept.count() >= 1995, "resizing to {pages} pages");
             }
         }
-        let strangers = (0..100_000).filter(|_| table.find(rng.random::<u64>()).is_some()).count();
+        let strangers = (0..100_000)
+            .filter(|_| table.find(table.address(rng.random::<u64>())).is_some())
+            .count();
         assert!(strangers < 400, "{strangers} false matches");
     }
 }

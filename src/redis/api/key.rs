@@ -29,6 +29,7 @@ pub struct OpenKey<'a> {
 }
 
 impl<'a> OpenKey<'a> {
+    #[inline(always)]
     fn open(ctx: Ctx<'a>, name: StrRef<'a>, mode: c_int) -> Option<Self> {
         // SAFETY: the context and the name are valid for 'a.
         let key = unsafe { api!(RedisModule_OpenKey(ctx.0, name.0, mode)) };
@@ -41,7 +42,7 @@ impl<'a> OpenKey<'a> {
         Self::open_unseen(ctx, name, raw::REDISMODULE_READ as c_int)
     }
 
-    #[inline]
+    #[inline(always)]
     fn open_unseen(ctx: Ctx<'a>, name: StrRef<'a>, access: c_int) -> Option<Self> {
         // Redis 7.0 counts every read open. A write open is silent, given the module's option
         // that closing one signals no change.
@@ -116,6 +117,7 @@ impl<'a> OpenKey<'a> {
     ///
     /// The API has no way to ask, and OBJECT REFCOUNT counts as a hit, so this reads the
     /// reference count itself, on the closed list of releases that share values.
+    #[inline(always)]
     pub fn value_is_shared(&self) -> bool {
         #[repr(C)]
         struct KeyHead {
@@ -158,7 +160,7 @@ impl<'a> HeldKey<'a> {
         Self::hold(name, |name| OpenKey::open(ctx, name, WRITE_UNTOUCHED))
     }
 
-    #[inline]
+    #[inline(always)]
     fn hold(name: &[u8], open: impl FnOnce(StrRef<'a>) -> Option<OpenKey<'a>>) -> Option<Self> {
         let name = Str::new(name);
         // SAFETY: the string is on the heap and outlives the key, which `key` lends for no longer.
@@ -173,7 +175,7 @@ impl<'a> HeldKey<'a> {
 
     /// Returns its name, and the memory that this freed at once. A large value is freed in the
     /// background. The caller must replicate and announce the deletion.
-    #[inline]
+    #[inline(always)]
     pub fn unlink(self) -> (Str, u64) {
         let Self { open, name } = self;
         // SAFETY: the key is open for writing.

@@ -6,10 +6,11 @@
 //! global lock held; the module starts no thread, so the lock is held whenever this code runs.
 #![allow(unsafe_code)]
 
-/// Calls an API function that every supported server has.
+/// Calls an API function that every supported server has. A load on an older server ends before
+/// it calls one that is missing there.
 macro_rules! api {
     ($function:ident($($argument:expr),* $(,)?)) => {
-        (redis_module::raw::$function.expect(stringify!($function)))($($argument),*)
+        (redis_module::raw::$function.unwrap_unchecked())($($argument),*)
     };
 }
 

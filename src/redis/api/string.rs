@@ -41,6 +41,7 @@ impl<'a> StrRef<'a> {
 pub struct Str(pub(super) *mut RedisModuleString);
 
 impl Str {
+    #[inline(always)]
     pub fn new(bytes: &[u8]) -> Self {
         // SAFETY: the server copies the bytes. A null context leaves the string to us.
         Self(unsafe {

@@ -34,7 +34,9 @@ impl Databases {
 
     #[inline]
     pub fn note_filled(&mut self, db: u32) {
-        if let Err(at) = self.filled.binary_search(&db) {
+        if self.filled.first() != Some(&db)
+            && let Err(at) = self.filled.binary_search(&db)
+        {
             self.filled.insert(at, db);
         }
     }

@@ -32,7 +32,7 @@ const KEYS_PER_BATCH: (u64, u64) = (6, 32);
 /// Bounds a batch in a table that is nearly empty.
 const STEPS_PER_BATCH: usize = 256;
 /// Reading the clock twice would be a real share of a deletion.
-const TIMED_ONE_IN: u32 = 16;
+const TIMED_ONE_IN: u32 = 64;
 /// Stands for a deletion that is freeing an unknown amount in the background. It outweighs any
 /// excess, so that nothing more goes until the memory has been read again.
 pub const UNKNOWN_BYTES_FREED: u64 = 1 << 48;
@@ -100,6 +100,7 @@ impl<'a> Keyspace<'a> {
         if self.select(db) { self.ctx.db_size() } else { 0 }
     }
 
+    #[inline(always)]
     fn start_timing(&mut self) -> Option<std::time::Instant> {
         self.server.operations =
             self.server.operations.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
@@ -107,7 +108,7 @@ impl<'a> Keyspace<'a> {
     }
 
     /// `None` for a key that has expired, unless it is for the budgets.
-    #[inline]
+    #[inline(always)]
     fn facts(&self, key: &OpenKey<'_>, name: &[u8], only_for_ranking: bool) -> Option<Facts> {
         let expires_at_ms = key.expires_at_ms().map(|ms| ms as f64);
         if self.reach.purpose != Purpose::Budgets
@@ -115,19 +116,23 @@ impl<'a> Keyspace<'a> {
         {
             return None;
         }
-        let has_own_clock = !key.value_is_shared();
-        let second_ms =
-            self.server.cron_second_ms.unwrap_or_else(|| (self.now_ms as u64 / 1000 * 1000) as f64);
+        let reads_clock = self.server.keeps_idle_times() || self.reach.reads_frequency;
+        let has_own_clock = reads_clock && !key.value_is_shared();
         let idle_ms =
             (has_own_clock && self.server.keeps_idle_times()).then(|| key.idle_ms()).flatten();
-        let used_at_ms =
-            idle_ms.map(|idle_ms| (second_ms - idle_ms as f64).max(self.server.lru_since_ms));
+        let used_at_ms = idle_ms.map(|idle_ms| {
+            let second_ms = self
+                .server
+                .cron_second_ms
+                .unwrap_or_else(|| (self.now_ms as i64 / 1000 * 1000) as f64);
+            (second_ms - idle_ms as i64 as f64).max(self.server.lru_since_ms)
+        });
         // A value's length costs a cache miss. Without it, the key is just slower to measure.
         let likely_victim = used_at_ms.is_none_or(|ms| ms <= self.victims_before_ms);
-        let size_hint = if likely_victim { Shape::of(key, only_for_ranking).packed() } else { 0 };
+        let shape = likely_victim.then(|| Shape::of(key, only_for_ranking));
         Some(Facts {
-            bytes: None,
-            size_hint,
+            bytes: shape.and_then(|shape| shape.ranking_bytes(name)),
+            size_hint: shape.map_or(0, Shape::packed),
             used_at_ms: used_at_ms.or(self.server.tracked_since_ms),
             clock_step_ms: if used_at_ms.is_some() { 1000.0 } else { 0.0 },
             frequency: if self.reach.reads_frequency && has_own_clock {
@@ -140,6 +145,7 @@ impl<'a> Keyspace<'a> {
         })
     }
 
+    #[inline(always)]
     fn facts_now(&mut self, key: Option<&OpenKey<'_>>, name: &[u8]) -> Option<Facts> {
         self.reach.gaps.missed += u64::from(key.is_none());
         if self.server.cron_second_ms.is_none() {
@@ -150,7 +156,7 @@ impl<'a> Keyspace<'a> {
     }
 
     /// Adds a key to the batch if it is wanted.
-    #[inline]
+    #[inline(always)]
     fn visit(
         &self,
         open: &OpenKey<'_>,
@@ -169,7 +175,9 @@ impl<'a> Keyspace<'a> {
             && wanted(key)
             && let Some(facts) = self.facts(open, key.name, self.reach.only_ranks)
         {
-            tally.elements += Shape::unpacked(facts.size_hint).cost();
+            if facts.bytes.is_none() {
+                tally.elements += Shape::unpacked(facts.size_hint).cost();
+            }
             batch.push(key, facts);
         }
     }
@@ -199,7 +207,7 @@ impl<'a> Keyspace<'a> {
     }
 
     /// Whether the key is this node's to evict. Selects its database too.
-    #[inline]
+    #[inline(always)]
     pub fn owns(&mut self, key: Key<'_>) -> bool {
         self.select(key.space)
             && (!self.server.is_receiving_slots || {
@@ -228,6 +236,7 @@ impl<'a> Keyspace<'a> {
     }
 
     /// Accounts for a deletion of a key of `bytes`, and returns the bytes to report.
+    #[inline(always)]
     fn note_freed(&mut self, key: Key<'_>, at_once: u64, bytes: u64) -> u64 {
         self.server.sizes.giants.forget(key);
         let size = self.last_size.take().filter(|size| size.bytes(self.reach.purpose) == bytes);
@@ -275,6 +284,7 @@ impl<'a> Keyspace<'a> {
     }
 
     /// Selects the key's database too.
+    #[inline(always)]
     fn may_delete(&mut self, key: Key<'_>) -> bool {
         let is_primary = *self.may_delete.get_or_insert_with(|| {
             let flags = self.ctx.flags();
@@ -386,6 +396,7 @@ impl Host for Keyspace<'_> {
         Scanned { visited, wrapped: false }
     }
 
+    #[inline(always)]
     fn lookup(&mut self, key: Key<'_>, _: Option<&Facts>) -> Option<Facts> {
         self.held = None;
         self.owns(key).then_some(())?;
@@ -404,7 +415,7 @@ impl Host for Keyspace<'_> {
         self.facts_now(OpenKey::peek(self.ctx, name.borrow()).as_ref(), key.name).map(protect)
     }
 
-    #[inline]
+    #[inline(always)]
     fn measure(&mut self, key: Key<'_>, facts: &Facts) -> u64 {
         self.select(key.space);
         let (rough, started) = (self.reach.purpose == Purpose::Budgets, self.server.started);
@@ -427,6 +438,7 @@ impl Host for Keyspace<'_> {
         observer::miss_cost(key.name)
     }
 
+    #[inline(always)]
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64> {
         if !self.server.evictions.has_room_for(key.space) {
             self.publish();

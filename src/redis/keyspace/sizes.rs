@@ -64,6 +64,13 @@ impl Shape {
         }
     }
 
+    /// A string that is only being ranked goes by its length.
+    #[inline]
+    pub fn ranking_bytes(self, name: &[u8]) -> Option<u64> {
+        (self.only_for_ranking && self.kind == Some(Kind::String))
+            .then_some(name.len() as u64 + self.len + RANKING_OVERHEAD)
+    }
+
     /// The elements that measuring it reads.
     #[inline]
     pub fn cost(self) -> u64 {
@@ -108,12 +115,12 @@ impl Sizes {
     }
 
     /// Without asking the server. `rough` accepts a size that is right only on average.
-    #[inline]
+    #[inline(always)]
     pub fn recall(&mut self, key: Key<'_>, facts: &Facts, rough: bool) -> Option<Size> {
         let shape = Shape::unpacked(facts.size_hint);
         (shape.kind == Some(Kind::String)).then_some(())?;
-        if shape.only_for_ranking {
-            return Some(Size::Whole(key.name.len() as u64 + shape.len + RANKING_OVERHEAD));
+        if let Some(bytes) = shape.ranking_bytes(key.name) {
+            return Some(Size::Whole(bytes));
         }
         let expires = facts.expires_at_ms.is_some();
         self.strings.recall(key.name.len(), shape.len, expires, rough).map(Size::Whole)

@@ -44,17 +44,19 @@ pub struct Strings(Vec<Known>);
 
 impl Strings {
     /// The shape of a string, and the slot for it.
-    #[inline]
+    #[inline(always)]
     fn slot(&mut self, name_len: usize, len: u64, expires: bool) -> Option<(u32, &mut Known)> {
         // Lengths are grouped in eighths of an octave.
         let group = (len <= MAX_REMEMBERED_LEN).then(|| f32::from(len as u16).to_bits() >> 20)?;
         let shape = (name_len as u32) << 13 | group << 2 | u32::from(expires) << 1 | 1;
-        self.0.resize(SLOTS, Known::default());
+        if self.0.is_empty() {
+            self.0.resize(SLOTS, Known::default());
+        }
         Some((shape, &mut self.0[(shape.wrapping_mul(0x9e37_79b1) >> 24) as usize % SLOTS]))
     }
 
     /// `None` if the key must be measured. `rough` accepts a size that is right only on average.
-    #[inline]
+    #[inline(always)]
     pub fn recall(&mut self, name_len: usize, len: u64, expires: bool, rough: bool) -> Option<u64> {
         let (shape, known) = self.slot(name_len, len, expires)?;
         if !known.covers(shape, len as u16)

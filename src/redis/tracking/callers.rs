@@ -42,7 +42,7 @@ impl Callers {
     }
 
     /// The database whose keys the command uses. `None` if it is no use of any.
-    #[inline]
+    #[inline(always)]
     pub fn database_if_use(&mut self, request: &Request<'_>, verb: Verb) -> Option<u32> {
         let Some(id) = request.client_id() else { return verb.uses_keys().then_some(0) };
         let Some(caller) = self.connected(id) else {
@@ -63,7 +63,7 @@ impl Callers {
     }
 
     /// `None` for a client without a connection.
-    #[inline]
+    #[inline(always)]
     fn connected(&mut self, id: u64) -> Option<&mut Caller> {
         if self.latest.is_none_or(|(latest, _)| latest != id) && !self.turn_to(id) {
             return None;
@@ -79,6 +79,7 @@ impl Callers {
     }
 
     /// False for a client without a connection.
+    #[inline(never)]
     fn turn_to(&mut self, id: u64) -> bool {
         if self.inner.is_some_and(|(inner, _)| inner == id) {
             return false;
@@ -94,6 +95,7 @@ impl Callers {
         inner.map_or(self.latest.unwrap_or_default().1.db, |(_, db)| db)
     }
 
+    #[inline(never)]
     fn inner_database(&mut self, id: u64, request: &Request<'_>, verb: Verb) -> Option<u32> {
         let (outer, db) = (self.latest.unwrap_or_default().1, self.last_inner_database(id));
         self.inner = Some((id, selected(request, verb).unwrap_or(db)));
@@ -107,6 +109,7 @@ impl Caller {
         !self.no_touch || verb == Verb::Touch || verb.replaces_strings()
     }
 
+    #[inline(never)]
     fn follow(&mut self, id: u64, request: &Request<'_>, verb: Verb) {
         if let Some(db) = selected(request, verb) {
             (self.db, self.unconfirmed) = (db, true);
@@ -124,12 +127,17 @@ impl Caller {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_permitted(&mut self, id: u64, request: &Request<'_>) -> bool {
         if (TRUSTED_AFTER..2 * TRUSTED_AFTER).contains(&self.passes) {
             self.passes += 1;
             return true;
         }
+        self.check_acl(id, request)
+    }
+
+    #[cold]
+    fn check_acl(&mut self, id: u64, request: &Request<'_>) -> bool {
         // The server's check of an ACL is safe only on a command whose arity it has checked.
         if request.keys().is_empty() {
             return false;

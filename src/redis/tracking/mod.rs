@@ -57,21 +57,24 @@ pub fn flush_into(history: &mut History) {
 /// `record` is given the queue whenever that is full.
 #[inline(always)]
 pub fn on_request(request: &Request<'_>, verb: Verb, record: impl Fn(&[(u64, Action)])) {
-    TRACKER.with(|tracker| {
-        if tracker.hasher.is_none() && verb.uses_keys() {
-            return;
-        }
-        let Some(space) = tracker.callers.database_if_use(request, verb) else { return };
-        let action = match verb {
-            Verb::Get => Action::Read,
-            Verb::First(action) => action,
-            Verb::Extend => Action::Update,
-            _ => return tracker.push_every_key(request, verb, space, &record),
-        };
-        if let Some(name) = request.word(1) {
-            tracker.push(Key { space, name: name.bytes() }, action, &record);
-        }
-    });
+    TRACKER.with(
+        #[inline(always)]
+        |tracker| {
+            if tracker.hasher.is_none() && verb.uses_keys() {
+                return;
+            }
+            let Some(space) = tracker.callers.database_if_use(request, verb) else { return };
+            let action = match verb {
+                Verb::Get => Action::Read,
+                Verb::First(action) => action,
+                Verb::Extend => Action::Update,
+                _ => return tracker.push_every_key(request, verb, space, &record),
+            };
+            if let Some(name) = request.word(1) {
+                tracker.push(Key { space, name: name.bytes() }, action, &record);
+            }
+        },
+    );
 }
 
 impl Tracker {

@@ -52,7 +52,7 @@ impl Verb {
         matches!(command, [g, e, t] if [g | 32, e | 32, t | 32] == *b"get")
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn of(command: &[u8]) -> Self {
         match *command {
             _ if Self::is_get(command) => Self::Get,
@@ -62,6 +62,7 @@ impl Verb {
     }
 
     #[rustfmt::skip]
+    #[inline(never)]
     fn of_other(command: &[u8]) -> Self {
         let mut lower = [0; 16];
         let Some(lower) = lower.get_mut(..command.len()) else { return Self::Other };
