@@ -162,7 +162,7 @@ pub(super) fn nominate(
 }
 
 /// Deletes a sample whose facts are current, and returns the bytes freed.
-#[inline]
+#[inline(always)]
 pub(super) fn execute(
     sample: &mut Sample<'_>,
     trail: &Trail,

@@ -89,6 +89,11 @@ impl<'a> Usage<'a> {
         usage
     }
 
+    #[inline]
+    pub fn hash(&self) -> u64 {
+        self.hash
+    }
+
     /// Where its record is, if the history has one that is about this key.
     #[inline]
     pub fn slot(&self) -> Option<Slot> {

@@ -44,6 +44,7 @@ pub struct Budgets {
     seed: u64,
     rate: RateLimit,
     batch: Batch,
+    victim_name: Vec<u8>,
     /// `None` between two passes of the scan.
     pass: Option<Pass>,
     passes_begun: u32,
@@ -78,6 +79,7 @@ impl Budgets {
             seed,
             rate: RateLimit::new(0),
             batch: Batch::default(),
+            victim_name: Vec::new(),
             pass: None,
             passes_begun: 0,
             next_turn: 0,

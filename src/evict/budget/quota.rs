@@ -211,7 +211,7 @@ impl Quota {
             if !self.counts(&sample) {
                 self.note_finding(Err(Spared::Unsuited));
             } else if let Some(standing) =
-                screen.as_ref().and_then(|screen| self.chooser.rule_out(screen, &sample))
+                screen.as_ref().and_then(|screen| self.chooser.offer_plain(screen, &sample, pass))
             {
                 self.stats.sampled_keys += 1;
                 self.search.note(Ok(standing));

@@ -5,7 +5,7 @@ use super::quota::Quota;
 use super::{Budgets, Pass};
 use crate::evict::host::{Sample, has_expired};
 use crate::evict::judge::{Spared, execute};
-use crate::evict::victims::{Next, Victim};
+use crate::evict::victims::{NoVictim, Victim};
 use crate::evict::{Host, Stats};
 use crate::policy::{History, LastUse};
 use crate::scope::Key;
@@ -84,7 +84,11 @@ impl Budgets {
             Caller::Cache { .. } => (0, u64::MAX, u64::MAX),
         };
         loop {
-            if let Some(wake) = self.reap(host, history.as_deref_mut(), caller, overtime_ends_us) {
+            let mut name = std::mem::take(&mut self.victim_name);
+            let stopped =
+                self.reap(&mut name, host, history.as_deref_mut(), caller, overtime_ends_us);
+            self.victim_name = name;
+            if let Some(wake) = stopped {
                 return wake;
             }
             let is_calm = self.named == 0 && !self.quotas.iter().any(Quota::is_over);
@@ -150,6 +154,7 @@ impl Budgets {
     #[inline]
     fn reap(
         &mut self,
+        name: &mut Vec<u8>,
         host: &mut impl Host,
         mut history: Option<&mut History>,
         caller: &mut Caller<'_>,
@@ -165,12 +170,10 @@ impl Budgets {
                     self.next_turn = at + 1;
                     return Some(if throttled { Wake::Later } else { Wake::Soon });
                 }
-                let evicted = match self.quotas[at].chooser.next(host, history.as_deref()) {
-                    Next::Victim(ref victim) => {
-                        self.evict(at, victim, host, history.as_deref_mut(), caller)
-                    }
-                    Next::Skipped => None,
-                    Next::NeedsSamples => break,
+                let evicted = match self.quotas[at].chooser.next(name, host, history.as_deref()) {
+                    Ok(victim) => self.evict(at, victim, host, history.as_deref_mut(), caller),
+                    Err(NoVictim::Skipped) => None,
+                    Err(NoVictim::NeedsSamples) => break,
                 };
                 if evicted.is_none() {
                     self.quotas[at].stats.skipped_candidates += 1;
@@ -184,16 +187,16 @@ impl Budgets {
     }
 
     /// Deletes one budget's victim, and takes it off the books of all that held it.
-    #[inline]
+    #[inline(always)]
     fn evict(
         &mut self,
         at: usize,
-        Victim { candidate, trail }: &Victim,
+        Victim { mut sample, trail, pass: met_in }: Victim<'_>,
         host: &mut impl Host,
         history: Option<&mut History>,
         caller: &mut Caller<'_>,
     ) -> Option<()> {
-        let (mut sample, freed_before) = (candidate.sample(), host.freed_bytes());
+        let freed_before = host.freed_bytes();
         if self.reserving > 0 && self.keepers(&mut sample, host).iter().any(|&keeper| keeper != at)
         {
             return None;
@@ -210,7 +213,7 @@ impl Budgets {
         } else {
             let last_use = || LastUse::of(sample.hash, &sample.facts, history.as_deref());
             let age = quota.stats.sample_age(last_use, host.now_ms());
-            let bytes = execute(&mut sample, trail, host, history)?;
+            let bytes = execute(&mut sample, &trail, host, history)?;
             if trail.is_recent {
                 quota.chooser.spared.note_removed(1, Some(sample.id()));
             }
@@ -233,7 +236,7 @@ impl Budgets {
         if self.named == 0 {
             return Some(());
         }
-        let place = match (candidate.pass, &self.pass) {
+        let place = match (met_in, &self.pass) {
             (0, _) => self.anywhere(),
             (met_in, Some(pass)) if met_in == pass.number => Place::Behind,
             _ => Place::LikelyAhead,

@@ -60,25 +60,28 @@ pub(super) enum Release {
     Sampled,
 }
 
-/// A candidate whose facts are current, and that should go.
-pub(super) struct Victim {
-    pub candidate: Candidate,
+/// A key whose facts are current, and that should go.
+pub(super) struct Victim<'a> {
+    pub sample: Sample<'a>,
     pub trail: Trail,
+    /// The pass of the scan that met it; 0 if none did.
+    pub pass: u32,
 }
 
-pub(super) enum Next {
-    Victim(Victim),
+pub(super) enum NoVictim {
     /// The candidate was used, changed or gone.
     Skipped,
     NeedsSamples,
 }
 
-/// What `Chooser::rule_out` goes by for one batch.
+/// What `Chooser::offer_plain` goes by for one batch.
 pub(super) struct Screen<'a> {
     history: &'a History,
     cutoff: f64,
     share: f64,
     large_bytes: u64,
+    /// Only a key last used before this place can have been idle for long.
+    idle_before: f64,
 }
 
 #[derive(Clone)]
@@ -210,24 +213,42 @@ impl Chooser {
             .then_some(())?;
         self.sampled_at_ms = host.now_ms();
         let (cutoff, share) = (self.cutoff(history), self.urgency.max(self.usual_share()));
-        Some(Screen { history: history?, cutoff, share, large_bytes: self.large_bytes() })
+        let idle_before = history?
+            .tick_of_time(self.sampled_at_ms - IDLE_MS as f64)
+            .map_or(f64::MIN, |tick| tick as f64 + 1.0);
+        Some(Screen {
+            history: history?,
+            cutoff,
+            share,
+            large_bytes: self.large_bytes(),
+            idle_before,
+        })
     }
 
-    /// A short way through `offer_scanned`, for the samples that their record and size show to be
-    /// no victims, which is most of them.
+    /// A short way through `offer_scanned`, for a sample whose record and size tell all. That is most.
     #[inline(always)]
-    pub fn rule_out(&mut self, screen: &Screen<'_>, sample: &Sample<'_>) -> Option<Standing> {
+    pub fn offer_plain(
+        &mut self,
+        screen: &Screen<'_>,
+        sample: &Sample<'_>,
+        pass: u32,
+    ) -> Option<Standing> {
         let Facts { bytes, protected, expires_at_ms, .. } = sample.facts;
         let is_live = expires_at_ms.is_none_or(|ms| ms >= self.sampled_at_ms);
         let bytes = bytes.filter(|&bytes| is_live && !protected && bytes <= screen.large_bytes)?;
-        let (density, recency) = screen.history.glance(sample.hash)?;
+        let (record, recency) = screen.history.glance(sample.hash)?;
         let standing = if self.spared.counts(recency) {
             self.spared.observe(self.spared.is_certain(recency).then_some(recency)?, bytes);
             Standing::Recent
         } else {
             let bytes = (bytes as i64).max(1) as f64;
-            let rank = Some(density / bytes).filter(|&rank| rank > screen.cutoff)?;
-            self.cutoff.observe(rank, bytes, 1.0, screen.share);
+            let value = screen.history.recorded_density(record) / bytes;
+            if value <= screen.cutoff {
+                (value > self.last_queued_rank || recency.latest > screen.idle_before)
+                    .then_some(())?;
+                nominate(&mut self.pool, sample, (Rank { tier: 0, value }, None), pass);
+            }
+            self.cutoff.observe(value, bytes, 1.0, screen.share);
             Standing::Ordinary
         };
         self.credit = (self.credit + screen.share).min(1.0);
@@ -368,8 +389,14 @@ impl Chooser {
         self.cutoff.value(history.map_or(0.0, History::turnover_per_tick))
     }
 
-    #[inline]
-    pub fn next(&mut self, host: &mut impl Host, history: Option<&History>) -> Next {
+    /// The victim's name is copied into `name`.
+    #[inline(always)]
+    pub fn next<'a>(
+        &mut self,
+        name: &'a mut Vec<u8>,
+        host: &mut impl Host,
+        history: Option<&History>,
+    ) -> Result<Victim<'a>, NoVictim> {
         let lowest = self.pool.lowest_rank();
         let is_allowed = |rank: Rank| {
             self.release != Release::None || !self.is_adaptive() || rank.tier != SPARED_TIER
@@ -381,36 +408,77 @@ impl Chooser {
             _ if lowest == Some(WASTE) => true,
             Mode::Draining => true,
             Mode::BestOfPool => self.credit >= 1.0 && self.pool.len() > self.pool.capacity() / 2,
-            Mode::UnderCutoff => {
-                let cutoff = self.cutoff(history);
-                let pooled = lowest.filter(|rank| rank.tier == 0 && rank.value <= cutoff);
-                let pooled = pooled.map_or(f64::INFINITY, |rank| rank.value);
-                if self.credit < 0.0 || host.now_ms() > self.sampled_at_ms + CUTOFF_LIFE_MS {
-                    // While the scan is owed samples, only the long-idle keys that it seeks may go.
-                    self.credit >= -IDLE_SEARCH_SAMPLES * self.usual_share() && lowest == Some(IDLE)
-                } else if let Some(next) = self.next_queued(cutoff, pooled, host, history) {
-                    return next;
-                } else {
-                    pooled.is_finite()
-                }
-            }
+            Mode::UnderCutoff => return self.next_under_cutoff(lowest, name, host, history),
         };
-        if !is_ready {
-            return Next::NeedsSamples;
-        }
-        self.next_pooled(host, history).map_or(Next::Skipped, Next::Victim)
+        is_ready.then_some(()).ok_or(NoVictim::NeedsSamples)?;
+        self.best_of_pool(name, host, history).ok_or(NoVictim::Skipped)
     }
 
-    /// Goes through the queued keys that are no longer spared, up to one under the cutoff. `None`
-    /// if there is none, or if the pool's key of rank `pooled` should go before it.
     #[inline(always)]
-    fn next_queued(
+    fn next_under_cutoff<'a>(
         &mut self,
-        cutoff: f64,
-        pooled: f64,
+        lowest: Option<Rank>,
+        name: &'a mut Vec<u8>,
         host: &mut impl Host,
         history: Option<&History>,
-    ) -> Option<Next> {
+    ) -> Result<Victim<'a>, NoVictim> {
+        let cutoff = self.cutoff(history);
+        let pooled =
+            lowest.filter(|rank| rank.tier == 0 && rank.value <= cutoff).map(|rank| rank.value);
+        let owes_samples = self.credit < 0.0 || host.now_ms() > self.sampled_at_ms + CUTOFF_LIFE_MS;
+        // While the scan is owed samples, only the long-idle keys that it seeks may go.
+        let seeks_idle = self.credit >= -IDLE_SEARCH_SAMPLES * self.usual_share();
+        if owes_samples && !(seeks_idle && lowest == Some(IDLE)) {
+            return Err(NoVictim::NeedsSamples);
+        }
+        let queued = self.take_queued(cutoff, pooled.unwrap_or(cutoff), name, host, history);
+        let (space, known, usage, pass) = match queued {
+            Some((space, bytes, usage)) => {
+                (space, Facts { bytes: Some(bytes), ..Facts::default() }, usage, 0)
+            }
+            None => {
+                let (_, candidate) =
+                    pooled.and_then(|_| self.pool.pop()).ok_or(NoVictim::NeedsSamples)?;
+                let usage = Usage::of(candidate.hash, &Facts::default(), history);
+                (
+                    copy_key(candidate.key.as_key(), name).space,
+                    candidate.facts,
+                    usage,
+                    candidate.pass,
+                )
+            }
+        };
+        let key = Key { space, name };
+        let mut sample = Sample::new(
+            key,
+            usage.hash(),
+            host.lookup(key, Some(&known)).ok_or(NoVictim::Skipped)?,
+        );
+        let usage = usage.with_facts(&sample.facts);
+        self.judge.check(&sample, host.now_ms(), &usage).or(Err(NoVictim::Skipped))?;
+        let (bytes, recency) = (sample.bytes(host), usage.recency());
+        // A queued key has just been ranked, by an estimate of its size.
+        let is_ranked = queued.is_some() && bytes >= known.bytes.unwrap_or(0);
+        let is_over = |found: Assessment| found.rank.value > cutoff * CUTOFF_SLACK;
+        if self.spared.spares(recency, bytes)
+            || !is_ranked && self.judge.rank(&mut sample, host, &usage).is_none_or(is_over)
+        {
+            return Err(NoVictim::Skipped);
+        }
+        Ok(Victim { sample, trail: Trail::of(&usage, self.spared.counts(recency)), pass })
+    }
+
+    /// Goes through the queued keys that are no longer spared, up to one under the cutoff. It stays
+    /// if its rank is over `rival`. Returns its space, about its bytes, and its usage.
+    #[inline(always)]
+    fn take_queued<'h>(
+        &mut self,
+        cutoff: f64,
+        rival: f64,
+        name: &mut Vec<u8>,
+        host: &mut impl Host,
+        history: Option<&'h History>,
+    ) -> Option<(u32, u64, Usage<'h>)> {
         for _ in 0..QUEUED_KEYS_PER_VICTIM {
             let NewKey { key, bytes, tick } = self.queue.oldest()?;
             let facts = Facts { bytes: Some(bytes), ..Facts::default() };
@@ -420,13 +488,11 @@ impl Chooser {
                 (!self.spared.spares(usage.recency(), bytes)).then_some(())?;
                 let rank = self.judge.rank(&mut sample, host, &usage)?.rank.value;
                 if rank <= cutoff {
-                    (rank <= pooled).then_some(())?;
-                    let candidate = Candidate::new(&sample, None, 0);
+                    let space = copy_key((rank <= rival).then_some(key)?, name).space;
                     self.queue.pop();
                     self.last_queued_rank = rank;
                     self.credit -= self.usual_share() / QUEUE_VICTIMS_PER_SAMPLE;
-                    let victim = self.confirm_queued(candidate, usage, cutoff, host);
-                    return Some(victim.map_or(Next::Skipped, Next::Victim));
+                    return Some((space, bytes, usage));
                 }
             }
             self.queue.pop();
@@ -434,60 +500,48 @@ impl Chooser {
         None
     }
 
-    /// The queue has only an estimate of a key's size, and none of the host's other facts.
-    #[inline(always)]
-    fn confirm_queued(
-        &mut self,
-        mut candidate: Candidate,
-        usage: Usage<'_>,
-        cutoff: f64,
-        host: &mut impl Host,
-    ) -> Option<Victim> {
-        let key = candidate.key.as_key();
-        let mut sample =
-            Sample::new(key, candidate.hash, host.lookup(key, Some(&candidate.facts))?);
-        let usage = usage.with_facts(&sample.facts);
-        self.judge.check(&sample, host.now_ms(), &usage).ok()?;
-        let (bytes, recency) = (sample.bytes(host), usage.recency());
-        let is_far_smaller = bytes as f64 * SIZE_SLACK < candidate.facts.bytes? as f64;
-        if self.spared.spares(recency, bytes)
-            || is_far_smaller && self.judge.rank(&mut sample, host, &usage)?.rank.value > cutoff
-        {
-            return None;
-        }
-        candidate.facts = sample.facts;
-        Some(Victim { candidate, trail: Trail::of(&usage, self.spared.counts(recency)) })
-    }
-
     #[inline(never)]
-    fn next_pooled(&mut self, host: &mut impl Host, history: Option<&History>) -> Option<Victim> {
-        let (rank, mut candidate) = self.pool.pop()?;
-        if has_expired(&candidate.facts, host) {
-            return Some(Victim { candidate, trail: Trail::default() });
+    fn best_of_pool<'a>(
+        &mut self,
+        name: &'a mut Vec<u8>,
+        host: &mut impl Host,
+        history: Option<&History>,
+    ) -> Option<Victim<'a>> {
+        let ((rank, mut candidate), mut trail) = (self.pool.pop()?, Trail::default());
+        if !has_expired(&candidate.facts, host) {
+            candidate.mark =
+                candidate.mark.filter(|_| !(self.mode == Mode::Draining && self.drains_used_keys));
+            let mut pool = std::mem::take(&mut self.pool);
+            let confirmed = confirm((rank, candidate), &mut pool, host, history, |sample, host| {
+                if rank == WASTE {
+                    sample.bytes(host);
+                }
+                let usage = Usage::of(sample.hash, &sample.facts, history);
+                let (found, standing, recency) = self.appraise(sample, host, &usage).ok()?;
+                trail =
+                    Trail::of(&usage, recency.is_none_or(|recency| self.spared.counts(recency)));
+                let may_go = standing == Standing::Waste
+                    || rank != WASTE
+                        && (standing == Standing::Ordinary || self.release != Release::None);
+                may_go.then_some(found)
+            });
+            self.pool = pool;
+            candidate = confirmed?;
+            self.credit -= f64::from(rank != WASTE);
         }
-        if self.mode == Mode::Draining && self.drains_used_keys {
-            candidate.mark = None;
-        }
-        let (mut pool, mut trail) = (std::mem::take(&mut self.pool), Trail::default());
-        let confirmed = confirm((rank, candidate), &mut pool, host, history, |sample, host| {
-            if rank == WASTE {
-                sample.bytes(host);
-            }
-            let usage = Usage::of(sample.hash, &sample.facts, history);
-            let (found, standing, recency) = self.appraise(sample, host, &usage).ok()?;
-            trail = Trail::of(&usage, recency.is_none_or(|recency| self.spared.counts(recency)));
-            let rank = if rank == IDLE { IDLE } else { found.rank };
-            (standing != Standing::Recent || self.release != Release::None)
-                .then_some(Assessment { rank, ..found })
-        });
-        self.pool = pool;
-        if confirmed.is_some() && self.mode != Mode::UnderCutoff && rank != WASTE {
-            self.credit -= 1.0;
-        }
-        Some(Victim { candidate: confirmed?, trail })
+        let sample =
+            Sample::new(copy_key(candidate.key.as_key(), name), candidate.hash, candidate.facts);
+        Some(Victim { sample, trail, pass: candidate.pass })
     }
 
     pub fn memory_bytes(&self) -> usize {
         self.pool.memory_bytes() + self.queue.memory_bytes() + self.spared.memory_bytes()
     }
+}
+
+#[inline(always)]
+fn copy_key<'a>(key: Key<'_>, name: &'a mut Vec<u8>) -> Key<'a> {
+    name.clear();
+    name.extend_from_slice(key.name);
+    Key { space: key.space, name }
 }

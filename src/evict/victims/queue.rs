@@ -3,13 +3,12 @@
 //! Many keys are written and never read, and are the best victims from the moment that they leave
 //! the spared share. A scan would come upon them only later. The queue holds them until that moment.
 //!
-//! Entries are packed into pages. Each name is stored as what it adds to the one before:
+//! Entries are packed into pages. A key is its space's four bytes and then its name, and is stored as
+//! what it adds to the one before:
 //!
 //! ```text
-//! | shared length | added length, 3 flags | space? | bytes? | tick? | added part of the name |
+//! | shared length: 1 | added length: 1 | size: 1 | tick: 2 | added bytes |
 //! ```
-//!
-//! The first five are LEB128 numbers. The flags say which of the three differ from the entry before.
 
 use std::collections::VecDeque;
 
@@ -17,10 +16,14 @@ use super::tuned::QUEUE_BYTES_PER_KEY;
 use crate::scope::Key;
 
 const PAGE_BYTES: usize = 1024;
-/// A longer name is left to the scan.
-const MAX_NAME_LEN: usize = 512;
-const MAX_HEADER_BYTES: usize = 2 + 2 + 5 + 10 + 3;
-const BASE_BYTES: f64 = 4096.0;
+const HEADER_BYTES: usize = 5;
+const SPACE_BYTES: usize = 4;
+/// A key with a longer name is left to the scan.
+const MAX_KEY_BYTES: usize = 255;
+/// A server's spared share is also of the megabyte that it takes when empty.
+const BASE_BYTES: f64 = 12_288.0;
+/// A size is kept as the exponent and three bits of its float, so it is rounded down by up to 12%.
+const DROPPED_SIZE_BITS: u32 = 20;
 
 #[derive(Debug, Clone, Copy)]
 pub struct NewKey<'a> {
@@ -36,17 +39,10 @@ pub struct NewKeys {
     most_pages: usize,
     /// Into the first page.
     read: usize,
-    oldest: Unpacked,
-    /// Whether `oldest` is still in the queue.
-    oldest_waits: bool,
-    newest: Unpacked,
-}
-
-#[derive(Debug, Clone, Default)]
-struct Unpacked {
-    name: Vec<u8>,
-    /// The space, the bytes and the tick.
-    numbers: [u64; 3],
+    /// The last key read, and its size and tick if it is still in the queue.
+    oldest: Vec<u8>,
+    oldest_header: Option<(u64, u16)>,
+    newest: Vec<u8>,
 }
 
 impl NewKeys {
@@ -57,65 +53,57 @@ impl NewKeys {
     /// A full queue turns new keys away, so that those within live to be of use.
     #[inline(always)]
     pub fn push(&mut self, NewKey { key, bytes, tick }: NewKey<'_>) {
-        if key.name.len() > MAX_NAME_LEN {
+        let (len, space) = (SPACE_BYTES + key.name.len(), key.space.to_le_bytes());
+        let has_room =
+            self.pages.back().is_some_and(|page| page.len() + HEADER_BYTES + len <= PAGE_BYTES);
+        if len > MAX_KEY_BYTES || !has_room && self.pages.len() >= self.most_pages {
             return;
         }
-        let shared = key.name.iter().zip(&self.newest.name).take_while(|(a, b)| a == b).count();
-        let added = &key.name[shared..];
-        let fits = |page: &Vec<u8>| page.len() + MAX_HEADER_BYTES + added.len() <= PAGE_BYTES;
-        if !self.pages.back().is_some_and(fits) {
-            if self.pages.len() >= self.most_pages {
-                return;
-            }
+        if !has_room {
             self.pages.push_back(Vec::with_capacity(PAGE_BYTES));
         }
         let Some(page) = self.pages.back_mut() else { return };
-        let numbers = [key.space.into(), bytes, tick.into()];
-        let before = std::mem::replace(&mut self.newest.numbers, numbers);
-        let changed = (0..3).filter(|&at| numbers[at] != before[at]);
-        write_number(page, shared as u64);
-        write_number(
-            page,
-            changed.clone().fold((added.len() as u64) << 3, |sum, at| sum | 1 << at),
-        );
-        changed.for_each(|at| write_number(page, numbers[at]));
-        page.extend_from_slice(added);
-        self.newest.name.truncate(shared);
-        self.newest.name.extend_from_slice(added);
+        let shared = match self.newest.split_first_chunk() {
+            Some((last_space, last_name)) if *last_space == space => {
+                SPACE_BYTES + shared_len(key.name, last_name)
+            }
+            _ => 0,
+        };
+        self.newest.clear();
+        self.newest.extend_from_slice(&space);
+        self.newest.extend_from_slice(key.name);
+        let float = bytes.clamp(1, i32::MAX as u64) as i32 as f32;
+        let size = ((float.to_bits() - 1f32.to_bits()) >> DROPPED_SIZE_BITS) as u8;
+        let [low, high] = tick.to_le_bytes();
+        page.extend_from_slice(&[shared as u8, (len - shared) as u8, size, low, high]);
+        page.extend_from_slice(&self.newest[shared..]);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn oldest(&mut self) -> Option<NewKey<'_>> {
-        if !self.oldest_waits {
-            self.unpack()?;
-        }
-        let [space, bytes, tick] = self.oldest.numbers;
-        let key = Key { space: space as u32, name: &self.oldest.name };
-        Some(NewKey { key, bytes, tick: tick as u16 })
+        let (bytes, tick) = self.oldest_header.or_else(|| self.unpack())?;
+        let (space, name) = self.oldest.split_first_chunk()?;
+        Some(NewKey { key: Key { space: u32::from_le_bytes(*space), name }, bytes, tick })
     }
 
     /// Drops what `oldest` gave.
     pub fn pop(&mut self) {
-        self.oldest_waits = false;
+        self.oldest_header = None;
     }
 
     #[inline(always)]
-    fn unpack(&mut self) -> Option<()> {
+    fn unpack(&mut self) -> Option<(u64, u16)> {
         let page = self.pages.front()?;
-        let mut unread = &page[self.read..];
-        let [shared, added_and_flags] = [(); 2].map(|()| read_number(&mut unread) as usize);
-        for at in (0..3).filter(|at| added_and_flags >> at & 1 == 1) {
-            self.oldest.numbers[at] = read_number(&mut unread);
+        let (&[shared, added, size, low, high], rest) = page[self.read..].split_first_chunk()?;
+        self.oldest.truncate(shared.into());
+        self.oldest.extend_from_slice(&rest[..added.into()]);
+        self.read += HEADER_BYTES + usize::from(added);
+        if self.read == page.len() {
+            (self.read, _) = (0, self.pages.pop_front());
         }
-        let (added, rest) = unread.split_at(added_and_flags >> 3);
-        self.oldest.name.truncate(shared);
-        self.oldest.name.extend_from_slice(added);
-        (self.read, self.oldest_waits) = (page.len() - rest.len(), true);
-        if rest.is_empty() {
-            self.pages.pop_front();
-            self.read = 0;
-        }
-        Some(())
+        let float = f32::from_bits(1f32.to_bits() + (u32::from(size) << DROPPED_SIZE_BITS));
+        self.oldest_header = Some((u64::from(float as u32), u16::from_le_bytes([low, high])));
+        self.oldest_header
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -123,26 +111,18 @@ impl NewKeys {
     }
 }
 
-#[inline]
-fn write_number(page: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        page.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    page.push(number as u8);
-}
-
-#[inline]
-fn read_number(unread: &mut &[u8]) -> u64 {
-    let (mut number, mut shift) = (0, 0);
-    while let Some(&byte) = unread.split_off_first() {
-        number |= u64::from(byte & 0x7f) << shift;
-        shift += 7;
-        if byte < 0x80 {
+/// Compares eight bytes at a time, so a last few that are equal can go unnoticed.
+#[inline(always)]
+fn shared_len(first: &[u8], second: &[u8]) -> usize {
+    let mut len = 0;
+    for (first, second) in first.as_chunks().0.iter().zip(second.as_chunks().0) {
+        let differences = u64::from_le_bytes(*first) ^ u64::from_le_bytes(*second);
+        len += differences.trailing_zeros() as usize / 8;
+        if differences != 0 {
             break;
         }
     }
-    number
+    len
 }
 
 #[cfg(test)]
@@ -158,12 +138,12 @@ mod tests {
         let mut expected = VecDeque::new();
         for _ in 0..20_000 {
             if rng.random_range(0..9) < 5 {
-                let name: Vec<_> = (0..rng.random_range(0..=MAX_NAME_LEN))
+                let name: Vec<_> = (0..rng.random_range(0..=MAX_KEY_BYTES - SPACE_BYTES))
                     .map(|at| rng.random_range(0..=(at / 9).min(255) as u8))
                     .collect();
                 let (space, bytes, tick) = (
                     rng.random::<u32>() * rng.random_range(0..2),
-                    (rng.random::<u64>() >> rng.random_range(0..64)) * rng.random_range(0..2),
+                    rng.random_range(8..16) << rng.random_range(0..27),
                     rng.random::<u16>() * rng.random_range(0..2),
                 );
                 queue.push(NewKey { key: Key { space, name: &name }, bytes, tick });
@@ -184,7 +164,7 @@ mod tests {
         for n in 0..100_000u32 {
             queue.push(NewKey { key: Key::new(&n.to_le_bytes()), bytes: 100, tick: 0 });
         }
-        assert!(queue.memory_bytes() <= 20_000);
+        assert!(queue.memory_bytes() <= 38_000);
         assert_eq!(queue.oldest().map(|queue| queue.key.name), Some(&[0; 4][..]));
     }
 }

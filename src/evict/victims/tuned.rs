@@ -11,8 +11,9 @@ pub const NEGLIGIBLE_HITS: f64 = 0.05;
 /// That addition raises the cutoff to this many times itself at most, so that a flood of keys that
 /// are never read does not displace a hot set that is resting. 8 costs 0.1%.
 pub const MAX_RAISE: f64 = 2.0;
-/// A queued key is ranked again if the estimate of its size was over this many times too high.
-pub const SIZE_SLACK: f64 = 1.5;
+/// A key's size is at first an estimate, and the cutoff moves before its turn comes. So it may then be
+/// this many times over the cutoff.
+pub const CUTOFF_SLACK: f64 = 1.5;
 /// Keeps the cutoff true while all victims come from the queue.
 pub const QUEUE_VICTIMS_PER_SAMPLE: f64 = 32.0;
 
@@ -26,4 +27,4 @@ pub const IDLE_MS: u64 = 60_000;
 
 /// The queue's memory, for each key of the budget. It must hold the spared share's names: at 1.5 a
 /// flood takes 0.6 samples a victim instead of 0.1. With no queue, misses rise by 0.6%.
-pub const QUEUE_BYTES_PER_KEY: f64 = 2.2;
+pub const QUEUE_BYTES_PER_KEY: f64 = 2.4;

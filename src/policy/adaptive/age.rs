@@ -2,10 +2,23 @@
 
 pub const AGES: usize = 32;
 
-#[inline]
+/// The buckets of the ages below 512.
+const BUCKETS: [u8; 512] = {
+    let (mut buckets, mut age) = ([0; 512], 0);
+    while age < 512 {
+        let octave = (age | 2usize).ilog2() as usize;
+        buckets[age] = (2 * octave - 2 + (age >> (octave - 1))) as u8;
+        age += 1;
+    }
+    buckets
+};
+
+#[inline(always)]
 pub fn bucket(age: u16) -> usize {
-    let octave = (age | 2).ilog2();
-    (2 * octave - 2 + u32::from(age >> (octave - 1))) as usize % AGES
+    // Dividing by 256 takes away eight octaves.
+    let bucket =
+        if age < 512 { BUCKETS[usize::from(age)] } else { BUCKETS[usize::from(age >> 8)] + 16 };
+    usize::from(bucket) % AGES
 }
 
 const STARTS: [f32; AGES + 1] = {

@@ -3,7 +3,7 @@
 //! `uses` is a Morris counter in base two. `gap` is a moving average of the base-four logarithm
 //! of the ticks between uses.
 
-use super::age;
+use super::age::{self, AGES};
 
 const MAX_USES: u8 = 5;
 pub const ROWS: usize = 1 + 8 * MAX_USES as usize;
@@ -22,16 +22,27 @@ pub fn reuses_in_row(row: usize) -> f32 {
     typical_past(row as u8 + 7).0 as f32
 }
 
+/// The gap after a use at each bucket of age: for each gap before, and last for a first reuse.
+const NEXT_GAPS: [[u8; AGES]; 9] = {
+    let (mut gaps, mut at) = ([[0; AGES]; 9], 0);
+    while at < 9 * AGES {
+        let (gap, bucket) = (at / AGES, at % AGES);
+        let quarters = if bucket < 28 { bucket } else { 28 };
+        gaps[gap][bucket] =
+            if gap == 8 { quarters / 4 } else { (3 * quarters + 7 * (4 * gap + 2)) / 40 } as u8;
+        at += 1;
+    }
+    gaps
+};
+
 /// The class after a use that came `age` ticks after the one before. Past the first reuse only
 /// hits add to `uses`, so that keys of a loop do not keep displacing their equals.
 #[inline]
 pub fn next_class(class: u8, age: u16, missed: bool, random: u32) -> u8 {
     let (uses, gap) = (class >> 3, class & 7);
-    let quarters = age::bucket(age).min(28) as u8;
-    let gap = match uses {
-        0 => quarters / 4,
-        _ if age < BURST_TICKS => gap,
-        _ => ((3 * u16::from(quarters) + 7 * u16::from(4 * gap + 2)) / 40) as u8,
+    let gap = match age < BURST_TICKS && uses > 0 {
+        true => gap,
+        false => NEXT_GAPS[if uses == 0 { 8 } else { usize::from(gap) }][age::bucket(age)],
     };
     let lost = (u32::from(age) + (random >> (32 - DECAY_BITS))) >> DECAY_BITS;
     let uses = uses.saturating_sub(lost as u8);

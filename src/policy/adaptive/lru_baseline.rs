@@ -55,9 +55,12 @@ impl LruBaseline {
     #[inline]
     pub fn note_reuse(&mut self, age: u16, missed: bool) {
         let lru_hit = age < self.horizon;
-        self.misses.add(missed);
-        self.lost.add(missed & lru_hit);
-        self.won.add(!missed & !lru_hit);
+        if missed {
+            self.misses.add(true);
+            self.lost.add(lru_hit);
+        } else {
+            self.won.add(!lru_hit);
+        }
     }
 
     #[inline]

@@ -120,7 +120,9 @@ impl Learner {
     pub fn note_reuse(&mut self, class: u8, age: u16, was_evicted: bool) {
         self.lru_baseline.note_reuse(age, was_evicted);
         self.evidence[class::row(class)][age::bucket(age)].reuses += 1.0;
-        self.unproven.reuses += f32::from(class == 0 && age >= BURST_TICKS);
+        if class == 0 && age >= BURST_TICKS {
+            self.unproven.reuses += 1.0;
+        }
     }
 
     /// How many of the table's `buckets` to survey, now that `ticks` more have passed.

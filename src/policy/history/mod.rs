@@ -16,14 +16,14 @@ use crate::sketch::Morris;
 pub use hasher::KeyHasher;
 use order::Order;
 use record::MAX_AGE;
-pub(super) use record::Record;
+pub(crate) use record::Record;
 pub(crate) use table::Slot;
 use table::{Address, MAX_PAGES, MIN_PAGES, PAGE_BYTES, Table};
 pub(super) use timeline::Moment;
 use timeline::Timeline;
 
 /// The table is resized to the middle figure when it leaves the range of the other two.
-const BYTES_PER_KEY: [f64; 3] = [11.0, 13.1, 13.6];
+const BYTES_PER_KEY: [f64; 3] = [11.0, 13.0, 13.5];
 /// Under slow traffic a tick also ends by the clock. Such ticks are rationed, because each one
 /// shortens the stretch of history that 16 bits can tell apart.
 const TIMED_TICK_MS: f64 = 10.0;
@@ -355,16 +355,16 @@ impl History {
         self.tick as u16
     }
 
-    /// For a key with a record: its hit density, and the bounds on its place that the tick alone gives.
+    /// A key's record, and the bounds on its place that the tick alone gives.
     #[inline(always)]
-    pub(crate) fn glance(&self, hash: u64) -> Option<(f64, Recency)> {
+    pub(crate) fn glance(&self, hash: u64) -> Option<(Record, Recency)> {
         let record = self.resident(hash)?;
         let earliest = (self.tick as i64 - i64::from(self.age(record))) as f64;
-        Some((self.recorded_density(record), Recency { earliest, latest: earliest + 1.0 }))
+        Some((record, Recency { earliest, latest: earliest + 1.0 }))
     }
 
     #[inline(always)]
-    pub(super) fn recorded_density(&self, record: Record) -> f64 {
+    pub(crate) fn recorded_density(&self, record: Record) -> f64 {
         self.learner.hit_density(record.class(), self.age(record).into())
     }
 
@@ -429,7 +429,7 @@ impl History {
     }
 
     /// `None` for a time before the history began.
-    pub(super) fn tick_of_time(&self, ms: f64) -> Option<u64> {
+    pub(crate) fn tick_of_time(&self, ms: f64) -> Option<u64> {
         (ms >= self.start_ms()?).then(|| self.timeline.tick_at(ms, self.tick).min(self.tick))
     }
 

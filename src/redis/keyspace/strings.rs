@@ -9,7 +9,7 @@
 const MAX_REMEMBERED_LEN: u64 = 16_384;
 const SLOTS: usize = 256;
 const MEASUREMENTS_TO_TRUST: u16 = 8;
-const CHECK_EVERY: u16 = 64;
+const CHECK_EVERY: u16 = 128;
 /// libc's allocator hands out a slightly larger block now and then.
 const ALLOCATOR_SLACK: f32 = 32.0;
 
@@ -66,7 +66,7 @@ impl Strings {
         }
         known.uses = known.uses.wrapping_add(1);
         (known.uses > MEASUREMENTS_TO_TRUST && !known.uses.is_multiple_of(CHECK_EVERY))
-            .then_some((known.bytes + 0.5) as u64)
+            .then_some(u64::from((known.bytes + 0.5) as u32))
     }
 
     pub fn learn(&mut self, name_len: usize, len: u64, expires: bool, bytes: u64) {

@@ -49,14 +49,16 @@ pub enum Verb {
 impl Verb {
     #[inline]
     pub fn is_get(command: &[u8]) -> bool {
-        matches!(command, [g, e, t] if [g | 32, e | 32, t | 32] == *b"get")
+        matches!(*command, [g, e, t] if g | 32 == b'g' && e | 32 == b'e' && t | 32 == b't')
     }
 
     #[inline(always)]
     pub fn of(command: &[u8]) -> Self {
         match *command {
             _ if Self::is_get(command) => Self::Get,
-            [b's' | b'S', b'e' | b'E', b't' | b'T'] => Self::First(Action::Store),
+            [s, e, t] if s | 32 == b's' && e | 32 == b'e' && t | 32 == b't' => {
+                Self::First(Action::Store)
+            }
             _ => Self::of_other(command),
         }
     }
