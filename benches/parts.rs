@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use approx_evict::evict::Pool;
-use approx_evict::policy::{Access, History, Rank, Use};
+use approx_evict::policy::{Action, History, Rank};
 use approx_evict::scope::Glob;
 use approx_evict::sketch::{DDSketch, Morris};
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
@@ -46,9 +46,9 @@ fn recording_accesses(criterion: &mut Criterion) {
             bencher.iter(|| {
                 let accesses = [(); 64].map(|()| {
                     let hash = history.hasher().hash(&rng.random_range(0..keys).to_le_bytes());
-                    Access { hash, kind: Use::Read }
+                    (hash, Action::Read)
                 });
-                history.record(&accesses, 0.0);
+                history.record_actions(&accesses, 0.0);
             });
         });
     }

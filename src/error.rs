@@ -5,7 +5,12 @@ use std::fmt;
 #[non_exhaustive]
 pub enum Error {
     /// A parameter is outside what it accepts.
-    OutOfRange { name: &'static str, accepts: &'static str },
+    OutOfRange {
+        /// The parameter.
+        name: &'static str,
+        /// Its range, in words.
+        accepts: &'static str,
+    },
     /// Two sketches of different accuracy cannot be merged.
     AccuracyMismatch,
     /// A serialized sketch is damaged.

@@ -24,7 +24,7 @@
 //! | Predict misses at other sizes. | [`advisor::Curve`] |
 //! | Use one part alone. | [`sketch`] and [`policy`] |
 
-#![allow(missing_docs)]
+#![warn(missing_docs)]
 
 pub mod advisor;
 mod error;
@@ -40,6 +40,7 @@ pub mod policy;
 pub mod redis;
 pub mod scope;
 pub mod sketch;
+mod superseded;
 #[doc(hidden)]
 pub mod syntax;
 

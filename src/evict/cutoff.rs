@@ -33,8 +33,10 @@ pub struct Cutoff {
 }
 
 impl Cutoff {
+    /// The largest size for [`CutoffMode::Reservoir`].
     pub const MAX_RESERVOIR: usize = 1 << 24;
 
+    /// `accuracy` is the relative error of an age, as for [`DDSketch::new`].
     pub fn new(mode: CutoffMode, accuracy: f64, seed: u64) -> Result<Self, Error> {
         match mode {
             CutoffMode::Reservoir(size) => {
@@ -55,6 +57,7 @@ impl Cutoff {
         })
     }
 
+    /// Takes in an entry of the first pass. `age` must be finite and not negative.
     pub fn observe(&mut self, age: f64, weight: u64) -> Result<(), Error> {
         require(age.is_finite() && age >= 0.0, "age", "finite and not negative")?;
         let weight = weight as f64;
@@ -105,6 +108,7 @@ impl Cutoff {
         Threshold::within(&sketch, share * sketch.total_weight())
     }
 
+    /// The bytes of heap that it holds.
     pub fn memory_bytes(&self) -> usize {
         self.sketch.memory_bytes() + self.reservoir.capacity() * size_of::<(f64, f64)>()
     }
@@ -114,8 +118,11 @@ impl Cutoff {
 /// them, which the sketch cannot order, `share` goes; so equal ages do not overshoot the goal.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Threshold {
+    /// The highest age that always stays.
     pub low: f64,
+    /// The highest age that can stay.
     pub high: f64,
+    /// From 0 to 1.
     pub share: f64,
     /// Weight between the two that is due and not yet taken. It starts at 0.
     pub owed: f64,

@@ -3,21 +3,26 @@ use super::footprint::Footprint;
 use super::host::{Host, Sample, Stop, hash_key};
 use super::{BudgetSpec, KeepRecent, Stats, Tuning};
 use crate::Error;
-use crate::policy::{Action, Facts, History, Objective, Policy, Use};
+use crate::policy::{Action, Facts, History, Objective, Policy};
 use crate::scope::{Key, OwnedKey, Scope};
 use crate::sketch::Morris;
 
 const MAX_UNRECORDED: usize = 32;
 
+/// The settings of an [`Evictor`].
 #[derive(Debug, Clone)]
 pub struct EvictorConfig {
+    /// How victims are chosen.
     pub policy: Policy,
+    /// How hard the search for them is.
     pub tuning: Tuning,
+    /// The counter of [`Policy::Lfu`].
     pub morris: Morris,
     /// Keys used more recently than this are spared.
     pub min_idle_ms: u64,
     /// Evictions a second; 0 means no limit.
     pub rate_limit: u64,
+    /// The same seed and calls give the same victims.
     pub seed: u64,
 }
 
@@ -34,10 +39,14 @@ impl Default for EvictorConfig {
     }
 }
 
+/// What one call evicted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Outcome {
+    /// The number of victims.
     pub keys: u64,
+    /// Their total size.
     pub bytes: u64,
+    /// Why it ended.
     pub stop: Stop,
 }
 
@@ -53,7 +62,7 @@ pub struct Outcome {
 /// use std::collections::BTreeMap;
 ///
 /// use approx_evict::evict::{Batch, Evictor, EvictorConfig, Host, Scanned};
-/// use approx_evict::policy::{Facts, Use};
+/// use approx_evict::policy::{Action, Facts};
 /// use approx_evict::scope::Key;
 ///
 /// /// Names and sizes. A larger cache would scan a few dozen at a time.
@@ -87,7 +96,7 @@ pub struct Outcome {
 /// for page in 0..40 {
 ///     let name = format!("page:{page}").into_bytes();
 ///     cache.0.insert(name.clone(), 1000);
-///     evictor.record(&name, Use::Store, 0.0);
+///     evictor.record_action(&name, Action::Store, 0.0);
 ///     evictor.note_stored(&mut cache, Key::new(&name), facts(1000));
 /// }
 /// assert_eq!(evictor.free(&mut cache, 10_000).keys, 10);
@@ -108,6 +117,7 @@ pub struct Evictor {
 }
 
 impl Evictor {
+    /// Fails if a setting is out of its range.
     pub fn new(config: &EvictorConfig) -> Result<Self, Error> {
         let EvictorConfig { policy, min_idle_ms, .. } = *config;
         let spec =
@@ -139,6 +149,7 @@ impl Evictor {
         self.size_limits(0);
     }
 
+    /// Sets the share of recent keys that [`Policy::Adaptive`] spares.
     pub fn set_keep_recent(&mut self, keep: KeepRecent) {
         self.engine.restart(Some(keep));
         self.size_limits(0);
@@ -150,12 +161,6 @@ impl Evictor {
     }
 
     /// Records one use of a key.
-    #[inline]
-    pub fn record(&mut self, name: &[u8], kind: Use, now_ms: f64) {
-        self.record_action(name, kind.into(), now_ms);
-    }
-
-    /// As `record`, which lacks [`Action::Update`].
     #[inline]
     pub fn record_action(&mut self, name: &[u8], action: Action, now_ms: f64) {
         if self.unrecorded.len() == MAX_UNRECORDED || now_ms != self.unrecorded_at_ms {
@@ -267,10 +272,12 @@ impl Evictor {
         Outcome { keys, bytes, stop }
     }
 
+    /// The totals since it was made.
     pub fn stats(&self) -> &Stats {
         self.engine.stats()
     }
 
+    /// The bytes of heap that it holds.
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>()
             + self.unrecorded.capacity() * size_of::<(u64, Action)>()

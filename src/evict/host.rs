@@ -86,6 +86,7 @@ pub(super) fn has_expired(facts: &Facts, host: &(impl Host + ?Sized)) -> bool {
 /// What one call of [`Host::scan`] did.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Scanned {
+    /// The keys that it passed over, whether or not they went into the batch.
     pub visited: u64,
     /// The pass ended with this call. The next call starts another.
     pub wrapped: bool,
@@ -94,6 +95,7 @@ pub struct Scanned {
 /// Why work ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stop {
+    /// The goal was met.
     Reached,
     /// Nothing more may be evicted.
     Exhausted,
@@ -102,6 +104,7 @@ pub enum Stop {
 }
 
 impl Stop {
+    /// As in the module's replies.
     pub fn name(self) -> &'static str {
         match self {
             Self::Reached => "reached",
@@ -166,6 +169,7 @@ pub(crate) fn hash_key(history: Option<&History>, key: Key<'_>) -> u64 {
 }
 
 impl Batch {
+    /// Adds a key, copying its name.
     #[inline(always)]
     pub fn push(&mut self, key: Key<'_>, facts: Facts) {
         let start = self.names.len();
@@ -173,10 +177,12 @@ impl Batch {
         self.items.push(Item { space: key.space, name: start..self.names.len(), hash: 0, facts });
     }
 
+    /// The number of keys.
     pub fn len(&self) -> usize {
         self.items.len()
     }
 
+    /// Whether it holds no key.
     pub fn is_empty(&self) -> bool {
         self.items.is_empty()
     }

@@ -33,8 +33,10 @@ impl<T> Default for Pool<T> {
 }
 
 impl<T> Pool<T> {
+    /// The largest capacity.
     pub const MAX_CAPACITY: usize = 4096;
 
+    /// Fails unless `capacity` is from 1 to [`Self::MAX_CAPACITY`].
     pub fn new(capacity: usize) -> Result<Self, Error> {
         require((1..=Self::MAX_CAPACITY).contains(&capacity), "pool size", "from 1 to 4096")?;
         Ok(Self::clamped(capacity))
@@ -45,14 +47,17 @@ impl<T> Pool<T> {
         Self { capacity, order: Vec::new(), slots: Vec::new(), free_slots: Vec::new() }
     }
 
+    /// The number of candidates.
     pub fn len(&self) -> usize {
         self.order.len()
     }
 
+    /// Whether it holds no candidate.
     pub fn is_empty(&self) -> bool {
         self.order.is_empty()
     }
 
+    /// The most candidates that it keeps.
     pub fn capacity(&self) -> usize {
         self.capacity
     }
@@ -94,6 +99,7 @@ impl<T> Pool<T> {
         Some((entry.rank(), self.slots[usize::from(entry.slot)].take()?))
     }
 
+    /// Takes out the lowest-ranked candidate.
     pub fn pop(&mut self) -> Option<(Rank, T)> {
         self.take(self.order.len().checked_sub(1)?)
     }
@@ -109,6 +115,7 @@ impl<T> Pool<T> {
         *self = Self::clamped(self.capacity);
     }
 
+    /// The bytes of heap that it holds.
     pub fn memory_bytes(&self) -> usize {
         self.order.capacity() * size_of::<Entry>()
             + self.slots.capacity() * size_of::<Option<T>>()

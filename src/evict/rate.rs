@@ -15,6 +15,7 @@ impl RateLimit {
         Self { per_second, tokens: 1.0, refilled_ms: None }
     }
 
+    /// The limit; 0 if there is none.
     pub fn per_second(&self) -> u64 {
         self.per_second
     }
@@ -31,10 +32,12 @@ impl RateLimit {
         self.tokens >= 1.0
     }
 
+    /// Whether the next victim must wait.
     pub fn is_spent(&self) -> bool {
         self.per_second > 0 && self.tokens < 1.0
     }
 
+    /// Counts one victim.
     pub fn spend(&mut self) {
         self.tokens -= 1.0;
     }

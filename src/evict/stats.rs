@@ -8,11 +8,15 @@ const HALF_LIFE_VICTIMS: u64 = 16_384;
 /// After that many, one victim in this many is enough for them.
 const LATER_STRIDE: u64 = 17;
 
+/// Totals of eviction.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Stats {
+    /// The number of victims.
     pub evicted_keys: u64,
+    /// Their total size.
     pub evicted_bytes: u64,
+    /// The keys examined to find them.
     pub sampled_keys: u64,
     /// Candidates that were used, changed or gone when their turn came.
     pub skipped_candidates: u64,

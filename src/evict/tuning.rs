@@ -1,9 +1,11 @@
 use crate::error::{Error, require};
 
+/// Trades CPU against the choice of victims.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Tuning {
     /// Keys examined for each victim. The adaptive policy stops sooner where more would gain little.
     pub samples: u32,
+    /// The most candidates kept between evictions.
     pub pool_size: u32,
     /// Victims taken between rounds of sampling.
     pub batch: u32,
@@ -13,9 +15,13 @@ pub struct Tuning {
 }
 
 impl Tuning {
+    /// As `Tuning::default()`.
     pub const DEFAULT: Self = Self { samples: 8, pool_size: 64, batch: 1, size_weighted: false };
+    /// The most `samples`.
     pub const MAX_SAMPLES: u32 = 1024;
+    /// The largest `pool_size`.
     pub const MAX_POOL_SIZE: u32 = 4096;
+    /// The largest `batch`.
     pub const MAX_BATCH: u32 = 1024;
 
     pub(crate) fn check(&self) -> Result<(), Error> {

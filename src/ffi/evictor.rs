@@ -17,7 +17,7 @@ use super::{
     Outcome, approx_result, bytes, claimed_size, guard, in_range, present, produce, read_config,
 };
 use crate::evict::{Evictor, EvictorConfig, KeepRecent, Stop, Tuning};
-use crate::policy::{Action, History, KeyHasher, Objective, Policy, Use};
+use crate::policy::{Action, History, KeyHasher, Objective, Policy};
 use crate::scope::Key;
 use crate::sketch::Morris;
 
@@ -374,8 +374,8 @@ pub unsafe extern "C" fn approx_evictor_insert(
             core.used_bytes = core.used_bytes.saturating_add(facts.bytes.unwrap_or(0));
             core.entries = core.entries.saturating_add(1);
             host.population = core.entries;
-            core.evictor.record(key, Use::Read, host.now_ms);
-            core.evictor.record(key, Use::Store, host.now_ms);
+            core.evictor.record_action(key, Action::Read, host.now_ms);
+            core.evictor.record_action(key, Action::Store, host.now_ms);
             core.evictor.note_stored(host, Key::new(key), facts);
             core.free(host, core.excess(), outcome)
         })

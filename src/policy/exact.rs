@@ -6,8 +6,10 @@ use hashlink::LinkedHashMap;
 
 use crate::error::{Error, require};
 
+/// A policy that keeps every key in order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ExactPolicy {
+    /// The least recently used key goes.
     Lru,
     /// New keys pass through the FIFO A1in (25% of the space), where hits do not promote. A key
     /// that returns while A1out (50%) still names it enters the LRU queue Am.
@@ -51,14 +53,17 @@ pub struct ExactCache {
 }
 
 impl ExactCache {
+    /// The largest capacity, in bytes.
     pub const MAX_CAPACITY: u64 = 1 << 62;
 
+    /// An empty cache of `capacity` bytes.
     pub fn new(policy: ExactPolicy, capacity: u64, seed: u64) -> Result<Self, Error> {
         require((1..=Self::MAX_CAPACITY).contains(&capacity), "capacity", "from 1 to 2^62")?;
         let [probation, main, ghosts] = [seed; 3].map(Queue::new);
         Ok(Self { policy, capacity, probation, main, ghosts })
     }
 
+    /// The total size of its entries.
     pub fn used_bytes(&self) -> u64 {
         self.probation.bytes + self.main.bytes
     }
@@ -96,6 +101,7 @@ impl ExactCache {
         Ok(())
     }
 
+    /// False if the key was not there.
     pub fn remove(&mut self, key: u64) -> bool {
         self.probation.remove(key).or_else(|| self.main.remove(key)).is_some()
     }

@@ -8,11 +8,14 @@ mod objective;
 mod ranker;
 mod usage;
 
+#[doc(hidden)]
+#[allow(deprecated)]
+pub use crate::superseded::{Access, Use};
 pub use exact::{ExactCache, ExactPolicy};
 #[cfg(feature = "module")]
 pub(crate) use history::HostClock;
 pub(crate) use history::Slot;
-pub use history::{Access, Action, History, KeyHasher, Use};
+pub use history::{Action, History, KeyHasher};
 pub use objective::Objective;
 pub use ranker::{Assessment, Explanation, Habit, Rank, Ranker};
 pub use usage::LastUse;
@@ -25,33 +28,40 @@ pub struct Facts {
     pub bytes: Option<u64>,
     /// The host's own note for `measure`.
     pub size_hint: u64,
+    /// The last use, if the host keeps it.
     pub used_at_ms: Option<f64>,
     /// The step of the clock behind `used_at_ms`, which rounds down; 0 if it is exact.
     pub clock_step_ms: f32,
     /// The host's own Morris counter.
     pub frequency: Option<u8>,
+    /// `None` for a key that never expires.
     pub expires_at_ms: Option<f64>,
     /// Never a victim.
     pub protected: bool,
 }
 
+/// The order in which keys are evicted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Policy {
+    /// Least recently used.
     Lru,
     /// Ties go to the least recent.
     Lfu,
+    /// 2Q: keys used once go first while they hold more than their share.
     TwoQueue,
     /// Fewest expected hits for each byte and unit of time, learned from the workload.
     Adaptive,
     /// Nearest expiry; keys without one are left alone.
     Ttl,
+    /// Any key, with equal chance.
     Random,
     /// The first key found.
     First,
 }
 
 impl Policy {
+    /// Every policy.
     pub const ALL: &[Self] = &[
         Self::Lru,
         Self::Lfu,
@@ -62,6 +72,7 @@ impl Policy {
         Self::First,
     ];
 
+    /// As in commands and configs.
     pub fn name(self) -> &'static str {
         match self {
             Self::Lru => "lru",

@@ -15,6 +15,7 @@ impl Objective {
     /// Costs outside this range count as its nearer end.
     pub const COSTS: std::ops::RangeInclusive<f64> = 1e-9..=1e12;
 
+    /// As in commands and configs.
     pub fn name(self) -> &'static str {
         match self {
             Self::Misses => "misses",

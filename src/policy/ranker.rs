@@ -22,14 +22,17 @@ pub struct Rank {
 }
 
 impl Rank {
+    /// `Less` if this one goes first.
     #[inline]
     pub fn order(&self, other: &Self) -> Ordering {
         self.tier.cmp(&other.tier).then(self.value.total_cmp(&other.value))
     }
 }
 
+/// A key's rank at one moment.
 #[derive(Debug, Clone, Copy)]
 pub struct Assessment {
+    /// Its place in the order of eviction.
     pub rank: Rank,
     /// Changes when the key is used.
     pub mark: u64,
@@ -46,6 +49,7 @@ pub struct Ranker {
 }
 
 impl Ranker {
+    /// `seed` matters to [`Policy::Random`] only.
     pub fn new(policy: Policy, seed: u64) -> Self {
         Self {
             policy,
@@ -56,6 +60,7 @@ impl Ranker {
         }
     }
 
+    /// The policy that it ranks by.
     pub fn policy(&self) -> Policy {
         self.policy
     }
@@ -181,10 +186,13 @@ impl Ranker {
     }
 }
 
+/// What is known of one key's past.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Explanation {
+    /// `None` if no clock has seen the key.
     pub idle_ms: Option<u64>,
+    /// Its Morris counter, after decay.
     pub counter: Option<u8>,
     /// `None` for a key that the history has not seen.
     pub habit: Option<Habit>,
@@ -194,10 +202,13 @@ pub struct Explanation {
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Habit {
+    /// About how many times it has been used again.
     pub reuses: u32,
     /// `None` until the key is reused.
     pub gap_fulls: Option<f64>,
+    /// The cache-fulls since its last use.
     pub idle_fulls: f64,
+    /// The hits that it is expected to earn in each cache-full that it stays.
     pub hits_per_full: f64,
 }
 

@@ -15,6 +15,7 @@ const BEFORE_TICKS: f64 = -1e15;
 /// When a key was last used, from the history and the host's clock together.
 #[derive(Debug, Clone, Copy)]
 pub struct LastUse {
+    /// The best estimate, on the host's clock.
     pub at_ms: f64,
     /// The key has certainly not been used since.
     pub latest_ms: f64,
@@ -22,6 +23,7 @@ pub struct LastUse {
 }
 
 impl LastUse {
+    /// `None` if neither has a time for the key.
     pub fn of(hash: u64, facts: &Facts, history: Option<&History>) -> Option<Self> {
         Usage::of(hash, facts, history).last_use()
     }

@@ -180,8 +180,7 @@ impl Background {
         let per_write =
             if pressing { PRESSING_OVERTIME_US_PER_WRITE } else { OVERTIME_US_PER_WRITE };
         let overtime_ends_us = ends_us + (writes * per_write).min(MAX_OVERTIME_US);
-        let wake =
-            self.work(bench, reading, Slice { ends_us, overtime_ends_us, busy: false }, false);
+        let wake = self.work(bench, reading, Slice::new(ends_us, overtime_ends_us), false);
         wake == Wake::Soon || self.gauge.expects_change(ends_us)
     }
 

@@ -33,8 +33,10 @@ impl ByteSet {
 }
 
 impl Glob {
+    /// The longest pattern, in bytes.
     pub const MAX_LEN: usize = 1024;
 
+    /// Compiles a pattern. The error says what is wrong with it.
     pub fn new(pattern: &[u8]) -> Result<Self, Error> {
         require(pattern.len() <= Self::MAX_LEN, "a pattern", "at most 1024 bytes")?;
         let mut glob = Self { source: pattern.to_vec(), prefix: Vec::new(), rest: Vec::new() };
@@ -57,6 +59,7 @@ impl Glob {
         Ok(glob)
     }
 
+    /// The pattern as it was given.
     pub fn as_bytes(&self) -> &[u8] {
         &self.source
     }
@@ -73,6 +76,7 @@ impl Glob {
                 && other.map_or(&[][..], Self::prefix).starts_with(&self.prefix)
     }
 
+    /// Whether the whole name matches.
     pub fn matches(&self, name: &[u8]) -> bool {
         if name.is_empty() {
             // The server lets only these two patterns match the empty name; `**` does not.

@@ -16,6 +16,7 @@ struct Entry {
 }
 
 impl GlobSet {
+    /// Indexes the patterns.
     pub fn new(globs: impl IntoIterator<Item = Glob>) -> Self {
         let numbered = globs.into_iter().enumerate();
         let mut entries: Vec<_> =
@@ -40,6 +41,7 @@ impl GlobSet {
             .map(|entry| entry.position)
     }
 
+    /// Whether any of them matches.
     #[inline]
     pub fn matches(&self, name: &[u8]) -> bool {
         !self.entries.is_empty() && self.matching(name).next().is_some()

@@ -9,7 +9,9 @@ pub use index::GlobSet;
 /// A key's name, and the numbered space (a Redis database) that holds it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key<'a> {
+    /// A database, in Redis. 0 for a host that has one.
     pub space: u32,
+    /// Any bytes.
     pub name: &'a [u8],
 }
 
@@ -28,6 +30,7 @@ pub struct OwnedKey {
 }
 
 impl OwnedKey {
+    /// Borrows it.
     pub fn as_key(&self) -> Key<'_> {
         Key { space: self.space, name: &self.name }
     }
@@ -42,7 +45,9 @@ impl From<Key<'_>> for OwnedKey {
 /// The default scope is every key.
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Scope {
+    /// `None` matches every name.
     pub pattern: Option<Glob>,
+    /// `None` matches every space.
     pub space: Option<u32>,
     /// Only keys that have an expiry.
     pub volatile: bool,
@@ -62,6 +67,7 @@ impl Scope {
             && self.pattern.as_ref().is_none_or(|glob| glob.covers(other.pattern.as_ref()))
     }
 
+    /// `expires` says whether the key has an expiry.
     pub fn contains(&self, key: Key<'_>, expires: bool) -> bool {
         (expires || !self.volatile) && self.names(key)
     }

@@ -7,7 +7,9 @@ const MAGIC: &[u8; 4] = b"AXAP";
 /// What a share of a population is a share of.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Weight {
+    /// Each key counts by its size.
     Bytes,
+    /// Each key counts as one.
     Keys,
 }
 
@@ -21,8 +23,11 @@ pub struct AgeProfile {
 /// The data that has been idle for `idle_ms` or longer.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct AgeCutoff {
+    /// The cutoff.
     pub idle_ms: u64,
+    /// The number of keys at or beyond it.
     pub keys: f64,
+    /// Their total size.
     pub bytes: f64,
 }
 
@@ -36,6 +41,7 @@ impl AgeProfile {
         Ok(Self { keys: sketch.clone(), bytes: sketch })
     }
 
+    /// Adds one key.
     pub fn add(&mut self, idle_ms: u64, bytes: u64) {
         self.keys.record(idle_ms as f64, 1.0);
         self.bytes.record(idle_ms as f64, bytes as f64);
@@ -47,6 +53,7 @@ impl AgeProfile {
         self.bytes.scale(factor);
     }
 
+    /// Adds another profile's keys, such as another node's.
     pub fn merge(&mut self, other: &Self) -> Result<(), Error> {
         self.keys.merge(&other.keys)?;
         self.bytes.merge(&other.bytes)
@@ -59,6 +66,7 @@ impl AgeProfile {
         }
     }
 
+    /// Of all the keys added.
     pub fn total(&self, weight: Weight) -> f64 {
         self.sketch(weight).total_weight()
     }
@@ -90,6 +98,7 @@ impl AgeProfile {
         sketch.total_weight() - younger.unwrap_or(0.0)
     }
 
+    /// In the format AXAP, which every later release reads.
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut writer = Writer::new(MAGIC);
         self.keys.write(&mut writer);
@@ -97,6 +106,7 @@ impl AgeProfile {
         writer.finish()
     }
 
+    /// Reads what `to_bytes` wrote. A damaged blob is an error.
     pub fn from_bytes(blob: &[u8]) -> Result<Self, Error> {
         let mut reader = Reader::open(blob, MAGIC)?;
         let (keys, bytes) = (DDSketch::read(&mut reader)?, DDSketch::read(&mut reader)?);

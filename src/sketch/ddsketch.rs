@@ -26,20 +26,26 @@ pub struct DDSketch {
 pub struct Boundary {
     /// The bucket holds the values in `(low, high]`. The bucket of zeros has a negative `low`.
     pub low: f64,
+    /// See `low`.
     pub high: f64,
+    /// Of the values above `high`.
     pub weight_above: f64,
+    /// Of the values in the bucket.
     pub weight_within: f64,
 }
 
 impl DDSketch {
     /// Enough for a millisecond to a thousand years at an accuracy of 0.005.
     pub const DEFAULT_BUCKETS: usize = 4096;
+    /// The largest `max_buckets`.
     pub const MAX_BUCKETS: usize = 32_768;
 
+    /// `alpha` is the relative error of a quantile, from 0.0001 to 0.5.
     pub fn new(alpha: f64) -> Result<Self, Error> {
         Self::with_max_buckets(alpha, Self::DEFAULT_BUCKETS)
     }
 
+    /// As `new`, with a bound on memory of 2 to [`Self::MAX_BUCKETS`] buckets.
     pub fn with_max_buckets(alpha: f64, max_buckets: usize) -> Result<Self, Error> {
         require((0.0001..=0.5).contains(&alpha), "accuracy", "from 0.0001 to 0.5")?;
         require((2..=Self::MAX_BUCKETS).contains(&max_buckets), "max_buckets", "from 2 to 32768")?;
@@ -58,11 +64,13 @@ impl DDSketch {
         }
     }
 
+    /// Adds a value with a weight of 1.
     #[inline]
     pub fn add(&mut self, value: f64) -> Result<(), Error> {
         self.add_weighted(value, 1.0)
     }
 
+    /// Both numbers must be finite and not negative.
     #[inline]
     pub fn add_weighted(&mut self, value: f64, weight: f64) -> Result<(), Error> {
         // Most values fall between the extremes seen so far, which also proves them valid.
@@ -152,22 +160,27 @@ impl DDSketch {
         }
     }
 
+    /// The relative error of a quantile.
     pub fn alpha(&self) -> f64 {
         self.mapping.alpha
     }
 
+    /// The sum of the weights added.
     pub fn total_weight(&self) -> f64 {
         self.zeros + self.buckets.iter().sum::<f64>()
     }
 
+    /// The lowest value added; `None` if it is empty.
     pub fn min(&self) -> Option<f64> {
         self.min.is_finite().then_some(self.min)
     }
 
+    /// The highest value added; `None` if it is empty.
     pub fn max(&self) -> Option<f64> {
         self.min.is_finite().then_some(self.max)
     }
 
+    /// The bytes of heap that it holds.
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>() + self.buckets.capacity() * size_of::<f64>()
     }
@@ -244,6 +257,7 @@ impl DDSketch {
         writer.finish()
     }
 
+    /// Reads what `to_bytes` wrote. A damaged blob is an error.
     pub fn from_bytes(blob: &[u8]) -> Result<Self, Error> {
         let mut reader = Reader::open(blob, MAGIC)?;
         let sketch = Self::read(&mut reader)?;

@@ -23,6 +23,7 @@ impl Morris {
         counter.saturating_add(u8::from(u64::from(random).saturating_mul(odds) < 1 << 32))
     }
 
+    /// The counter after `idle_ms` without a use.
     pub fn decayed(&self, counter: u8, idle_ms: u64) -> u8 {
         let periods = idle_ms.checked_div(self.decay_ms).unwrap_or(0);
         counter.saturating_sub(periods.min(255) as u8)

@@ -7,6 +7,7 @@ pub struct Outliers<K> {
 }
 
 impl<K: PartialEq> Outliers<K> {
+    /// Keeps up to `capacity` entries.
     pub fn new(capacity: usize) -> Self {
         Self { capacity, entries: Vec::new() }
     }
@@ -16,6 +17,7 @@ impl<K: PartialEq> Outliers<K> {
         self.entries.len() < self.capacity || self.entries.last().is_some_and(|e| bytes > e.0)
     }
 
+    /// Offers an entry, or updates its size.
     pub fn note(&mut self, key: K, bytes: u64) {
         self.forget(&key);
         let place = self.entries.partition_point(|entry| entry.0 >= bytes);
@@ -23,10 +25,12 @@ impl<K: PartialEq> Outliers<K> {
         self.entries.truncate(self.capacity);
     }
 
+    /// Drops an entry that has gone.
     pub fn forget(&mut self, key: &K) {
         self.entries.retain(|entry| entry.1 != *key);
     }
 
+    /// Largest first.
     pub fn keys(&self) -> impl Iterator<Item = &K> {
         self.entries.iter().map(|entry| &entry.1)
     }

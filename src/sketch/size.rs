@@ -27,9 +27,13 @@ impl Sums {
 /// An estimate with its 95% interval.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct SizeEstimate {
+    /// The total size.
     pub bytes: f64,
+    /// The interval's lower end.
     pub low: f64,
+    /// Its upper end.
     pub high: f64,
+    /// The number of keys.
     pub keys: f64,
 }
 

@@ -282,11 +282,7 @@ impl World {
 
     fn work(&mut self, pressure: Pressure, request: u64) -> Wake {
         let (started_us, freed) = (self.server.now_us, self.server.freed_bytes().unwrap());
-        let slice = Slice {
-            ends_us: started_us + SLICE_US,
-            overtime_ends_us: started_us + OVERTIME_US,
-            busy: false,
-        };
+        let slice = Slice::new(started_us + SLICE_US, started_us + OVERTIME_US);
         let wake = self.budgets.work(
             &mut self.server,
             Some(&mut self.history),

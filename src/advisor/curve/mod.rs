@@ -33,16 +33,19 @@ const THINNING: f64 = 0.875;
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Item {
+    /// What it takes in the cache, with its name.
     pub bytes: u64,
     /// The time that it has left.
     pub ttl_ms: Option<f64>,
     /// What a miss costs under [`Objective::Time`].
     pub cost: f64,
+    /// Never evicted.
     pub protected: bool,
     pub(crate) space: u32,
 }
 
 impl Item {
+    /// An unprotected entry with no expiry and a cost of 1.
     pub fn new(bytes: u64) -> Self {
         Self { bytes, ttl_ms: None, cost: 1.0, protected: false, space: 0 }
     }
@@ -53,7 +56,9 @@ impl Item {
 pub struct Overhead {
     /// Of the limit, from 0 to 1.
     pub share: f64,
+    /// Taken whatever the limit is.
     pub fixed_bytes: u64,
+    /// Added to each entry.
     pub bytes_per_key: u64,
 }
 
@@ -61,11 +66,15 @@ pub struct Overhead {
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Point {
+    /// In bytes.
     pub limit: u64,
+    /// Under the adaptive policy.
     pub adaptive: f64,
+    /// Under LRU.
     pub lru: f64,
 }
 
+/// The predicted miss ratios, beside the real one.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct CurveReport {
@@ -73,6 +82,7 @@ pub struct CurveReport {
     pub reads: u64,
     /// What really happened.
     pub miss_ratio: f64,
+    /// The real limit, in bytes.
     pub limit: u64,
     /// False while it has seen too little.
     pub reliable: bool,
@@ -123,6 +133,7 @@ impl Curve {
     /// The range of [`Curve::set_memory`]. A new curve has the most.
     pub const MEMORY_BYTES: std::ops::RangeInclusive<usize> = 640 << 10..=1500 << 10;
 
+    /// For a cache whose real limit is `limit` bytes.
     pub fn new(limit: u64, seed: u64) -> Self {
         let mut curve = Self {
             hasher: KeyHasher::new(seed),
@@ -163,26 +174,31 @@ impl Curve {
         self.size_rooms();
     }
 
+    /// Says how much of a limit holds no entries under each policy.
     pub fn set_overheads(&mut self, adaptive: Overhead, lru: Overhead) {
         self.overheads = [adaptive, lru];
         self.size_rooms();
     }
 
+    /// Sets what the simulated adaptive caches minimise.
     pub fn set_objective(&mut self, objective: Objective) {
         self.ladder.rungs.iter_mut().for_each(|rung| rung.evictor.set_objective(objective));
     }
 
+    /// Sets the share that the simulated adaptive caches spare.
     pub fn set_keep_recent(&mut self, keep: KeepRecent) {
         if std::mem::replace(&mut self.keep_recent, keep) != keep {
             self.ladder.rungs.iter_mut().for_each(|rung| rung.evictor.set_keep_recent(keep));
         }
     }
 
+    /// The real cache had the entry that was read.
     pub fn hit(&mut self, name: &[u8], item: Item, now_ms: f64) {
         self.count(1, 0, now_ms);
         self.note_hit(self.hasher.hash(name), || Some(item), now_ms);
     }
 
+    /// The real cache did not have the entry that was read.
     pub fn miss(&mut self, name: &[u8], now_ms: f64) {
         self.count(1, 1, now_ms);
         self.note_miss(self.hasher.hash(name), now_ms);
@@ -199,6 +215,7 @@ impl Curve {
         self.note_removed(self.hasher.hash(name));
     }
 
+    /// The curve as it stands.
     pub fn report(&self) -> CurveReport {
         let [adaptive, lru] = SIDES.map(|side| {
             let mut ratios: [f64; RUNGS] =
@@ -223,6 +240,7 @@ impl Curve {
         }
     }
 
+    /// The bytes of heap that it holds.
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>()
             + self.ladder.sample.memory_bytes()

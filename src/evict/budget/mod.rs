@@ -31,6 +31,7 @@ use quota::Quota;
 const URGENT_CPU: (f64, f64) = (0.3, 2e6);
 const CALM_CPU: (f64, f64) = (0.02, 50e3);
 
+/// Holds named scopes, and the whole host, within limits.
 #[derive(Clone)]
 pub struct Budgets {
     /// The named budgets, then the overall one if there is one.
@@ -66,8 +67,10 @@ struct Pass {
 }
 
 impl Budgets {
+    /// The most named budgets.
     pub const MAX_BUDGETS: usize = 1024;
 
+    /// With no budget yet.
     pub fn new(seed: u64) -> Self {
         Self {
             quotas: Vec::new(),
@@ -156,18 +159,22 @@ impl Budgets {
         self.quotas.iter_mut().for_each(|quota| quota.set_objective(objective));
     }
 
-    pub fn is_rate_limited(&self) -> bool {
-        self.rate.per_second() > 0
+    /// The most victims in a second; 0 if there is no limit.
+    pub fn rate_limit(&self) -> u64 {
+        self.rate.per_second()
     }
 
+    /// Whether there is no budget of either kind.
     pub fn is_empty(&self) -> bool {
         self.quotas.is_empty()
     }
 
+    /// The named budgets.
     pub fn named(&self) -> impl Iterator<Item = BudgetStatus<'_>> {
         self.quotas[..self.named].iter().map(Quota::status)
     }
 
+    /// The budget over the whole host, if there is one.
     pub fn overall(&self) -> Option<BudgetStatus<'_>> {
         self.quotas.get(self.named).map(Quota::status)
     }
@@ -198,6 +205,7 @@ impl Budgets {
         Place::Unknown { progress: self.pass.as_ref().map_or(0.0, |pass| pass.progress) }
     }
 
+    /// The bytes of heap that it holds.
     pub fn memory_bytes(&self) -> usize {
         self.quotas.iter().map(Quota::memory_bytes).sum()
     }

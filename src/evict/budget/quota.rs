@@ -31,27 +31,42 @@ const MIN_REST_MS: f64 = 500.0;
 /// The same, once it knows that a key has become a candidate.
 const SHORT_REST_PER_SEARCH: f64 = 10.0;
 
+/// The definition of a budget.
 #[derive(Debug, Clone, PartialEq)]
 pub struct BudgetSpec {
+    /// Any bytes.
     pub name: Vec<u8>,
+    /// In bytes.
     pub limit: u64,
+    /// The keys that count toward the limit and may go for it.
     pub scope: Scope,
+    /// How its victims are chosen.
     pub policy: Policy,
+    /// A key that was used more recently is never its victim.
     pub min_idle_ms: u64,
 }
 
+/// A budget as it stands.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct BudgetStatus<'a> {
+    /// Its definition.
     pub spec: &'a BudgetSpec,
+    /// The estimated size of its scope.
     pub bytes: u64,
+    /// The estimated number of keys in its scope.
     pub keys: u64,
     /// False until the scope has been counted once.
     pub counted: bool,
+    /// Whether it is working its way down to its limit.
     pub evicting: bool,
+    /// Why it cannot, if it cannot.
     pub stuck: Option<Stuck>,
+    /// What it has evicted.
     pub stats: &'a Stats,
+    /// Ranks keys as this budget does.
     pub ranker: &'a Ranker,
+    /// The bytes of its scope that other budgets must leave.
     pub reserve: u64,
 }
 

@@ -36,22 +36,34 @@ pub struct Pressure {
     pub used: u64,
     /// What counts toward the overall budget, and the level to hold that at.
     pub data: u64,
+    /// See `data`.
     pub level: u64,
 }
 
 /// Times on the clock of [`Host::elapsed_us`].
 #[derive(Debug, Clone, Copy)]
 pub struct Slice {
+    /// All other work stops then.
     pub ends_us: u64,
     /// Eviction, and counting a scope that may be over its limit, may run on until then.
     pub overtime_ends_us: u64,
-    /// Has no effect: a search is as short on an idle host as on a busy one.
+    #[doc(hidden)]
+    #[deprecated(note = "it has no effect; use `Slice::new`")]
     pub busy: bool,
+}
+
+impl Slice {
+    /// A slice that ends at the first time, or if it must at the second.
+    #[allow(deprecated)]
+    pub fn new(ends_us: u64, overtime_ends_us: u64) -> Self {
+        Self { ends_us, overtime_ends_us, busy: false }
+    }
 }
 
 /// When to call [`Budgets::work`] again.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Wake {
+    /// Work is left.
     Soon,
     /// After a write, or a tenth of a second.
     Later,

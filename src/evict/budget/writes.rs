@@ -37,11 +37,7 @@ impl Budgets {
     }
 
     /// A key has gone by other hands than these budgets'.
-    pub fn note_removed(&mut self, key: Key<'_>) {
-        self.note_removed_with(key, None);
-    }
-
-    /// As `note_removed`. With the history, an old key's going does not widen the recent share.
+    /// With the history, the removal of an old key does not widen the spared share.
     pub fn note_removed_with(&mut self, key: Key<'_>, history: Option<&History>) {
         let place = self.anywhere();
         for at in self.holders(key).into_iter().chain(self.named..self.quotas.len()) {
@@ -63,17 +59,6 @@ impl Budgets {
         self.named > 0 || self.quotas.iter().any(|quota| quota.is_resting())
     }
 
-    /// A key has been created, or else changed.
-    pub fn note_written(
-        &mut self,
-        key: Key<'_>,
-        created: bool,
-        host: &mut impl Host,
-        history: Option<&History>,
-    ) {
-        self.note_written_within(key, created, u64::MAX, host, history);
-    }
-
     /// A short way through `note_written_within`, for a new key that the history has recorded.
     /// False if it does not apply.
     #[cfg(feature = "module")]
@@ -89,7 +74,8 @@ impl Budgets {
         applies
     }
 
-    /// As `note_written`, but cheaper, for a write that added `at_most` bytes.
+    /// A key has been created, or else changed, by a write that added `at_most` bytes. Give
+    /// `u64::MAX` if that is unknown.
     pub fn note_written_within(
         &mut self,
         key: Key<'_>,

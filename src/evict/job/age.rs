@@ -52,6 +52,7 @@ impl AgeJob {
         self.poll.restart();
     }
 
+    /// The keys examined so far.
     pub fn scanned(&self) -> u64 {
         self.poll.walk.scanned
     }

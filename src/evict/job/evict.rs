@@ -64,6 +64,7 @@ pub struct EvictJob {
 }
 
 impl EvictJob {
+    /// Nothing happens until the first step.
     pub fn new(request: EvictRequest) -> Self {
         let (remaining, idle_ms) = match request.goal {
             Goal::Bytes(amount) | Goal::Keys(amount) => (Some(amount), 0),
@@ -94,14 +95,17 @@ impl EvictJob {
         }
     }
 
+    /// What was asked for.
     pub fn request(&self) -> &EvictRequest {
         &self.request
     }
 
+    /// What has gone so far.
     pub fn report(&self) -> &EvictReport {
         &self.report
     }
 
+    /// The keys examined so far.
     pub fn scanned(&self) -> u64 {
         self.walk.scanned
     }

@@ -1,9 +1,12 @@
 use crate::policy::{Objective, Policy};
 use crate::scope::{OwnedKey, Scope};
 
+/// How much to evict.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Goal {
+    /// This many bytes.
     Bytes(u64),
+    /// This many keys.
     Keys(u64),
     /// Shrink the scope, protected keys included, to this many bytes.
     Target(u64),
@@ -11,33 +14,47 @@ pub enum Goal {
     Idle(u64),
 }
 
+/// How a job finds its victims.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Method {
+    /// The pool if that covers the goal, and otherwise a cutoff.
     Auto,
+    /// The lowest-ranked of the keys sampled.
     Pool,
+    /// One pass to place a cutoff, and another to take the keys beyond it.
     Cutoff,
 }
 
+/// What an [`EvictJob`](super::EvictJob) is to do.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct EvictRequest {
+    /// How much goes.
     pub goal: Goal,
+    /// Which keys may go.
     pub scope: Scope,
+    /// The order in which they go.
     pub policy: Policy,
+    /// How they are found.
     pub method: Method,
+    /// A key that was used more recently stays.
     pub min_idle_ms: u64,
     /// Keys to examine for each victim.
     pub samples: Option<u64>,
     /// Evictions a second; 0 means no limit.
     pub rate_limit: u64,
+    /// Reports the victims and deletes nothing.
     pub dry_run: bool,
     /// How many victims to name in the report.
     pub listed_victims: usize,
+    /// For [`Policy::Random`].
     pub seed: u64,
+    /// What [`Policy::Adaptive`] minimises.
     pub objective: Objective,
 }
 
 impl EvictRequest {
+    /// A real eviction from the whole host, with the default settings.
     pub fn new(goal: Goal) -> Self {
         Self {
             goal,
@@ -55,10 +72,14 @@ impl EvictRequest {
     }
 }
 
+/// What a job has evicted, or in a dry run would have.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct EvictReport {
+    /// The number of victims.
     pub keys: u64,
+    /// Their total size.
     pub bytes: u64,
+    /// The first victims, as many as the request asked to have listed.
     pub victims: Vec<OwnedKey>,
 }

@@ -8,11 +8,14 @@ use crate::sketch::{Outliers, SizeEstimate, SizeEstimator};
 /// Past this many prefixes the smaller half is forgotten.
 const MAX_TALLIED_GROUPS: usize = 4096;
 
+/// The keys that share a prefix.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Group {
     /// Without the delimiter; empty for the keys that have none.
     pub prefix: Vec<u8>,
+    /// Their estimated number.
     pub keys: f64,
+    /// Their estimated size.
     pub bytes: f64,
 }
 
@@ -23,7 +26,14 @@ pub enum Counted<'a> {
     /// The keys shown so far are to be forgotten.
     Restarted,
     /// A giant stands for itself, and any other key for [`SizeJob::scale`] keys.
-    Key { name: &'a [u8], bytes: u64, is_giant: bool },
+    Key {
+        /// The key's name.
+        name: &'a [u8],
+        /// Its size.
+        bytes: u64,
+        /// Whether it is known to be among the largest, and so was not drawn by chance.
+        is_giant: bool,
+    },
 }
 
 /// Estimates the bytes of a scope, protected keys included. It changes nothing.
@@ -194,6 +204,7 @@ impl SizeJob {
         self.uncounted.clear();
     }
 
+    /// The keys examined so far.
     pub fn scanned(&self) -> u64 {
         self.poll.walk.scanned
     }

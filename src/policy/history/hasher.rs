@@ -13,10 +13,12 @@ pub struct KeyHasher {
 }
 
 impl KeyHasher {
+    /// Hashers of one seed agree.
     pub const fn new(seed: u64) -> Self {
         Self { seed, spaces: None }
     }
 
+    /// Of a key in space 0.
     #[inline(always)]
     pub fn hash(&self, name: &[u8]) -> u64 {
         let mut hasher = foldhash::quality::FixedState::with_seed(self.seed).build_hasher();

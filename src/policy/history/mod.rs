@@ -33,37 +33,16 @@ const TIMED_TICK_RESERVE: f64 = 512.0;
 const BATCH: usize = 32;
 const SURVEY_EVERY: usize = 32;
 
+/// What was done to a key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Use {
+#[non_exhaustive]
+pub enum Action {
     /// The value was wanted, whether or not it was there.
     Read,
     /// The value was replaced unseen. After a read this fills the miss, and is no second use.
     Store,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub struct Access {
-    pub hash: u64,
-    pub kind: Use,
-}
-
-/// A [`Use`], or one of the kinds that it lacks.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Action {
-    Read,
-    Store,
     /// The value was added to, or its life extended. Unlike a store, that needs the key to be there.
     Update,
-}
-
-impl From<Use> for Action {
-    fn from(kind: Use) -> Self {
-        match kind {
-            Use::Read => Self::Read,
-            Use::Store => Self::Store,
-        }
-    }
 }
 
 /// How far the host's own clock can be believed against a record.
@@ -80,6 +59,7 @@ fn decayed(counter: u8, morris: Morris, used: Option<Moment>, now_ms: f64) -> u8
     morris.decayed(counter, used.map_or(0.0, |moment| now_ms - moment.latest_ms) as u64)
 }
 
+/// A few bytes on the past of each key, resident or lately evicted, and what is learned from them.
 #[derive(Clone)]
 pub struct History {
     pub(crate) host_clock: HostClock,
@@ -112,6 +92,7 @@ pub struct History {
 }
 
 impl History {
+    /// Empty. Size it with [`Self::set_resident_keys`].
     pub fn new(seed: u64, morris: Morris) -> Self {
         Self {
             host_clock: HostClock { running_since_ms: f64::MAX, reset_at_ms: f64::MIN },
@@ -138,6 +119,7 @@ impl History {
         }
     }
 
+    /// Gives the hashes that every other method takes.
     pub fn hasher(&self) -> &KeyHasher {
         &self.hasher
     }
@@ -169,10 +151,12 @@ impl History {
         self.recorded
     }
 
+    /// The counter that it keeps for each key.
     pub fn morris(&self) -> Morris {
         self.morris
     }
 
+    /// Counters keep their values, and from now on grow and decay by these settings.
     pub fn set_morris(&mut self, morris: Morris) {
         self.morris = morris;
     }
@@ -206,18 +190,9 @@ impl History {
         self.table.is_resizing()
     }
 
-    /// Records accesses made at about `now_ms`. Batches of a few dozen are the fastest.
-    pub fn record(&mut self, accesses: &[Access], now_ms: f64) {
-        self.record_each(accesses, |access| (access.hash, access.kind.into()), now_ms);
-    }
-
-    /// As `record`, for hashes and what was done to their keys.
-    pub fn record_actions(&mut self, actions: &[(u64, Action)], now_ms: f64) {
-        self.record_each(actions, |&action| action, now_ms);
-    }
-
-    #[inline]
-    fn record_each<T>(&mut self, accesses: &[T], read: impl Fn(&T) -> (u64, Action), now_ms: f64) {
+    /// Records hashes and what was done to their keys at about `now_ms`. Batches of a few dozen
+    /// are the fastest.
+    pub fn record_actions(&mut self, accesses: &[(u64, Action)], now_ms: f64) {
         if accesses.is_empty() {
             return;
         }
@@ -232,7 +207,7 @@ impl History {
             self.table.migrate(batch.len(), self.tick as u16);
             let mut addresses = [Address::default(); BATCH];
             for (address, access) in addresses.iter_mut().zip(batch) {
-                *address = self.table.prefetch(read(access).0);
+                *address = self.table.prefetch(access.0);
             }
             for (&address, access) in addresses.iter().zip(batch) {
                 if self.tick_progress >= self.tick_length {
@@ -240,7 +215,7 @@ impl History {
                     self.timeline.mark(self.tick, now_ms);
                     self.start_tick(now_ms);
                 }
-                self.record_one(address, read(access), now_ms);
+                self.record_one(address, *access, now_ms);
             }
             self.unsurveyed += batch.len();
             if self.unsurveyed >= SURVEY_EVERY {
@@ -450,6 +425,7 @@ impl History {
         self.learner.hit_density(class, age as f32)
     }
 
+    /// The bytes of heap that it holds.
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>()
             + self.table.memory_bytes()

@@ -113,7 +113,7 @@ fn evict(
         && shortage.is_over()
     {
         let (data, keys) = (shortage.level + shortage.bytes_to_evict(), bench.keys());
-        let slice = Slice { ends_us: 0, overtime_ends_us: deadline_us, busy: false };
+        let slice = Slice::new(0, deadline_us);
         background.work(bench, Reading { data, ..reading }, slice, in_filter);
         if bench.keys() == keys {
             break;
