@@ -39,7 +39,7 @@ relative = $(shell realpath -ms --relative-to='$(LIBDIR)' '$(1)')
 FILL_IN = sed -e 's|@VERSION@|$(VERSION)|g' -e 's|@ABI@|$(ABI)|g' \
 	-e 's|@INCLUDE_FROM_LIB@|$(call relative,$(INCLUDEDIR))|g'
 
-.PHONY: all demo test test-apps test-ops lint bench bench-misses bench-speed soak fuzz header install copy-files portable dist deb
+.PHONY: all demo test test-apps test-ops lint bench bench-misses bench-speed bench-instructions soak fuzz header install copy-files portable dist deb
 
 all: $(SHARED) $(STATIC) $(if $(filter yes,$(TOOL)),$(PROGRAM))
 
@@ -100,6 +100,12 @@ bench-speed:
 	$(CC) -O2 -Wall -Wextra -Werror -Iinclude benches/c_api.c -Ltarget/release -lapprox_evict -pthread \
 		-o target/bench/c-api
 	LD_LIBRARY_PATH=target/release target/bench/c-api
+
+bench-instructions:
+	@scripts/setup.sh instructions
+	@mkdir -p target/bench
+	$(CC) -O2 -Wall -Wextra -Werror -shared -fPIC benches/slow_clock.c -o target/bench/slow-clock.so
+	$(BENCH) instructions --clock target/bench/slow-clock.so $(TRACES)
 
 soak:
 	@scripts/setup.sh test

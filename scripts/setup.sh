@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
-# Installs what a make target needs, and says so. Usage: setup.sh demo|test|apps|ops|package|lint
+# Installs what a make target needs, and says so. Usage: setup.sh demo|test|apps|ops|package|lint|instructions
 #
 # Servers go in target/servers, Python packages in target/python, npm packages in target/node, and
 # unpacked Debian packages in target/debian. No service is installed or started.
 set -euo pipefail
 
-purpose=${1:?usage: setup.sh demo|test|apps|ops|package|lint}
+purpose=${1:?usage: setup.sh demo|test|apps|ops|package|lint|instructions}
 root=$(cd "$(dirname "$0")/.." && pwd)
 servers=$root/target/servers
 missing=()
@@ -152,6 +152,7 @@ if [[ $purpose == test || $purpose == ops ]]; then
     need valgrind has valgrind
     need git has git
 fi
+[[ $purpose != instructions ]] || need valgrind has valgrind
 install_missing
 
 link_system_server

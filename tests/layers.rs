@@ -120,7 +120,9 @@ fn in_circles(imports: &BTreeMap<String, BTreeSet<String>>, prefix: &str) -> Vec
 fn a_layer_imports_only_those_below_it() {
     let height =
         |file: &str| LAYERS.iter().position(|layer| file.split("::").next() == Some(layer));
-    for (file, sources) in imports("src").iter().filter(|(file, _)| !file.is_empty()) {
+    for (file, sources) in
+        imports("src").iter().filter(|(file, _)| !["", "superseded"].contains(&&file[..]))
+    {
         assert!(height(file).is_some(), "{file} is in no layer");
         for source in sources {
             let crosses = file.starts_with("redis") && source.starts_with("ffi");
@@ -140,9 +142,9 @@ fn the_server_api_knows_nothing_of_its_callers() {
 
 #[test]
 fn no_files_import_each_other() {
-    let (library, bench) = (imports("src"), imports("tools/bench/src"));
+    let (library, sim) = (imports("src"), imports("tools/sim/src"));
     let found =
-        [in_circles(&library, "redis"), in_circles(&library, "ffi"), in_circles(&bench, "trace")];
+        [in_circles(&library, "redis"), in_circles(&library, "ffi"), in_circles(&sim, "trace")];
     assert_eq!(found.concat(), Vec::<String>::new());
 }
 

@@ -3,10 +3,10 @@
 use std::fmt::Write;
 use std::fs::{self, File};
 
-use approx_bench::simulate::{Simulated, Simulation};
-use approx_bench::trace::{ReadOptions, Trace, synthetic_traces};
 use approx_evict::policy::Policy;
 use approx_harness::{Flavor, Launch, shared_trace};
+use approx_sim::simulate::{Simulated, Simulation};
+use approx_sim::trace::{ReadOptions, Trace, synthetic_traces};
 use c_tests::{Language, Linkage, Program, run};
 
 fn in_every_way(source: &str) {

@@ -1,7 +1,7 @@
 //! Trace files of every format.
 #![no_main]
 
-use approx_bench::trace::{ReadOptions, Trace};
+use approx_sim::trace::{ReadOptions, Trace};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let options =

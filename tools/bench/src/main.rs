@@ -1,12 +1,18 @@
+//! The benchmarks. docs/benchmarks.md gives the methods and the results.
+
+mod advice;
+mod speed;
+
+use std::path::PathBuf;
 use std::process::ExitCode;
 
+use advice::curve::Traffic;
+use advice::{cost_table, curve_table};
 use anyhow::{Context, Result};
-use approx_bench::advice::curve::Traffic;
-use approx_bench::advice::{cost_table, curve_table};
-use approx_bench::commands::{self, Places, ReplayArgs, Workload};
-use approx_bench::replay::{Replay, memory_table};
-use approx_bench::speed::{Bench, Part};
+use approx_sim::commands::{self, Places, ReplayArgs, Workload};
+use approx_sim::replay::{Replay, memory_table};
 use clap::{Parser, Subcommand, ValueEnum};
+use speed::{Bench, Counter, Part};
 
 /// Miss ratios and speed of approx-evict, beside the server's own policies.
 #[derive(Parser)]
@@ -48,10 +54,25 @@ enum Command {
         /// All of them, if none is given
         parts: Vec<Part>,
     },
+    /// Count the server's instructions for a request, under callgrind
+    Instructions {
+        #[command(flatten)]
+        workload: Workload,
+        /// The shared library built from benches/slow_clock.c
+        #[arg(long)]
+        clock: PathBuf,
+    },
 }
 
 fn bytes(text: &str) -> Result<u64, &'static str> {
     approx_evict::syntax::typed_bytes(text.as_bytes()).ok_or("expected bytes, such as 12mb")
+}
+
+/// Names the module to the harness, and returns the server's binary.
+fn server(places: &Places) -> Result<PathBuf> {
+    let servers = places.servers()?;
+    approx_harness::use_module(servers.module);
+    Ok(servers.binary)
 }
 
 fn run(Cli { command, places }: Cli) -> Result<()> {
@@ -59,10 +80,15 @@ fn run(Cli { command, places }: Cli) -> Result<()> {
         Command::Replay(args) => return commands::replay(args, &places),
         Command::Simulate(workload) => return commands::simulate(&workload, &places),
         Command::Memory(workload) => {
-            let binary = &places.server()?;
+            let servers = &places.servers()?;
             let matched = workload.each_case(1, |case| {
-                let replay =
-                    Replay { binary, trace: case.trace, share: case.share, brief: true, depth: 32 };
+                let replay = Replay {
+                    servers,
+                    trace: case.trace,
+                    share: case.share,
+                    brief: true,
+                    depth: 32,
+                };
                 let matched = replay.match_misses();
                 case.note_run("matched");
                 vec![matched]
@@ -71,19 +97,23 @@ fn run(Cli { command, places }: Cli) -> Result<()> {
         }
         Command::Curve { workload, limits, churn } => {
             let traffic = if churn { Traffic::Churn } else { Traffic::LookAside };
-            ("curve.md", curve_table(&places.server()?, &workload.load()?, &limits, traffic))
+            ("curve.md", curve_table(&server(&places)?, &workload.load()?, &limits, traffic))
         }
         Command::Costs { workload, limit } => {
             let traces = workload.load()?;
             let three = traces.first_chunk().context("give three traces, the dearest first")?;
-            ("costs.md", cost_table(&places.server()?, three.each_ref(), limit))
+            ("costs.md", cost_table(&server(&places)?, three.each_ref(), limit))
         }
         Command::Speed { parts } => {
-            let binary = places.server()?;
+            let binary = server(&places)?;
             let mut bench = Bench::new(&binary);
             let parts = if parts.is_empty() { Part::value_variants() } else { &parts };
             parts.iter().for_each(|&part| bench.run(part));
             ("speed.md", bench.table())
+        }
+        Command::Instructions { workload, clock } => {
+            let counter = Counter { servers: places.servers()?, clock: clock.canonicalize()? };
+            ("instructions.md", counter.table(&workload.load()?)?)
         }
     };
     let out = places.out()?;

@@ -1,8 +1,8 @@
 //! `apply`: one change on every node.
 
 use anyhow::{Result, anyhow, bail, ensure};
-use approx_bench::commands::print;
 use approx_evict::syntax::{Settings, parse_budget};
+use approx_sim::commands::print;
 
 use crate::access::Access;
 use crate::deployment::Deployment;

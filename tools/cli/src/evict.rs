@@ -4,9 +4,9 @@
 //! then frees that much, oldest first, so keys of equal age cannot carry it past the goal.
 
 use anyhow::{Result, anyhow, ensure};
-use approx_bench::commands::print;
 use approx_evict::sketch::{AgeProfile, Weight};
 use approx_evict::syntax::{Amount, CutoffRequest, parse_cutoff};
+use approx_sim::commands::print;
 
 use crate::access::Access;
 use crate::deployment::Deployment;

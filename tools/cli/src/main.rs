@@ -15,7 +15,7 @@ use std::process::ExitCode;
 
 use access::Access;
 use anyhow::Result;
-use approx_bench::commands::{self, Places, ReplayArgs, Workload};
+use approx_sim::commands::{self, Places, ReplayArgs, Workload};
 use clap::{Parser, Subcommand};
 use deployment::Deployment;
 

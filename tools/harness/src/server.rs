@@ -1,13 +1,13 @@
-use std::fs;
 use std::net::TcpListener;
+use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use tempfile::TempDir;
+use approx_launch::Program;
 
-use crate::{Client, wait_until};
+use crate::Client;
 
 pub fn project_root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("the crate is two levels down")
@@ -62,10 +62,9 @@ impl Flavor {
 /// How to start a server. It listens on a unix socket, and on loopback only if asked to.
 #[derive(Debug, Clone)]
 pub struct Launch {
-    binary: PathBuf,
+    program: Program,
     config: String,
     tcp: bool,
-    arguments: &'static [&'static str],
 }
 
 impl Launch {
@@ -73,15 +72,15 @@ impl Launch {
         let config = "save \"\"\nenable-debug-command yes\nenable-module-command yes\nrepl-diskless-sync-delay 0\n";
         // Under `everysec` a slow disk holds writes back, and a kill would then lose them.
         Self {
-            binary: binary.into(),
+            program: Program::new(binary),
             config: format!("{config}appendfsync no\n"),
             tcp: false,
-            arguments: &[],
         }
     }
 
     pub fn sentinel(binary: impl Into<PathBuf>) -> Self {
-        Self { binary: binary.into(), config: String::new(), tcp: true, arguments: &["--sentinel"] }
+        let program = Program { after: vec!["--sentinel".into()], ..Program::new(binary) };
+        Self { program, config: String::new(), tcp: true }
     }
 
     /// With the module.
@@ -114,13 +113,7 @@ impl Launch {
 
     /// The error is the server's log.
     pub fn try_start(&self) -> Result<Server, String> {
-        let dir = TempDir::with_prefix("approx-").expect("a temporary directory");
-        let (port, socket) = (if self.tcp { free_port() } else { 0 }, dir.path().join("socket"));
-        let listen =
-            format!("bind 127.0.0.1\nport {port}\nunixsocket {socket:?}\ndir {:?}\n", dir.path());
-        fs::write(dir.path().join("redis.conf"), listen + &self.config).expect("a config file");
-        let mut server = Server { process: None, launch: self.clone(), dir, port };
-        server.try_boot().map(|()| server)
+        self.program.start(&self.config, if self.tcp { free_port() } else { 0 }).map(Server)
     }
 }
 
@@ -141,58 +134,27 @@ pub fn free_port() -> u16 {
         .expect("a free port")
 }
 
-/// Dropping it kills the process and removes its directory.
-pub struct Server {
-    process: Option<Child>,
-    launch: Launch,
-    dir: TempDir,
-    pub port: u16,
+/// A server that shows its log if the test fails.
+pub struct Server(approx_launch::Server);
+
+impl Deref for Server {
+    type Target = approx_launch::Server;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl DerefMut for Server {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.0
+    }
 }
 
 impl Server {
-    fn try_boot(&mut self) -> Result<(), String> {
-        let log = fs::File::options()
-            .create(true)
-            .append(true)
-            .open(self.path("log"))
-            .expect("a log file");
-        let mut command = Command::new(&self.launch.binary);
-        command
-            .arg(self.path("redis.conf"))
-            .args(self.launch.arguments)
-            .stdin(Stdio::null())
-            .stderr(log.try_clone().expect("a log file"))
-            .stdout(log);
-        let (socket, mut exited) = (self.path("socket"), false);
-        let process = self.process.insert(
-            command
-                .spawn()
-                .map_err(|error| format!("{}: {error}", self.launch.binary.display()))?,
-        );
-        wait_until("the server answers", || {
-            exited = !matches!(process.try_wait(), Ok(None));
-            exited
-                || Client::connect(&socket).is_some_and(|mut client| client.try_run("PING").is_ok())
-        });
-        if exited { Err(self.log()) } else { Ok(()) }
-    }
-
-    /// As `kill -9` does.
-    pub fn kill(&mut self) {
-        if let Some(mut process) = self.process.take() {
-            let _ = process.kill();
-            let _ = process.wait();
-        }
-    }
-
     /// Kills it, and starts it again from its config file and data.
     pub fn restart(&mut self) {
-        self.kill();
-        self.try_boot().unwrap_or_else(|log| panic!("the server did not restart:\n{log}"));
-    }
-
-    pub fn pid(&self) -> u32 {
-        self.process.as_ref().expect("a running server").id()
+        self.try_restart().unwrap_or_else(|log| panic!("the server did not restart:\n{log}"));
     }
 
     /// Sends a signal such as `STOP` or `CONT`.
@@ -200,14 +162,6 @@ impl Server {
         let sent =
             Command::new("sh").arg("-c").arg(format!("kill -{name} {}", self.pid())).status();
         assert!(sent.is_ok_and(|status| status.success()));
-    }
-
-    pub fn path(&self, name: &str) -> PathBuf {
-        self.dir.path().join(name)
-    }
-
-    pub fn log(&self) -> String {
-        String::from_utf8_lossy(&fs::read(self.path("log")).unwrap_or_default()).into_owned()
     }
 
     pub fn client(&self) -> Client {
@@ -222,6 +176,5 @@ impl Drop for Server {
             let from = log.find("BUG REPORT START").unwrap_or(0);
             log[from..].lines().take(60).for_each(|line| eprintln!("server: {line}"));
         }
-        self.kill();
     }
 }

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use approx_evict::policy::Objective;
 use approx_harness::Launch;
 
-use crate::trace::Trace;
-use crate::wire::{Answer, Wire, key_name};
+use approx_sim::trace::Trace;
+use approx_sim::wire::{Answer, Wire, key_name};
 
 /// Few enough that a round trip adds little to the shortest wait.
 const DEPTH: usize = 3;

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use approx_harness::{Launch, Server};
 use rand::prelude::*;
 
-use crate::simulate::Score;
-use crate::trace::Trace;
-use crate::wire::{Answer, Wire, key_name};
+use approx_sim::simulate::Score;
+use approx_sim::trace::Trace;
+use approx_sim::wire::{Answer, Wire, key_name};
 
 const DEPTH: usize = 32;
 /// With TTLs, every run must go at one pace, and so at one that all can hold.

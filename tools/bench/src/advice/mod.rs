@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use approx_evict::policy::Objective;
 
-use crate::on_every_core;
-use crate::report::table;
-use crate::trace::Trace;
+use approx_sim::on_every_core;
+use approx_sim::report::table;
+use approx_sim::trace::Trace;
 use costs::CostCheck;
 use curve::{CurveCheck, Traffic};
 

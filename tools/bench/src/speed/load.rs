@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use approx_harness::Server;
+use approx_launch::Server;
 
-use crate::wire::{Answer, Latencies, Wire, key_name};
+use approx_sim::wire::{Answer, Latencies, Wire, key_name};
 
 pub const DEPTH: usize = 32;
 const CONNECTIONS: usize = 8;
@@ -32,8 +32,12 @@ pub struct Measured {
 
 impl Load {
     pub fn new(server: &Server, depth: usize, value_size: usize) -> Self {
+        Self::over(CONNECTIONS, server, depth, value_size)
+    }
+
+    pub fn over(connections: usize, server: &Server, depth: usize, value_size: usize) -> Self {
         Self {
-            wires: (0..CONNECTIONS).map(|_| Wire::to(server)).collect(),
+            wires: (0..connections).map(|_| Wire::to(server)).collect(),
             depth,
             value: vec![b'v'; value_size],
         }
@@ -42,8 +46,8 @@ impl Load {
     /// Sends the requests, and a SET for each GET that misses.
     pub fn run(&mut self, mut requests: impl Iterator<Item = Request>) -> Measured {
         let (started, mut latencies, mut count, mut misses) =
-            (Instant::now(), Latencies::new(), 0, 0);
-        let mut flights = vec![(started, Vec::new()); CONNECTIONS];
+            (Instant::now(), Latencies::default(), 0, 0);
+        let mut flights = vec![(started, Vec::new()); self.wires.len()];
         let mut fills = VecDeque::new();
         loop {
             for (wire, (sent, flight)) in self.wires.iter_mut().zip(&mut flights) {
@@ -91,7 +95,7 @@ pub fn bystander_during(server: &Server, work: impl FnOnce()) -> Latencies {
     let (mut wire, done) = (Wire::to(server), AtomicBool::new(false));
     std::thread::scope(|threads| {
         let bystander = threads.spawn(|| {
-            let mut latencies = Latencies::new();
+            let mut latencies = Latencies::default();
             while !done.load(Ordering::Relaxed) {
                 let started = Instant::now();
                 wire.text(&[b"PING"]);

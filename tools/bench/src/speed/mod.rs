@@ -1,17 +1,20 @@
 //! Speed and stalls, each beside a bare server in the same run.
 
+mod instructions;
 mod load;
 mod mass;
 mod scale;
 mod settling;
 mod throughput;
 
+pub use instructions::Counter;
+
 use std::path::Path;
 
 use approx_harness::{Launch, Server};
 
-use crate::pin_to_core;
-use crate::report::table;
+use approx_sim::pin_to_core;
+use approx_sim::report::table;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Part {
@@ -23,6 +26,8 @@ pub enum Part {
     Set,
     /// GET, then SET on a miss, with 90% hits
     LookAside,
+    /// 50 unpipelined clients with 95% hits, on a million keys and with a replica
+    Typical,
     /// Evicting half of a million keys at once
     Mass,
     /// How soon a flooded budget settles
@@ -47,6 +52,7 @@ impl<'a> Bench<'a> {
             Part::Advisor => throughput::advised_get_hits(self),
             Part::Set => throughput::evicting_sets(self),
             Part::LookAside => throughput::look_aside(self),
+            Part::Typical => throughput::typical_deployment(self),
             Part::Mass => mass::half_of_a_million(self),
             Part::Settling => settling::flooded_budgets(self),
             Part::Scale => scale::one_to_ten_million(self),

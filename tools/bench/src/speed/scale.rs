@@ -6,7 +6,7 @@ use approx_harness::{Server, pause_ms};
 
 use super::Bench;
 use super::load::{DEPTH, Load, bystander_during};
-use crate::wire::{Wire, key_name};
+use approx_sim::wire::{Wire, key_name};
 
 const ROUND: u64 = 50_000;
 

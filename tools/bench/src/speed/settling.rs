@@ -6,7 +6,7 @@ use approx_harness::wait_until;
 
 use super::Bench;
 use super::load::{DEPTH, Load, Request};
-use crate::wire::key_name;
+use approx_sim::wire::key_name;
 
 pub fn flooded_budgets(bench: &mut Bench<'_>) {
     for (case, tenants, limit, other_keys) in [

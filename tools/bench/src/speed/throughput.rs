@@ -4,7 +4,8 @@ use rand::prelude::*;
 
 use super::Bench;
 use super::load::{DEPTH, Load, Request};
-use crate::wire::key_name;
+use approx_harness::{Launch, replica_of};
+use approx_sim::wire::{Wire, key_name};
 
 const ROUNDS: u64 = 21;
 const VALUE_BYTES: usize = 200;
@@ -135,4 +136,51 @@ pub fn look_aside(bench: &mut Bench<'_>) {
         let waits = rounds.iter().map(|pair| [pair[0].p99_us, pair[1].p99_us]);
         bench.report_median(&format!("{case}: p99 (us)"), waits.collect(), "<= 1.5");
     }
+}
+
+/// The hot keys are a third of those that fit. Each other request is for a new key.
+pub fn typical_deployment(bench: &mut Bench<'_>) {
+    const HOT_KEYS: u64 = 330_000;
+    const ROUND: u64 = 40_000;
+    let bare = Launch::bare(bench.binary);
+    let launches =
+        [bare.clone().module("maxmemory 200mb"), bare.clone().config(&format!("{LFU} 200mb"))];
+    let servers = launches.map(|launch| Bench::start(&launch.tcp()));
+    let mut fresh = 0..;
+    let mut traffic = |count: u64| -> Vec<_> {
+        let mut rng = SmallRng::seed_from_u64(fresh.start);
+        let name = |_| match rng.random_range(0..20) {
+            0 => key_name(b'c', fresh.next().unwrap_or(0)),
+            _ => key_name(b'h', rng.random_range(0..HOT_KEYS)),
+        };
+        (0..count).map(name).map(Request::Get).collect()
+    };
+    let warm_up = traffic(3_000_000);
+    for server in &servers {
+        let mut load = Load::new(server, DEPTH, 100);
+        load.set(b'o', 0..1_000_000);
+        load.run(warm_up.iter().copied());
+    }
+    let _replicas = servers.each_ref().map(|server| replica_of(server, bare.clone()));
+    let mut loads =
+        servers.each_ref().map(|server| (Load::over(50, server, 1, 100), Wire::to(server)));
+    let mut round = |_| {
+        let traffic = traffic(ROUND);
+        loads.each_mut().map(|(load, wire)| {
+            let before = wire.server_cpu_seconds();
+            let measured = load.run(traffic.iter().copied());
+            let cpu_ns = (wire.server_cpu_seconds() - before) * 1e9 / ROUND as f64;
+            [measured.per_second, cpu_ns, measured.misses as f64 * 100.0 / ROUND as f64]
+        })
+    };
+    let rounds: Vec<_> = (0..ROUNDS).map(&mut round).collect();
+    let case = "50 unpipelined clients and a replica, against allkeys-lfu";
+    for (at, figure) in ["requests a second", "CPU a request (ns)", "misses (%)"].iter().enumerate()
+    {
+        let pairs = rounds.iter().map(|pair| pair.map(|figures| figures[at]));
+        bench.report_median(&format!("{case}: {figure}"), pairs.collect(), "");
+    }
+    let [module, peer] =
+        servers.each_ref().map(|server| server.client().run("DBSIZE").int() as f64);
+    bench.report(&format!("{case}: keys"), module, Some(peer), "");
 }

@@ -4,7 +4,7 @@ mod differences;
 mod health;
 
 use anyhow::{Result, ensure};
-use approx_bench::commands::print;
+use approx_sim::commands::print;
 
 use crate::deployment::Deployment;
 use crate::frameworks::Search;

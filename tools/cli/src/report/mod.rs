@@ -11,7 +11,7 @@ mod terminal;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use approx_bench::commands::print;
+use approx_sim::commands::print;
 
 use crate::check;
 use crate::deployment::Deployment;

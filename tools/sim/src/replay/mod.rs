@@ -1,15 +1,16 @@
 //! A trace against live servers: GET, then SET on a miss.
 
 mod memory;
+mod servers;
 
 pub use memory::memory_table;
+pub use servers::Servers;
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::time::Instant;
 
 use approx_evict::policy::ExactPolicy;
-use approx_harness::{Launch, Server};
+use approx_launch::Server;
 
 use crate::report::{Row, Speed};
 use crate::simulate::{MAX_BELADY_STEPS, Score, Simulated, Simulation};
@@ -17,6 +18,7 @@ use crate::trace::{Step, Trace};
 use crate::wire::{Answer, Latencies, Wire, key_name};
 
 const MEMORY_READINGS: u64 = 200;
+const KEYS_PER_TRIP: usize = 1024;
 
 /// Policy and `maxmemory-samples`.
 const RIVALS: [(&str, u32); 5] = [("lru", 5), ("lru", 10), ("lfu", 5), ("lfu", 10), ("random", 5)];
@@ -31,7 +33,7 @@ struct Run {
 }
 
 pub struct Replay<'a> {
-    pub binary: &'a Path,
+    pub servers: &'a Servers,
     pub trace: &'a Trace,
     pub share: f64,
     /// Only adaptive, and the rivals at their default of 5 samples.
@@ -69,9 +71,7 @@ impl Replay<'_> {
 
         let mut memory = 0;
         for policy in &["adaptive", "2q", "lfu", "lru"][..if self.brief { 1 } else { 4 }] {
-            let server = Launch::bare(self.binary)
-                .module(&format!("maxmemory {limit} policy {policy}"))
-                .start();
+            let server = self.servers.with_module(&format!("maxmemory {limit} policy {policy}"));
             let run = self.drive(&server, &value, "approx_evicted_keys");
             memory = if memory == 0 { run.memory } else { memory };
             add(format!("approx {policy}"), run.score, Some(&run));
@@ -85,15 +85,11 @@ impl Replay<'_> {
             let config = format!(
                 "maxmemory {memory}\nmaxmemory-policy allkeys-{policy}\nmaxmemory-samples {samples}"
             );
-            let server = Launch::bare(self.binary).config(&config).start();
+            let server = self.servers.native(&config);
             let run = self.drive(&server, &value, "evicted_keys");
             // The exact policies get the room that the first rival had for keys.
             capacity.get_or_insert_with(|| {
-                let mut client = server.client();
-                let keys =
-                    client.keys("*").into_iter().filter_map(|name| name[2..].parse::<usize>().ok());
-                (keys.map(|key| u64::from(costs[key])).sum::<u64>() + memory)
-                    .saturating_sub(run.final_memory)
+                (resident_bytes(&server, &costs) + memory).saturating_sub(run.final_memory)
             });
             add(
                 format!("allkeys-{policy}{}", if samples == 5 { "" } else { " (10 samples)" }),
@@ -127,10 +123,12 @@ impl Replay<'_> {
     /// The `used_memory` of an empty server that has run the replay's commands, and the
     /// MEMORY USAGE of each key.
     fn measure_costs(&self, value: &[u8]) -> (u64, Vec<u32>) {
-        let server = Launch::bare(self.binary).start();
-        let (mut client, name) = (server.client(), key_name(b'k', 0));
-        client.run_all(["SET k v", "GET k", "INFO"]);
-        let empty = client.info("used_memory");
+        let server = self.servers.native("");
+        let (mut wire, name) = (Wire::to(&server), key_name(b'k', 0));
+        for command in [&[&b"SET"[..], b"k", b"v"][..], &[b"GET", b"k"], &[b"INFO"]] {
+            wire.text(command);
+        }
+        let empty = field(&wire.text(&[b"INFO", b"everything"]), "used_memory");
         // Sizes are rounded up to ten bits, to bound the number of probes.
         let rounded = |size: u32| {
             size.next_multiple_of(1 << size.ilog2().saturating_sub(9)).min(value.len() as u32)
@@ -138,8 +136,8 @@ impl Replay<'_> {
         let mut costs = BTreeMap::new();
         let mut cost = |&size: &u32| {
             *costs.entry(rounded(size)).or_insert_with_key(|&size| {
-                client.run([&b"SET"[..], &name, &value[..size as usize]]);
-                client.run([&b"MEMORY"[..], b"USAGE", &name]).int() as u32
+                wire.text(&[b"SET", &name, &value[..size as usize]]);
+                wire.number(&[b"MEMORY", b"USAGE", &name]) as u32
             })
         };
         (empty, self.trace.sizes.iter().map(&mut cost).collect())
@@ -147,7 +145,7 @@ impl Replay<'_> {
 
     fn drive(&self, server: &Server, value: &[u8], evictions_field: &str) -> Run {
         let (mut wire, mut latencies, mut score) =
-            (Wire::to(server), Latencies::new(), Score::default());
+            (Wire::to(server), Latencies::default(), Score::default());
         let (mut readings, mut refused_writes, mut busy) = (Vec::new(), 0, 0.0);
         let (mut requests, mut asked, mut missed) = (self.trace.steps(), Vec::new(), Vec::new());
         let reading_every = (self.trace.len / self.depth as u64 / MEMORY_READINGS).max(1);
@@ -201,6 +199,20 @@ impl Replay<'_> {
             readings.iter().sum::<u64>().checked_div(readings.len() as u64).unwrap_or(final_memory);
         Run { score, speed, memory, final_memory, refused_writes }
     }
+}
+
+/// The total cost of the keys that the server holds.
+fn resident_bytes(server: &Server, costs: &[u32]) -> u64 {
+    let (mut wire, mut bytes) = (Wire::to(server), 0);
+    for (first, costs) in (0..).step_by(KEYS_PER_TRIP).zip(costs.chunks(KEYS_PER_TRIP)) {
+        for key in first..first + costs.len() as u64 {
+            wire.queue(&[b"EXISTS", &key_name(b'k', key)]);
+        }
+        wire.flush();
+        let resident = costs.iter().filter(|_| wire.answer() == Answer::Integer(1));
+        bytes += resident.map(|&cost| u64::from(cost)).sum::<u64>();
+    }
+    bytes
 }
 
 fn field(info: &str, name: &str) -> u64 {

@@ -40,10 +40,10 @@ pub struct ReplayArgs {
 }
 
 pub fn replay(ReplayArgs { workload, brief, depth }: ReplayArgs, places: &Places) -> Result<()> {
-    let (binary, out) = (&places.server()?, places.out()?);
+    let (servers, out) = (&places.servers()?, places.out()?);
     let rows = workload.each_case(Replay::runs(brief), |case| {
         let replay =
-            Replay { binary, trace: case.trace, share: case.share, brief, depth: depth.into() };
+            Replay { servers, trace: case.trace, share: case.share, brief, depth: depth.into() };
         replay.run(|row| case.note_run(&row.policy))
     })?;
     show(&report::write(&rows, &out, "replay")?, &out)

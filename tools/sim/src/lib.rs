@@ -1,18 +1,16 @@
-//! The benchmarks. docs/benchmarks.md gives the methods and the results.
+//! Reads traces, and replays them on a simulated cache or a throwaway server.
 
-pub mod advice;
 pub mod commands;
 pub mod replay;
 pub mod report;
 pub mod simulate;
-pub mod speed;
 pub mod trace;
-mod wire;
+pub mod wire;
 
 use std::sync::Mutex;
 
 /// Keeps this thread, and the servers that it starts from now on, on one core.
-fn pin_to_core(turn: usize) {
+pub fn pin_to_core(turn: usize) {
     static CORES: std::sync::LazyLock<Vec<core_affinity::CoreId>> =
         std::sync::LazyLock::new(|| core_affinity::get_core_ids().unwrap_or_default());
     if let Some(&core) = CORES.get(turn % CORES.len().max(1)) {

@@ -1,9 +1,11 @@
 //! Where the server, the module and the results are: in a checkout, or anywhere else.
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::{Context, Result, bail};
-use approx_harness::{Launch, project_root, use_module};
+
+use crate::replay::Servers;
 
 const SERVERS: [&str; 2] = ["redis-server", "valkey-server"];
 /// From the directory above the program's: in the tarball or under `make install`, and in the package.
@@ -22,9 +24,21 @@ pub struct Places {
     out: Option<PathBuf>,
 }
 
-fn is_in_checkout(path: std::io::Result<PathBuf>) -> bool {
-    path.is_ok_and(|path| path.starts_with(project_root()))
-        && project_root().join("cdylib").is_dir()
+/// The checkout of this project that holds the path, if one does.
+fn checkout_of(path: std::io::Result<PathBuf>) -> Option<PathBuf> {
+    let is_checkout = |folder: &&Path| {
+        folder.join("cdylib").is_dir() && folder.join("include/approx_evict.h").is_file()
+    };
+    path.ok()?.ancestors().find(is_checkout).map(Path::to_path_buf)
+}
+
+fn build_module(checkout: &Path) -> Result<PathBuf> {
+    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
+    cargo.args(["build", "--quiet", "--release", "--target-dir", "target"]).current_dir(checkout);
+    if !cargo.status().is_ok_and(|status| status.success()) {
+        bail!("the module does not build; name its file with --module");
+    }
+    Ok(checkout.join("target/release/libapprox_evict.so"))
 }
 
 fn installed_module() -> Option<PathBuf> {
@@ -39,10 +53,8 @@ fn installed_module() -> Option<PathBuf> {
 impl Places {
     /// The directory, made if need be.
     pub fn out(&self) -> Result<PathBuf> {
-        let usual = match is_in_checkout(std::env::current_dir()) {
-            true => project_root().join("target/bench"),
-            false => "approx-results".into(),
-        };
+        let usual = checkout_of(std::env::current_dir())
+            .map_or("approx-results".into(), |checkout| checkout.join("target/bench"));
         let out = self.out.clone().unwrap_or(usual);
         std::fs::create_dir_all(&out)
             .with_context(|| format!("cannot make {}; name another with --out", out.display()))?;
@@ -50,18 +62,17 @@ impl Places {
     }
 
     /// A server that has been seen to start with the module.
-    pub fn server(&self) -> Result<PathBuf> {
-        let built_here = is_in_checkout(std::env::current_exe());
-        match self.module.clone().or_else(|| installed_module().filter(|_| !built_here)) {
-            Some(module) => use_module(
-                module
-                    .canonicalize()
-                    .with_context(|| format!("no module at {}", module.display()))?,
-            ),
-            None if built_here => {}
-            None => bail!("the module is not installed; name its file with --module"),
-        }
-        let set_up = built_here.then(|| project_root().join("target/servers/redis-7/server"));
+    pub fn servers(&self) -> Result<Servers> {
+        let checkout = checkout_of(std::env::current_exe());
+        let module = match (&self.module, &checkout) {
+            (Some(module), _) => module
+                .canonicalize()
+                .with_context(|| format!("no module at {}", module.display()))?,
+            (None, Some(checkout)) => build_module(checkout)?,
+            (None, None) => installed_module()
+                .context("the module is not installed; name its file with --module")?,
+        };
+        let set_up = checkout.map(|checkout| checkout.join("target/servers/redis-7/server"));
         let path = std::env::var_os("PATH").unwrap_or_default();
         let on_path =
             std::env::split_paths(&path).flat_map(|folder| SERVERS.map(|name| folder.join(name)));
@@ -71,9 +82,10 @@ impl Places {
             .or_else(|| set_up.into_iter().chain(on_path).find(|path| path.is_file()));
         let binary =
             found.context("no redis-server or valkey-server is on PATH; name one with --server")?;
-        if let Err(log) = Launch::bare(&binary).module("").try_start() {
+        let servers = Servers { binary, module };
+        if let Err(log) = servers.try_with_module("") {
             bail!("the server does not start with the module:\n{log}");
         }
-        Ok(binary)
+        Ok(servers)
     }
 }

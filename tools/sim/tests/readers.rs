@@ -2,10 +2,10 @@
 
 use std::io::Write;
 
-use approx_bench::simulate::{Simulated, Simulation};
-use approx_bench::trace::{Format, ReadOptions, Step, Trace};
 use approx_evict::policy::{ExactPolicy, Policy};
 use approx_harness::{note_skipped, project_root};
+use approx_sim::simulate::{Simulated, Simulation};
+use approx_sim::trace::{Format, ReadOptions, Step, Trace};
 
 type Content = (Vec<u32>, Vec<u32>);
 

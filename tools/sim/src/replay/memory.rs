@@ -1,7 +1,6 @@
 //! The memory that other policies need to miss as little as `adaptive` does.
 
 use approx_evict::policy::ExactPolicy;
-use approx_harness::Launch;
 
 use super::Replay;
 use crate::geometric_mean;
@@ -32,7 +31,7 @@ impl Replay<'_> {
     /// Each figure is a whole server's `used_memory`. Exact LRU is charged nothing for its list.
     pub fn match_misses(&self) -> Matched {
         let (value, empty, costs, limit) = self.prepare();
-        let ours = Launch::bare(self.binary).module(&format!("maxmemory {limit}")).start();
+        let ours = self.servers.with_module(&format!("maxmemory {limit}"));
         let ours = self.drive(&ours, &value, "approx_evicted_keys");
         let (miss_ratio, data) =
             (ours.score.miss_ratio(), ours.memory.saturating_sub(empty).max(1) as f64);
@@ -49,7 +48,7 @@ impl Replay<'_> {
         });
         let lfu = least(range, |room| {
             let config = format!("maxmemory {}\nmaxmemory-policy allkeys-lfu", empty + room);
-            let server = Launch::bare(self.binary).config(&config).start();
+            let server = self.servers.native(&config);
             self.drive(&server, &value, "evicted_keys").score.miss_ratio() <= miss_ratio
         });
         let ratios = [lru, lfu].map(|room| (room + empty as f64) / ours.memory as f64);

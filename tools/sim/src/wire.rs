@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use approx_evict::sketch::DDSketch;
-use approx_harness::Server;
+use approx_launch::Server;
 
 pub struct Wire {
     socket: BufReader<UnixStream>,
@@ -71,6 +71,16 @@ impl Wire {
         String::from_utf8_lossy(&text).into_owned()
     }
 
+    /// Runs a command whose reply is a number, with no other reply outstanding.
+    pub fn number(&mut self, words: &[&[u8]]) -> u64 {
+        self.queue(words);
+        self.flush();
+        match self.answer() {
+            Answer::Integer(number) => number,
+            other => panic!("the server answered {other:?} instead of a number"),
+        }
+    }
+
     /// Of all its threads, in the kernel too.
     pub fn server_cpu_seconds(&mut self) -> f64 {
         let info = self.text(&[b"INFO", b"cpu"]);
@@ -113,11 +123,13 @@ impl Wire {
 
 pub struct Latencies(DDSketch);
 
-impl Latencies {
-    pub fn new() -> Self {
+impl Default for Latencies {
+    fn default() -> Self {
         Self(DDSketch::new(0.005).expect("a valid accuracy"))
     }
+}
 
+impl Latencies {
     pub fn add(&mut self, took: Duration) {
         self.0.add(took.as_secs_f64() * 1e6).expect("a duration is finite");
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use approx_evict::evict::{Batch, Evictor, EvictorConfig, Host, Scanned};
-use approx_evict::policy::{ExactCache, ExactPolicy, Facts, Objective, Policy, Use};
+use approx_evict::policy::{Action, ExactCache, ExactPolicy, Facts, Objective, Policy};
 use approx_evict::scope::Key;
 use rand::prelude::*;
 
@@ -169,12 +169,12 @@ impl<'a> Simulation<'a> {
                     .is_some();
             }
             cache.now_ms += MS_PER_REQUEST;
-            evictor.record(&name, Use::Read, cache.now_ms);
+            evictor.record_action(&name, Action::Read, cache.now_ms);
             if cache.facts(slot).is_some() {
                 return true;
             }
             cache.insert(slot, cost);
-            evictor.record(&name, Use::Store, cache.now_ms);
+            evictor.record_action(&name, Action::Store, cache.now_ms);
             evictor.note_stored(
                 &mut cache,
                 Key::new(&name),
