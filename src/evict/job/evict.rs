@@ -349,8 +349,17 @@ impl EvictJob {
             let hurried = host.elapsed_us() >= self.hurry_at_us;
             return self.end_round(hurried.then_some(Stop::Time));
         };
-        let known = history.as_deref();
+        let (known, sampled_ms) = (history.as_deref(), next.1.facts.used_at_ms);
+        let started_ms = self.started_ms?;
         let confirmed = confirm(next, &mut self.pool, host, known, |sample, host| {
+            // Two readings of a stepped clock can differ by a step with no use between them.
+            let step_ms = f64::from(sample.facts.clock_step_ms);
+            if let Some((now, then)) = sample.facts.used_at_ms.zip(sampled_ms)
+                && (now - then).abs() <= step_ms
+                && now + 2.0 * step_ms < started_ms
+            {
+                sample.facts.used_at_ms = sampled_ms;
+            }
             self.judge.assess(sample, host, &Usage::of(sample.hash, &sample.facts, known)).ok()
         });
         match confirmed {

@@ -21,7 +21,7 @@ const SPACE_BYTES: usize = 4;
 /// A key with a longer name is left to the scan.
 const MAX_KEY_BYTES: usize = 255;
 /// A server's spared share is also of the megabyte that it takes when empty.
-const BASE_BYTES: f64 = 12_288.0;
+const BASE_BYTES: f64 = 8192.0;
 /// A size is kept as the exponent and three bits of its float, so it is rounded down by up to 12%.
 const DROPPED_SIZE_BITS: u32 = 20;
 

@@ -29,6 +29,8 @@ const BYTES_PER_KEY: [f64; 3] = [11.0, 13.0, 13.5];
 const TIMED_TICK_MS: f64 = 10.0;
 const TIMED_TICK_RATION_MS: f64 = 4000.0;
 const TIMED_TICK_RESERVE: f64 = 512.0;
+/// Ages are extrapolated from at least this long, so that they do not shift during one scan.
+const MIN_KNOWN_MS: f64 = 100.0;
 /// So many records are fetched from memory together.
 const BATCH: usize = 32;
 const SURVEY_EVERY: usize = 32;
@@ -415,7 +417,7 @@ impl History {
     /// The age in ticks of a use at `used_at_ms`, extrapolated to before the history began.
     pub(super) fn age_of_time(&self, used_at_ms: f64, now_ms: f64) -> f64 {
         let ticks = self.tick.saturating_sub(self.timeline.tick_at(used_at_ms, self.tick)) as f64;
-        let known_ms = self.timeline.start_ms().map_or(0.0, |start| now_ms - start).max(1.0);
+        let known_ms = self.start_ms().map_or(0.0, |start| now_ms - start).max(MIN_KNOWN_MS);
         (ticks + 1.0) * ((now_ms - used_at_ms) / known_ms).max(1.0) - 1.0
     }
 

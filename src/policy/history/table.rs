@@ -80,20 +80,28 @@ impl Bucket {
     fn insert(&mut self, tag: u16, record: Record, now: u16) {
         let mut way = self.stalest(now, 0);
         if self.tags[way] != 0 && !self.records[way].is_ghost() {
-            way = self.least_needed_resident(now);
+            way = self.least_needed_resident(record, now);
         }
         (self.tags[way], self.records[way]) = (tag, record);
     }
 
     #[cold]
-    fn least_needed_resident(&self, now: u16) -> usize {
+    fn least_needed_resident(&self, newcomer: Record, now: u16) -> usize {
+        let age = |way: &usize| self.records[*way].age(now);
         let unfilled = || (0..WAYS).filter(|&way| self.records[way].is_unfilled());
-        let oldest_miss = unfilled().max_by_key(|&way| self.records[way].age(now));
+        if let Some(way) = unfilled().max_by_key(age).filter(|_| unfilled().count() > MAX_UNFILLED)
+        {
+            return way;
+        }
         // A key without a record counts as old and can be evicted, so the younger half stay.
-        let mut ages = self.records.map(|held| held.age(now));
-        oldest_miss
-            .filter(|_| unfilled().count() > MAX_UNFILLED)
-            .unwrap_or_else(|| self.stalest(now, *ages.select_nth_unstable(WAYS / 2).1))
+        let median = *self.records.map(|held| held.age(now)).select_nth_unstable(WAYS / 2).1;
+        // A client that reads the oldest keys in order would push out each next one's record, until
+        // its reads looked like a flood of misses. So a read takes the youngest of the older half.
+        (0..WAYS)
+            .filter(|way| self.records[*way].class() == 0 && age(way) >= median)
+            .min_by_key(age)
+            .filter(|_| newcomer.is_unfilled())
+            .unwrap_or_else(|| self.stalest(now, median))
     }
 
     /// The way that gives way, among those that hold no key or one of at least this age.
@@ -447,7 +455,20 @@ mod tests {
         let after_a_few = (100..105).map(&mut read).last().unwrap();
         assert!((100..105).all(|n| after_a_few.find(tag(n)).is_some()));
         let after_a_flood = (105..1000).map(read).last().unwrap();
-        assert!((6..WAYS as u16).all(|n| after_a_flood.find(tag(n)).is_some()));
+        let kept: Vec<_> = (0..16).filter(|&n| after_a_flood.find(tag(n)).is_some()).collect();
+        assert!(kept.len() == WAYS - MAX_UNFILLED - 1 && kept.ends_with(&[13, 14, 15]), "{kept:?}");
+    }
+
+    #[test]
+    fn reading_the_oldest_keys_of_an_overfull_bucket_in_order_loses_none_of_them() {
+        let (mut table, hash) = (Table::new(MIN_PAGES), |n: u16| u64::from(n) << 44);
+        for (n, now) in (0..=16).chain(0..8).zip(0..) {
+            table.update(table.address(hash(n)), now, |old| match old {
+                Some(_) => Record::new(now, 0, 8, true),
+                None => Record::new(now, 0, 0, now > 16),
+            });
+        }
+        assert!((0..8).all(|n| table.find(table.address(hash(n))).is_some()));
     }
 
     #[test]
