@@ -102,7 +102,7 @@ impl Release {
         self.is_from(0x08_04)
     }
 
-    /// Otherwise the clock behind idle times moves with every command.
+    /// Otherwise the clock behind idle times follows the server's cached time.
     pub fn moves_idle_clock_in_cron(self) -> bool {
         !self.is_valkey_9()
     }

@@ -96,6 +96,13 @@ pub fn writes_are_paused() -> bool {
     unsafe { api!(RedisModule_AvoidReplicaTraffic()) != 0 }
 }
 
+/// The Unix time that the server goes by within a command or a callback. `None` on Redis 7.0.
+#[inline]
+pub fn cached_time_us() -> Option<i64> {
+    // SAFETY: it takes no arguments.
+    unsafe { raw::RedisModule_CachedMicroseconds.map(|cached| cached()) }
+}
+
 pub fn warn(message: &str) {
     log(c"warning", message);
 }

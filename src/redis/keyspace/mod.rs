@@ -121,11 +121,7 @@ impl<'a> Keyspace<'a> {
         let idle_ms =
             (has_own_clock && self.server.keeps_idle_times()).then(|| key.idle_ms()).flatten();
         let used_at_ms = idle_ms.map(|idle_ms| {
-            let second_ms = self
-                .server
-                .cron_second_ms
-                .unwrap_or_else(|| (self.now_ms as i64 / 1000 * 1000) as f64);
-            (second_ms - idle_ms as i64 as f64).max(self.server.lru_since_ms)
+            (self.server.idle_clock_ms() - idle_ms as i64 as f64).max(self.server.lru_since_ms)
         });
         // A value's length costs a cache miss. Without it, the key is just slower to measure.
         let likely_victim = used_at_ms.is_none_or(|ms| ms <= self.victims_before_ms);
@@ -148,10 +144,6 @@ impl<'a> Keyspace<'a> {
     #[inline(always)]
     fn facts_now(&mut self, key: Option<&OpenKey<'_>>, name: &[u8]) -> Option<Facts> {
         self.reach.gaps.missed += u64::from(key.is_none());
-        if self.server.cron_second_ms.is_none() {
-            // This server's idle clock can move on within a slice.
-            self.now_ms = wall_clock_ms();
-        }
         self.facts(key?, name, false)
     }
 

@@ -6,7 +6,7 @@ use super::blessing::Blessing;
 use super::databases::Databases;
 use super::evictions::Evictions;
 use super::sizes::Sizes;
-use crate::redis::api::{Ctx, KeyClock, ServerInfo, assumed, writes_are_paused};
+use crate::redis::api::{Ctx, KeyClock, ServerInfo, assumed, cached_time_us, writes_are_paused};
 use crate::scope::GlobSet;
 use crate::sketch::DDSketch;
 
@@ -64,7 +64,7 @@ pub struct Server {
     /// LFU counter or the time of a write there.
     pub(super) lru_since_ms: f64,
     /// The second that the server's idle clock shows, where its cron moves that clock.
-    pub(super) cron_second_ms: Option<f64>,
+    cron_second_ms: Option<f64>,
     settled_at_ms: f64,
     pub(super) started: Instant,
     pub databases: Databases,
@@ -164,6 +164,16 @@ impl Server {
     #[inline]
     pub fn keeps_idle_times(&self) -> bool {
         self.key_clock == KeyClock::IdleTime
+    }
+
+    /// The second from which the server counts idle times. By any other clock, every key would look
+    /// a second younger for a moment after each second begins.
+    #[inline]
+    pub(super) fn idle_clock_ms(&self) -> f64 {
+        self.cron_second_ms.unwrap_or_else(|| {
+            let now_us = cached_time_us().unwrap_or_else(|| wall_clock_ms() as i64 * 1000);
+            (now_us / 1_000_000 * 1000) as f64
+        })
     }
 
     /// By what was last heard. Each slice asks the server again before its first deletion.
