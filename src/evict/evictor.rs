@@ -210,7 +210,7 @@ impl Evictor {
         let (facts, chooser) = (Facts { bytes: Some(bytes), ..facts }, self.engine.chooser());
         let replaced = self.footprint.note_stored(bytes, population);
         if replaced > 0 {
-            chooser.spared.note_removed(replaced, None);
+            chooser.spared.note_removed(replaced);
         }
         if self.budget.is_none() {
             let others = self.footprint.most_bytes() - bytes as f64;
@@ -245,7 +245,7 @@ impl Evictor {
         self.catch_up();
         let deleted = self.footprint.set_population(host.population());
         if deleted > 0 {
-            self.engine.chooser().spared.note_removed(deleted, None);
+            self.engine.chooser().spared.note_removed(deleted);
         }
         let giant = self.giant.take();
         if bytes == 0 {

@@ -51,14 +51,14 @@ impl Candidate {
 pub(super) struct Trail {
     /// Where the history holds its record.
     slot: Option<Slot>,
-    /// It may count toward its budget's spared bytes.
-    pub is_recent: bool,
+    /// If it may count toward its budget's spared bytes, the latest that it can have been used.
+    pub recent_place: Option<f64>,
 }
 
 impl Trail {
     #[inline]
     pub fn of(usage: &Usage<'_>, is_recent: bool) -> Self {
-        Self { slot: usage.slot(), is_recent }
+        Self { slot: usage.slot(), recent_place: is_recent.then(|| usage.recency().latest) }
     }
 }
 

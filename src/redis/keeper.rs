@@ -32,7 +32,7 @@ impl Keeper {
         let mut keeper = Self {
             history: None,
             saves: false,
-            clock: HostClock { running_since_ms: 0.0, reset_at_ms: f64::MIN },
+            clock: HostClock { running_since_ms: 0.0, reset_at_ms: f64::MIN, is_needed: false },
             start: Start::Awaited,
             process_id: std::process::id(),
             keys: 0,
@@ -107,6 +107,8 @@ impl Keeper {
     }
 
     pub fn note_cron(&mut self, server: &Server) {
+        let is_needed = !assumed().filter_knows_clients && server.databases.filled().len() > 1;
+        self.set_clock(HostClock { is_needed, ..self.clock });
         if self.start == Start::Awaited && !server.is_loading {
             self.start = Start::Past;
         }
@@ -129,7 +131,7 @@ impl Keeper {
         };
         let now_ms = wall_clock_ms();
         let running_since_ms = self.clock.running_since_ms.max(now_ms);
-        self.set_clock(HostClock { running_since_ms, reset_at_ms: now_ms });
+        self.set_clock(HostClock { running_since_ms, reset_at_ms: now_ms, ..self.clock });
     }
 
     pub fn save(&mut self) {

@@ -14,6 +14,7 @@ use crate::support::{
 
 on_every_server!(
     a_full_node_is_never_stuck_after_switching_on,
+    a_node_that_is_switched_on_when_full_soon_goes_by_rank,
     one_cutoff_serves_every_shard,
     budgets_hold_through_a_migration_and_a_failover
 );
@@ -151,4 +152,22 @@ fn a_full_node_is_never_stuck_after_switching_on(flavor: Flavor) {
         client.run_all(["CONFIG SET approx.maxmemory 0", "FLUSHALL SYNC"]);
     }
     assert!(!server.log().contains("cannot evict"), "{}", server.log());
+}
+
+/// At first every key may be spared, and then the oldest go. That must not last.
+fn a_node_that_is_switched_on_when_full_soon_goes_by_rank(flavor: Flavor) {
+    let (_server, mut client) =
+        lone_node(flavor, "0 16383", "maxmemory 12mb\nmaxmemory-policy allkeys-lru");
+    wait_for_cluster(&mut client, "ok");
+    for _ in 0..3 {
+        client.fill("{a}:old:", 0..10_000, 2000);
+        client.run("CONFIG SET approx.maxmemory 98%");
+        client.fill("{a}:small:", 0..1000, 10);
+        for _ in 0..3 {
+            client.run_all((0..1000).map(|n| format!("GET {{a}}:small:{n}")));
+        }
+        client.fill("{a}:new:", 0..8000, 2000);
+        assert!(client.keys("{a}:small:*").len() > 900);
+        client.run_all(["CONFIG SET approx.maxmemory 0", "FLUSHALL SYNC"]);
+    }
 }

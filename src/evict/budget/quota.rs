@@ -315,8 +315,9 @@ impl Quota {
             false => Release::Pooled,
         };
         self.chooser.drain(share, release);
+        // Any eviction from this drain ends the rest that follows it.
+        self.search.is_second = met_any;
         if met_any && !search.is_second {
-            self.search.is_second = true;
             return;
         }
         let search_ms = search.cpu_us as f64 / 1000.0;

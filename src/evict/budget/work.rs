@@ -226,8 +226,8 @@ impl Budgets {
             let last_use = || LastUse::of(sample.hash, &sample.facts, history.as_deref());
             let age = quota.stats.sample_age(last_use, host.now_ms());
             let bytes = execute(&mut sample, &trail, host, history)?;
-            if trail.is_recent {
-                quota.chooser.spared.note_removed(1, Some(sample.id()));
+            if let Some(place) = trail.recent_place {
+                quota.chooser.spared.note_key_removed(sample.id(), place);
             }
             quota.stats.note_victim(bytes, age);
             if let Caller::Server { totals, .. } = caller {
@@ -256,7 +256,7 @@ impl Budgets {
         for holder in self.holders(sample.key).into_iter().chain(self.named..self.quotas.len()) {
             let quota = &mut self.quotas[holder];
             if holder != at {
-                quota.chooser.spared.note_removed(1, Some(sample.id()));
+                quota.chooser.spared.note_key_removed(sample.id(), f64::MAX);
             }
             if holder < self.named && quota.counts(&sample) {
                 quota.ledger.adjust(-1.0, bytes as f64, place);

@@ -24,9 +24,7 @@ impl Budgets {
     /// If some may have shrunk a scope, nothing is evicted from it until then.
     pub fn doubt_all(&mut self, may_have_shrunk: bool) {
         if may_have_shrunk {
-            self.quotas
-                .iter_mut()
-                .for_each(|quota| quota.chooser.spared.note_removed(u64::MAX, None));
+            self.quotas.iter_mut().for_each(|quota| quota.chooser.spared.note_removed(u64::MAX));
         }
         for quota in &mut self.quotas[..self.named] {
             quota.ledger.doubt(quota.spec.limit as f64 + 1.0, quota.level);

@@ -207,6 +207,7 @@ impl Chooser {
         host: &impl Host,
         history: Option<&'a History>,
     ) -> Option<Screen<'a>> {
+        let history = history.filter(|history| !history.host_clock.is_needed);
         let is_simple =
             self.judge.ranker.objective() == Objective::Misses && self.judge.min_idle_ms == 0;
         (is_simple && self.mode == Mode::UnderCutoff && self.release == Release::None)
@@ -354,10 +355,10 @@ impl Chooser {
     pub fn note_removed(&mut self, key: Key<'_>, history: Option<&History>) {
         if self.spared.large_bytes().is_some() {
             let sample = Sample::new(key, hash_key(history, key), Facts::default());
-            if history.is_none()
-                || self.spared.counts(Usage::of(sample.hash, &sample.facts, history).recency())
-            {
-                self.spared.note_removed(1, Some(sample.id()));
+            let recency = Usage::of(sample.hash, &sample.facts, history).recency();
+            if history.is_none() || self.spared.counts(recency) {
+                self.spared
+                    .note_key_removed(sample.id(), history.map_or(f64::MAX, |_| recency.latest));
             }
         }
     }

@@ -165,14 +165,21 @@ impl SparedShare {
         }
     }
 
-    /// Keys that may have counted toward the spared bytes have gone. `id` names a single one.
-    pub fn note_removed(&mut self, keys: u64, id: Option<u64>) {
+    /// Keys that may have counted toward the spared bytes have gone.
+    pub fn note_removed(&mut self, keys: u64) {
         self.new_keys.remove(keys);
         self.removed = self.removed.saturating_add(keys);
-        match id {
-            Some(id) => self.large_keys.remove_key(id),
-            None => self.large_keys.remove(keys),
+        self.large_keys.remove(keys);
+    }
+
+    /// As `note_removed` for one key, last used no later than `latest`. One from before the tally of
+    /// new keys comes off no entry. Otherwise, while spared keys go, the boundary could never advance.
+    pub fn note_key_removed(&mut self, id: u64, latest: f64) {
+        if self.new_keys.entries.front().is_some_and(|oldest| latest >= oldest.place) {
+            self.new_keys.remove(1);
         }
+        self.removed = self.removed.saturating_add(1);
+        self.large_keys.remove_key(id);
     }
 
     /// Takes in a sampled key that could be evicted but for its recency.
@@ -246,10 +253,20 @@ mod tests {
         for deleted in [0, 500] {
             let mut spared = SparedShare::new(10, 1e6);
             (0..9400).for_each(|place| spared.note_created(|| place as f64, 100));
-            spared.note_removed(deleted, None);
+            spared.note_removed(deleted);
             (9400..10_000).for_each(|place| spared.note_created(|| place as f64, 100));
             assert!((1000..1120).contains(&(spared_keys(&spared) - deleted as usize)));
         }
+    }
+
+    #[test]
+    fn new_keys_move_the_boundary_while_the_oldest_spared_keys_go() {
+        let mut spared = SparedShare::new(10, 1e6);
+        for place in 8000..10_000 {
+            spared.note_created(|| place as f64, 100);
+            spared.note_key_removed(0, (place - 8000) as f64);
+        }
+        assert!((1000..1120).contains(&spared_keys(&spared)));
     }
 
     #[test]

@@ -54,6 +54,8 @@ pub(crate) struct HostClock {
     pub running_since_ms: f64,
     /// A time up to this may be that of loading the key, and not of a use.
     pub reset_at_ms: f64,
+    /// Keys in different spaces share their records, so only this clock tells them apart.
+    pub is_needed: bool,
 }
 
 #[cold]
@@ -97,7 +99,11 @@ impl History {
     /// Empty. Size it with [`Self::set_resident_keys`].
     pub fn new(seed: u64, morris: Morris) -> Self {
         Self {
-            host_clock: HostClock { running_since_ms: f64::MAX, reset_at_ms: f64::MIN },
+            host_clock: HostClock {
+                running_since_ms: f64::MAX,
+                reset_at_ms: f64::MIN,
+                is_needed: false,
+            },
             hasher: KeyHasher::new(seed),
             table: Table::new(MIN_PAGES),
             timeline: Timeline::default(),

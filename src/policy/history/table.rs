@@ -96,11 +96,12 @@ impl Bucket {
         // A key without a record counts as old and can be evicted, so the younger half stay.
         let median = *self.records.map(|held| held.age(now)).select_nth_unstable(WAYS / 2).1;
         // A client that reads the oldest keys in order would push out each next one's record, until
-        // its reads looked like a flood of misses. So a read takes the youngest of the older half.
+        // its reads looked like a flood of misses. So after two, a read takes the youngest of the
+        // older half.
         (0..WAYS)
             .filter(|way| self.records[*way].class() == 0 && age(way) >= median)
             .min_by_key(age)
-            .filter(|_| newcomer.is_unfilled())
+            .filter(|_| newcomer.is_unfilled() && unfilled().count() >= 2)
             .unwrap_or_else(|| self.stalest(now, median))
     }
 

@@ -12,6 +12,7 @@ use crate::sketch::DDSketch;
 
 /// A cluster node learns that it is a replica only some moments after it has loaded its data.
 const CLUSTER_SETTLING_MS: f64 = 2000.0;
+const LRU_CLOCK_RANGE: u64 = 1 << 24;
 
 pub fn wall_clock_ms() -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0.0, |since| since.as_secs_f64() * 1000.0)
@@ -114,7 +115,15 @@ impl Server {
 
     pub fn on_cron(&mut self, ctx: Ctx<'_>) {
         if let Some(second_ms) = &mut self.cron_second_ms {
-            *second_ms = (wall_clock_ms() / 1000.0).floor() * 1000.0;
+            let second = wall_clock_ms() as u64 / 1000;
+            // The server set its clock as this cron began, which may have been in the second before.
+            let lags = || {
+                ServerInfo::section(c"server").number(c"lru_clock")
+                    == Some((second - 1) % LRU_CLOCK_RANGE)
+            };
+            if *second_ms != (second * 1000) as f64 {
+                *second_ms = ((second - u64::from(lags())) * 1000) as f64;
+            }
         }
         let flags = ctx.flags();
         (self.is_replica, self.is_loading) = (flags.is_replica(), flags.is_loading());
