@@ -30,6 +30,11 @@ impl<K: PartialEq> Outliers<K> {
         self.entries.retain(|entry| entry.1 != *key);
     }
 
+    /// Largest first, each with its size.
+    pub fn iter(&self) -> impl Iterator<Item = (&K, u64)> {
+        self.entries.iter().map(|(bytes, key)| (key, *bytes))
+    }
+
     /// Largest first.
     pub fn keys(&self) -> impl Iterator<Item = &K> {
         self.entries.iter().map(|entry| &entry.1)

@@ -26,6 +26,14 @@ fn name(template: &str, rng: &mut SmallRng) -> Vec<u8> {
         "base36" => text(rng, BASE_36, 32),
         "base62" => text(rng, BASE_62, 40),
         "base64url" => text(rng, &format!("{BASE_62}-_"), 21),
+        "sha256" => text(rng, HEX, 64),
+        "ipv6" => [(); 8]
+            .map(|()| format!("{:x}", rng.random::<u16>() >> rng.random_range(0..12)))
+            .join(":"),
+        "path" => {
+            Vec::from_iter((0..rng.random_range(1..6)).map(|_| text(rng, LOWER, 7))).join("/")
+        }
+        "letters" => text(rng, LOWER, 16),
         "word" => text(rng, LOWER, 6),
         _ => [5, 4, 7][..rng.random_range(1..=3)]
             .iter()
@@ -73,6 +81,12 @@ fn the_names_of_real_frameworks_make_one_family_each() {
         ("member:<word>:feed", "member:*:feed"),
         ("post:<slug>", "post:*"),
         ("sess:<base64url>", "sess:*"),
+        ("reset:<letters>", "reset:*"),
+        ("orm[<md5>][<n>]", r"orm\[*"),
+        (r"App\Models\User:<n>", r"App\\Models\\User:*"),
+        ("model@<sha256>data", "model@*data"),
+        ("model@<sha256>metadata", "model@*metadata"),
+        ("page:https://shop.example/<path>?p=<n>", "page:https://shop.example/*"),
     ];
     let (mut families, mut rng) = (Families::new(1), SmallRng::seed_from_u64(1));
     let names: Vec<_> = (0..2000).flat_map(|_| cases.map(|case| name(case.0, &mut rng))).collect();
@@ -88,6 +102,19 @@ fn the_names_of_real_frameworks_make_one_family_each() {
             let glob = Glob::new(pattern.as_bytes()).unwrap();
             assert!(names.iter().skip(at).step_by(cases.len()).all(|name| glob.matches(name)));
         }
+    }
+}
+
+#[test]
+fn a_kind_with_many_shapes_takes_a_few_rows() {
+    let mut rng = SmallRng::seed_from_u64(1);
+    for template in ["rate:<ipv6>", "file:<path>", "mail:<word>.<word>@<word>.example"] {
+        let names: Vec<_> =
+            (0..3000).flat_map(|_| [template, "user:<n>"].map(|own| name(own, &mut rng))).collect();
+        let found = listed(&Families::new(1), &names);
+        let patterns: Vec<_> =
+            found.iter().map(|own| own.pattern.escape_ascii().to_string()).collect();
+        assert!(found.len() <= 4 && !patterns.contains(&"*".into()), "{patterns:?}");
     }
 }
 

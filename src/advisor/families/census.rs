@@ -4,9 +4,14 @@ use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
 
-use super::table::{Figures, Table};
-use super::{Families, MAX_LISTED};
+use super::covering::{fold_small, join_depths, keep_largest, redact_rare};
+use super::table::Table;
+use super::{Families, Figures, MAX_LISTED};
 use crate::evict::Counted;
+use crate::scope::{Key, OwnedKey};
+use crate::sketch::Outliers;
+
+const LARGEST_KEYS: usize = 10;
 
 /// One line of a report.
 #[derive(Debug, Clone, PartialEq)]
@@ -20,23 +25,42 @@ pub struct Listed {
 pub struct Census {
     before: Table,
     table: Table,
+    pub largest: Outliers<OwnedKey>,
 }
 
 impl Census {
     pub fn new(families: &Families) -> Self {
-        Self { before: families.table.clone(), table: families.table.clone() }
+        let table = &families.table;
+        Self { before: table.clone(), table: table.clone(), largest: Outliers::new(LARGEST_KEYS) }
     }
 
+    /// For keys of space 0 that have no TTL.
     pub fn note(&mut self, counted: Counted<'_>) {
-        let Counted::Key { name, bytes, is_giant } = counted else {
-            return self.table.clone_from(&self.before);
-        };
+        match counted {
+            Counted::Key { name, bytes, is_giant } => {
+                self.note_key(Key::new(name), bytes, false, is_giant)
+            }
+            Counted::Restarted => self.restart(),
+        }
+    }
+
+    pub fn restart(&mut self) {
+        self.table.clone_from(&self.before);
+        self.largest = Outliers::new(LARGEST_KEYS);
+    }
+
+    /// A giant stands only for itself.
+    pub fn note_key(&mut self, key: Key<'_>, bytes: u64, is_volatile: bool, is_giant: bool) {
         if self.table.is_full() {
             self.table.tidy();
         }
-        let key = Figures { keys: 1.0, bytes: bytes as f64, ..Figures::default() };
-        self.table.count(name, FixedState::default().hash_one(name), |family| {
-            if is_giant { &mut family.figures } else { &mut family.sampled }.add(key, 1.0);
+        if self.largest.admits(bytes) {
+            self.largest.note(key.into(), bytes);
+        }
+        let (bytes, volatile_keys) = (bytes as f64, f64::from(is_volatile));
+        let own = Figures { keys: 1.0, bytes, volatile_keys, ..Figures::default() };
+        self.table.count(key.name, FixedState::default().hash_one(key.name), |family| {
+            if is_giant { &mut family.figures } else { &mut family.sampled }.add(own, 1.0);
         });
     }
 
@@ -44,18 +68,22 @@ impl Census {
     /// `may_see` accepts, and a family with neither keys nor traffic is left out.
     pub fn list(&self, scale: f64, may_see: impl Fn(&[u8]) -> bool) -> Vec<Listed> {
         let mut table = self.table.clone();
-        table.tidy();
-        table.families.retain(|pattern, family| {
+        table.fold_words(true);
+        let mut families = table.families;
+        families.retain(|pattern, family| {
             if !may_see(pattern) {
-                let Figures { keys, bytes, .. } = family.figures;
-                family.figures = Figures { keys, bytes, ..Figures::default() };
+                let Figures { keys, bytes, volatile_keys, .. } = family.figures;
+                family.figures = Figures { keys, bytes, volatile_keys, ..Figures::default() };
                 family.refills = Default::default();
             }
             family.figures.add(std::mem::take(&mut family.sampled), scale);
             family.figures.keys > 0.0 || family.figures.traffic() > 0.0
         });
-        table.keep_largest(MAX_LISTED - 1);
-        let listed = table.families.into_iter().map(|(pattern, family)| Listed {
+        redact_rare(&mut families);
+        fold_small(&mut families);
+        join_depths(&mut families);
+        keep_largest(&mut families, MAX_LISTED - 1);
+        let listed = families.into_iter().map(|(pattern, family)| Listed {
             pattern: pattern.into(),
             figures: Figures {
                 misses: family.figures.misses.min(family.figures.reads),

@@ -1,19 +1,24 @@
 //! Keys by the shape of their names: each family's traffic, and what its misses cost.
-//! Public for the tests only: this is not part of the Rust API.
+//! Public for the tests and the tool only: this is not part of the Rust API.
 
 mod census;
+mod covering;
+mod family;
 mod refill;
 mod shape;
+mod spelling;
 mod stride;
 mod table;
 mod words;
 
 pub use census::{Census, Listed};
-pub use table::Figures;
+pub use family::Figures;
+pub use shape::redacted;
 
 use crate::policy::KeyHasher;
 use crate::scope::{Glob, GlobSet};
 use refill::Probes;
+use shape::MAX_NAME_READ;
 use stride::Stride;
 use table::Table;
 
@@ -26,6 +31,18 @@ const FIRST_COST_MS: f64 = 1.0;
 /// Below this a wait is the network's, and not the refill's.
 const LEAST_COST_MS: f64 = 0.05;
 const HALF_LIFE_US: u64 = 86_400_000_000;
+/// Past this many bytes of names, further reads count at once.
+const MAX_HELD_BYTES: usize = 64 << 10;
+/// A miss is announced while its command runs, so its read is among the latest.
+const MISS_REACH: usize = 16;
+
+/// A sampled read that the server may yet turn out to have refused.
+#[derive(Clone)]
+struct HeldRead {
+    name: std::ops::Range<usize>,
+    weight: f64,
+    has_missed: bool,
+}
 
 #[derive(Clone)]
 pub struct Families {
@@ -33,6 +50,8 @@ pub struct Families {
     hasher: KeyHasher,
     probes: Probes,
     reads: Stride,
+    held_reads: Vec<HeldRead>,
+    held_names: Vec<u8>,
     misses: Stride,
     writes: Stride,
     /// The median of the families' costs.
@@ -49,6 +68,8 @@ impl Families {
             hasher: KeyHasher::new(seed),
             probes: Probes::new(),
             reads,
+            held_reads: Vec::new(),
+            held_names: Vec::new(),
             misses,
             writes,
             typical_ms: FIRST_COST_MS,
@@ -73,8 +94,50 @@ impl Families {
         self.table.count(name, self.hasher.hash(name), |family| family.figures.reads += weight);
     }
 
+    /// As `note_read`, but it counts only at the next `settle_reads`.
+    #[inline]
+    pub fn hold_read(&mut self, name: &[u8]) {
+        self.reads.step().into_iter().for_each(|weight| self.hold_reads(name, weight));
+    }
+
+    #[inline(never)]
+    fn hold_reads(&mut self, name: &[u8], weight: f64) {
+        let start = self.held_names.len();
+        if name.len() > MAX_NAME_READ || start + name.len() >= MAX_HELD_BYTES || name.is_empty() {
+            return self.count_reads(name, weight);
+        }
+        self.held_names.extend_from_slice(name);
+        self.held_reads.push(HeldRead {
+            name: start..start + name.len(),
+            weight,
+            has_missed: false,
+        });
+    }
+
+    /// Counts the held reads that missed, and those of which `has_hit` says so.
+    pub fn settle_reads(&mut self, mut has_hit: impl FnMut(&[u8]) -> bool) {
+        for HeldRead { name, weight, has_missed } in self.held_reads.drain(..) {
+            let name = &self.held_names[name];
+            if has_missed || has_hit(name) {
+                self.table.count(name, self.hasher.hash(name), |own| own.figures.reads += weight);
+            }
+        }
+        self.held_names.clear();
+    }
+
+    /// A simulated adaptive cache had this many more misses of the key than the real one.
+    pub fn note_extra_misses(&mut self, name: &[u8], extra: f64) {
+        self.table.count(name, self.hasher.hash(name), |family| {
+            family.figures.extra_misses += extra;
+            family.figures.extra_variance += extra * extra;
+        });
+    }
+
     /// For a read that has been noted.
     pub fn note_miss(&mut self, name: &[u8], now_us: impl FnOnce() -> u64) {
+        let mut latest = self.held_reads.iter_mut().rev().take(MISS_REACH);
+        let read = latest.find(|read| self.held_names[read.name.clone()] == *name);
+        read.into_iter().for_each(|read| read.has_missed = true);
         let hash = self.hasher.hash(name);
         self.probes.note_miss(hash);
         if let Some(weight) = self.misses.step() {
@@ -141,7 +204,8 @@ impl Families {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        size_of::<Self>() + self.table.memory_bytes() + self.probes.memory_bytes()
+        let held = self.held_reads.capacity() * size_of::<HeldRead>() + self.held_names.capacity();
+        size_of::<Self>() + self.table.memory_bytes() + self.probes.memory_bytes() + held
     }
 }
 

@@ -1,65 +1,17 @@
-//! A bounded table of families. What does not fit is summed under `*`.
+//! A bounded table of families. What does not fit is summed under the nearest pattern that covers it.
 
-use std::collections::HashMap;
-
-use foldhash::fast::FixedState;
-
-use super::refill::Refills;
-use super::shape::{MAX_NAME_READ, Pattern, shape};
+use super::covering::{covers, fold_small, keep_largest};
+use super::family::{ByPattern, Family, REST, merge};
+use super::shape::{Pattern, example, shape};
 use super::words::{Folds, Variety, Word};
 
 const MAX_FAMILIES: usize = 256;
 /// A tidy leaves no more than this many.
 const TIDIED_FAMILIES: usize = 192;
-pub(super) const REST: &[u8] = b"*";
-
-/// Sums, which add up when families merge.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Figures {
-    pub keys: f64,
-    pub bytes: f64,
-    pub reads: f64,
-    pub misses: f64,
-    pub writes: f64,
-}
-
-impl Figures {
-    pub(super) fn add(&mut self, other: Self, scale: f64) {
-        self.keys += other.keys * scale;
-        self.bytes += other.bytes * scale;
-        self.reads += other.reads * scale;
-        self.misses += other.misses * scale;
-        self.writes += other.writes * scale;
-    }
-
-    pub(super) fn traffic(&self) -> f64 {
-        self.reads + self.writes
-    }
-}
-
-#[derive(Debug, Clone, Default)]
-pub(super) struct Family {
-    pub figures: Figures,
-    /// Of a scan's sample, and still to be scaled up.
-    pub sampled: Figures,
-    pub refills: Refills,
-    /// Enough of one name to find its pattern again.
-    example: Box<[u8]>,
-    variety: Variety,
-}
-
-impl Family {
-    pub fn absorb(&mut self, other: Self) {
-        self.figures.add(other.figures, 1.0);
-        self.sampled.add(other.sampled, 1.0);
-        self.refills.absorb(other.refills);
-        self.variety.add(other.variety);
-    }
-}
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Table {
-    pub families: HashMap<Box<[u8]>, Family, FixedState>,
+    pub families: ByPattern,
     folds: Folds,
     has_news: bool,
 }
@@ -84,15 +36,13 @@ impl Table {
         let family = match self.families.get_mut(&pattern[..]) {
             Some(family) => family,
             None => {
-                let example = if self.is_full() {
-                    pattern = Pattern::from_slice(REST);
-                    REST
-                } else {
-                    &name[..name.len().min(MAX_NAME_READ + 1)]
-                };
+                if self.is_full() {
+                    let cover =
+                        covers(&pattern).find(|cover| self.families.contains_key(&cover[..]));
+                    pattern = cover.unwrap_or_else(|| Pattern::from_slice(REST));
+                }
                 self.has_news = true;
-                let new = || Family { example: example.into(), ..Family::default() };
-                self.families.entry(pattern[..].into()).or_insert_with(new)
+                self.families.entry(pattern[..].into()).or_default()
             }
         };
         family.variety.add(key);
@@ -101,50 +51,35 @@ impl Table {
 
     /// Folds the words that have turned out to be identifiers, and makes room for new families.
     pub fn tidy(&mut self) {
-        if !std::mem::take(&mut self.has_news) {
-            return;
-        }
-        let mut words: Vec<(Word, Variety)> = Vec::new();
-        for family in self.families.values() {
-            shape(&family.example, &self.folds, |word, _| words.push((word, family.variety)));
-        }
-        if self.folds.learn(words.into_iter()) {
-            for (pattern, family) in std::mem::take(&mut self.families) {
-                let reshaped = shape(&family.example, &self.folds, |_, _| ());
-                self.put(if *pattern == *REST { REST } else { &reshaped }, family);
+        if std::mem::take(&mut self.has_news) {
+            self.fold_words(self.is_full());
+            if self.families.len() > TIDIED_FAMILIES {
+                fold_small(&mut self.families);
+                keep_largest(&mut self.families, TIDIED_FAMILIES - 1);
             }
         }
-        if self.is_full() {
-            self.keep_largest(TIDIED_FAMILIES);
-        }
     }
 
-    fn put(&mut self, pattern: &[u8], family: Family) {
-        match self.families.get_mut(pattern) {
-            Some(known) => known.absorb(family),
-            None => drop(self.families.insert(pattern.into(), family)),
+    /// With `is_urgent`, fewer different words make an identifier.
+    pub fn fold_words(&mut self, is_urgent: bool) {
+        let mut words: Vec<(Word, Variety)> = Vec::new();
+        for (pattern, family) in &self.families {
+            shape(&example(pattern), &self.folds, |word, _| words.push((word, family.variety)));
         }
-    }
-
-    /// By their shares of the memory and of the traffic together.
-    pub fn keep_largest(&mut self, most: usize) {
-        let sizes = |family: &Family| {
-            [family.figures.bytes + family.sampled.bytes, family.figures.traffic()]
-        };
-        let totals =
-            self.families.values().map(sizes).fold([1.0; 2], |a, b| [a[0] + b[0], a[1] + b[1]]);
-        let share = |family: &Family| sizes(family)[0] / totals[0] + sizes(family)[1] / totals[1];
-        let mut named: Vec<_> = self.families.extract_if(|pattern, _| **pattern != *REST).collect();
-        named.sort_by(|a, b| share(&b.1).total_cmp(&share(&a.1)));
-        for (place, (pattern, family)) in named.into_iter().enumerate() {
-            self.put(if place < most { &pattern } else { REST }, family);
+        if self.folds.learn(words, is_urgent) {
+            for (pattern, family) in std::mem::take(&mut self.families) {
+                merge(
+                    &mut self.families,
+                    &shape(&example(&pattern), &self.folds, |_, _| ()),
+                    family,
+                );
+            }
         }
     }
 
     pub fn memory_bytes(&self) -> usize {
-        let owned = self.families.iter().map(|(pattern, family)| {
-            pattern.len() + family.example.len() + family.refills.memory_bytes()
-        });
+        let owned =
+            self.families.iter().map(|(pattern, own)| pattern.len() + own.refills.memory_bytes());
         self.families.capacity() * size_of::<(Box<[u8]>, Family)>()
             + owned.sum::<usize>()
             + self.folds.memory_bytes()

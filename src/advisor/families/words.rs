@@ -8,7 +8,9 @@ use std::collections::HashMap;
 
 use foldhash::fast::FixedState;
 
+/// The second is for a full table and for a listing, except at the start of a name.
 const MIN_FOLDED_WORDS: usize = 64;
+const MIN_URGENT_WORDS: usize = 16;
 const MANY_KEYS: u32 = 8;
 const MAX_FOLDS: usize = 64;
 const MAX_KEPT_WORDS: usize = 64;
@@ -19,6 +21,7 @@ const HOPEFULS: usize = 16;
 pub(super) struct Word {
     pub place: u64,
     pub text: u64,
+    pub is_first: bool,
 }
 
 /// Counts different keys, while they are few.
@@ -34,7 +37,7 @@ impl Variety {
         self.0 |= other.0;
     }
 
-    fn is_many(self) -> bool {
+    pub fn is_many(self) -> bool {
         self.0.count_ones() >= MANY_KEYS
     }
 }
@@ -72,15 +75,16 @@ impl Folds {
     }
 
     /// Takes in the words of every family. Returns whether it has folded any.
-    pub fn learn(&mut self, words: impl Iterator<Item = (Word, Variety)>) -> bool {
-        let mut words: Vec<_> = words.collect();
+    pub fn learn(&mut self, mut words: Vec<(Word, Variety)>, is_urgent: bool) -> bool {
         words.sort_unstable_by_key(|(word, _)| (word.place, word.text));
         words
             .dedup_by(|(word, keys), (kept, all)| (word == kept).then(|| all.add(*keys)).is_some());
         let before = self.0.len();
         for rivals in words.chunk_by(|a, b| a.0.place == b.0.place) {
             let many = rivals.iter().filter(|(_, keys)| keys.is_many()).map(|(word, _)| word.text);
-            if rivals.len() - many.clone().count() >= MIN_FOLDED_WORDS && self.0.len() < MAX_FOLDS {
+            let is_urgent = is_urgent && !rivals[0].0.is_first;
+            let least = if is_urgent { MIN_URGENT_WORDS } else { MIN_FOLDED_WORDS };
+            if rivals.len() - many.clone().count() >= least && self.0.len() < MAX_FOLDS {
                 let kept = many.take(MAX_KEPT_WORDS).collect();
                 self.0.entry(rivals[0].0.place).or_insert(Fold { kept, ..Fold::default() });
             }
