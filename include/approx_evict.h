@@ -607,6 +607,8 @@ typedef struct approx_api {
     approx_result (*curve_remove)(struct approx_curve *curve, const void *key, size_t key_len);
     approx_result (*curve_result)(const struct approx_curve *curve,
                                   struct approx_curve_report *report);
+    approx_result (*curve_set_unevictable)(struct approx_curve *curve, uint64_t keys, uint64_t bytes);
+    approx_result (*curve_reliable_points)(const struct approx_curve *curve, uint64_t *bits);
 } approx_api;
 
 #ifdef __cplusplus
@@ -675,6 +677,19 @@ approx_result approx_curve_remove(struct approx_curve *curve, const void *key, s
 
 approx_result approx_curve_result(const struct approx_curve *curve,
                                   struct approx_curve_report *report);
+
+/**
+ * Says how much of the cache can never be evicted, whether or not it has had any traffic.
+ */
+approx_result approx_curve_set_unevictable(struct approx_curve *curve,
+                                           uint64_t keys,
+                                           uint64_t bytes);
+
+/**
+ * Sets bit `n` if point `n` of approx_curve_result is reliable: its caches are warm, and their
+ * start no longer shows in it.
+ */
+approx_result approx_curve_reliable_points(const struct approx_curve *curve, uint64_t *bits);
 
 /**
  * Makes a cutoff, which you free with approx_cutoff_free. `mode` is one of APPROX_CUTOFF_*, and

@@ -51,6 +51,12 @@ static void the_curve_finds_the_size_of_a_loop(void) {
     CHECK(report.reads == 10000 && report.miss_ratio == 0.01 && report.reliable);
     CHECK(report.points[4].limit == 8000 && report.points[4].lru == 1 && report.points[4].adaptive < 0.6);
     CHECK(report.points[5].lru == 0.01);
+    uint64_t reliable_points = 1;
+    OK(API(curve_reliable_points)(curve, &reliable_points));
+    CHECK(reliable_points >> 5 == 0); /* These caches have never been full. */
+    OK(API(curve_set_unevictable)(curve, 1, 4000));
+    OK(API(curve_result)(curve, &report));
+    CHECK(!report.reliable);
     API(curve_free)(curve);
 }
 

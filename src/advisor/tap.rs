@@ -44,6 +44,8 @@ struct Lane {
     reads: u64,
     misses: u64,
     lost: Option<u64>,
+    /// Refused reads that cannot be told from the hits around them.
+    doubtful: u64,
 }
 
 pub struct Tap {
@@ -79,6 +81,7 @@ impl Tap {
             reads: 0,
             misses: 0,
             lost: None,
+            doubtful: 0,
         };
         self.lanes.truncate(1);
         self.lanes.extend(curves.take(MAX_LANES).skip(self.lanes.len()).map(lane));
@@ -154,18 +157,34 @@ impl Tap {
                 || self.names.len() >= MAX_NAME_BYTES / 4)
     }
 
-    /// `describe` is given a name, its space if that is known, and the lane that asks.
+    /// Takes back this many of the hits since the last drain, and returns whether any are left.
+    pub fn refuse_hits(&mut self, refused: u64) -> bool {
+        let hits = |lane: &Lane| lane.reads.saturating_sub(lane.misses);
+        let all_hits = self.lanes.first().map_or(0, hits).max(refused).max(1);
+        for lane in &mut self.lanes {
+            let own_refused = hits(lane) * refused / all_hits;
+            lane.reads -= own_refused;
+            lane.doubtful = own_refused.min(hits(lane));
+        }
+        self.events.retain(|event| refused < all_hits || event.happening != Happening::Hit);
+        refused < all_hits
+    }
+
+    /// `describe` is given a name, its space if that is known, and the lane that asks. `differs` is
+    /// given each key that the first curve's cache and the real one did not both have or both lack.
     pub fn drain_into<'a>(
         &mut self,
         curves: impl Iterator<Item = &'a mut Curve>,
         now_ms: f64,
         mut describe: impl FnMut(&[u8], Option<u32>, usize) -> Option<Item>,
+        mut differs: impl FnMut(&[u8], f64),
     ) {
         for (at, (lane, curve)) in self.lanes.iter_mut().zip(curves).enumerate() {
             curve.count(std::mem::take(&mut lane.reads), std::mem::take(&mut lane.misses), now_ms);
             for event in self.events.iter().filter(|event| event.is_in(at)) {
                 let name = &self.names[event.name.0 as usize..event.name.1 as usize];
                 let mut item = || describe(name, event.space.or(lane.scope.space), at);
+                let extra_before = curve.extra_misses().filter(|_| at == 0);
                 match event.happening {
                     _ if event.id > curve.threshold() => {}
                     Happening::Hit => curve.note_hit(event.id, item, now_ms),
@@ -173,7 +192,11 @@ impl Tap {
                     Happening::Write(action) => curve.note_write(event.id, action, item(), now_ms),
                     Happening::Removal => curve.note_removed(event.id),
                 }
+                let extra =
+                    extra_before.zip(curve.extra_misses()).map(|(before, now)| now - before);
+                extra.filter(|extra| extra.abs() >= 0.5).into_iter().for_each(|n| differs(name, n));
             }
+            curve.note_doubtful(std::mem::take(&mut lane.doubtful));
             lane.lost.take().into_iter().for_each(|reads| curve.note_lost(reads));
             lane.threshold = curve.threshold();
         }

@@ -186,3 +186,26 @@ pub extern "C" fn approx_curve_result(
         })
     })
 }
+
+/// Says how much of the cache can never be evicted, whether or not it has had any traffic.
+#[unsafe(no_mangle)]
+pub extern "C" fn approx_curve_set_unevictable(
+    curve: Option<&mut approx_curve>,
+    keys: u64,
+    bytes: u64,
+) -> approx_result {
+    guard(|| present(curve).map(|curve| curve.0.set_unevictable(keys, bytes)))
+}
+
+/// Sets bit `n` if point `n` of approx_curve_result is reliable: its caches are warm, and their
+/// start no longer shows in it.
+#[unsafe(no_mangle)]
+pub extern "C" fn approx_curve_reliable_points(
+    curve: Option<&approx_curve>,
+    bits: Option<&mut MaybeUninit<u64>>,
+) -> approx_result {
+    produce(bits, || {
+        let points = present(curve)?.0.report().reliable_points;
+        Ok(points.iter().rev().fold(0, |bits, &is_reliable| bits << 1 | u64::from(is_reliable)))
+    })
+}

@@ -233,6 +233,12 @@ pub struct approx_api {
         curve: Option<&approx_curve>,
         report: Option<&mut MaybeUninit<approx_curve_report>>,
     ) -> approx_result,
+    pub curve_set_unevictable:
+        extern "C" fn(curve: Option<&mut approx_curve>, keys: u64, bytes: u64) -> approx_result,
+    pub curve_reliable_points: extern "C" fn(
+        curve: Option<&approx_curve>,
+        bits: Option<&mut MaybeUninit<u64>>,
+    ) -> approx_result,
 }
 
 static API: approx_api = approx_api {
@@ -298,6 +304,8 @@ static API: approx_api = approx_api {
     curve_store: approx_curve_store,
     curve_remove: approx_curve_remove,
     curve_result: approx_curve_result,
+    curve_set_unevictable: approx_curve_set_unevictable,
+    curve_reliable_points: approx_curve_reliable_points,
 };
 
 /// The APPROX_ABI_VERSION of the library that is running. Any thread.

@@ -158,6 +158,40 @@ fn it_says_when_it_has_seen_too_little() {
 }
 
 #[test]
+fn a_point_is_reliable_only_once_it_is_right_for_a_warm_cache() {
+    let (keys, mut curve) = (20_000, Curve::new(400_000, 1));
+    let mut truths =
+        curve.report().points.map(|point| Lru { limit: point.limit, ..Lru::default() });
+    let (mut real, mut reports) = (Lru { limit: 400_000, ..Lru::default() }, Vec::new());
+    for (now, request) in (0..500_000).zip(requests(keys, false)) {
+        // The curve joins when every cache is warm.
+        if now < 200_000 {
+            real.serve(request, now);
+            truths.iter_mut().for_each(|truth| (truth.reads, truth.misses) = (0, 0));
+        } else {
+            watch(&mut curve, &mut real, request, now);
+            reports.extend((now % 15_000 == 0).then(|| curve.report()));
+        }
+        truths.iter_mut().for_each(|truth| _ = truth.serve(request, now));
+    }
+    for (report, (at, truth)) in
+        reports.iter().flat_map(|own| truths.iter().enumerate().map(move |point| (own, point)))
+    {
+        let is_right =
+            |lru: f64| (lru * truth.reads as f64 / truth.misses as f64 - 1.0).abs() < 0.1;
+        assert!(
+            !report.reliable_points[at] || is_right(report.points[at].lru),
+            "{at} of {report:?}"
+        );
+        assert!(report.warm_points[at].is_none_or(|warm| is_right(warm.lru)), "{at} of {report:?}");
+    }
+    assert!(
+        !reports[0].reliable_points[8]
+            && reports[reports.len() - 1].reliable_points[..6] == [true; 6]
+    );
+}
+
+#[test]
 fn keys_older_than_the_curve_are_no_misses() {
     let mut curve = Curve::new(1 << 20, 1);
     (0..20_000u32).for_each(|n| curve.hit(&(n % 1000).to_le_bytes(), Item::new(100), 0.0));
@@ -184,6 +218,19 @@ fn overheads_and_protected_keys_take_room() {
     ] {
         assert!(lru_at_limit(overhead, 0) > 0.9, "{overhead:?}");
     }
+}
+
+#[test]
+fn unevictable_keys_are_charged_once_whether_or_not_they_were_seen() {
+    let lru_at_limit = |seen: u32, keys: u64| {
+        let (mut curve, mut pinned) = (Curve::new(120_000, 1), Item::new(100));
+        pinned.protected = true;
+        (0..seen).for_each(|n| curve.store(&n.to_be_bytes()[1..], pinned, 0.0));
+        curve.set_unevictable(keys, keys * 100);
+        (0..20_000u32).for_each(|n| curve.hit(&(n % 1000).to_le_bytes(), Item::new(100), 0.0));
+        curve.report().points[4].lru
+    };
+    assert!(lru_at_limit(150, 150) == 0.0 && lru_at_limit(0, 250) > 0.9);
 }
 
 #[test]

@@ -7,7 +7,7 @@
 //! Caches that have never been full are all alike, so the largest one there stands for the rest.
 
 use super::Item;
-use super::rung::{Miniature, Rung};
+use super::rung::{Holdings, Miniature, Rung};
 use super::sample::{RUNGS, SIDES, Sample, Side};
 use crate::evict::{Evictor, EvictorConfig};
 use crate::policy::Action;
@@ -35,7 +35,15 @@ impl Ladder {
     }
 
     pub fn cache(&self, at: usize, side: Side) -> &Miniature {
-        &self.rungs[at.min(self.rungs.len() - 1)].holdings.sides[side as usize]
+        &self.holdings(at).sides[side as usize]
+    }
+
+    pub fn holdings(&self, at: usize) -> &Holdings {
+        &self.rungs[at.min(self.rungs.len() - 1)].holdings
+    }
+
+    pub fn holdings_mut(&mut self) -> impl Iterator<Item = &mut Holdings> {
+        self.rungs.iter_mut().map(|rung| &mut rung.holdings)
     }
 
     pub fn caches_mut(&mut self) -> impl Iterator<Item = &mut Miniature> {

@@ -8,6 +8,7 @@ mod ladder;
 mod rung;
 mod sample;
 mod tally;
+mod warmth;
 
 use crate::error::{Error, require};
 use crate::evict::KeepRecent;
@@ -15,6 +16,7 @@ use crate::policy::{Action, KeyHasher, Objective};
 use ladder::Ladder;
 use sample::{RUNGS, SIDES, Side};
 use tally::Tally;
+use warmth::Warmth;
 
 /// The rung of the limit itself.
 const MIDDLE: usize = RUNGS / 2;
@@ -28,6 +30,11 @@ const BYTES_PER_KEY: usize = 570;
 /// Fewer sampled keys than this prove nothing, unless they are all there are.
 const MIN_KEYS: u64 = 100;
 const THINNING: f64 = 0.875;
+/// A point is reliable once its warm-up has moved it by less than this share.
+const MAX_WARM_UP_ERROR: f64 = 0.05;
+/// If this share of the limit turns out to be taken or freed, the earlier counts are of other caches.
+const UNSEEN_LEAP: f64 = 0.1;
+const READS_PER_WARMTH_CHECK: u64 = 256;
 
 /// What a cache knows of an entry.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -88,6 +95,16 @@ pub struct CurveReport {
     pub reliable: bool,
     /// From a quarter of the limit to four times it, in steps of the square root of two.
     pub points: [Point; RUNGS],
+    /// For each point, whether its caches are warm, and have been for so long that their start no
+    /// longer shows in it.
+    pub reliable_points: [bool; RUNGS],
+    /// The same points, counted only since their caches were warm. `None` until there are enough of
+    /// those reads. The points up to the limit itself are all counted from when that one was warm.
+    pub warm_points: [Option<Point>; RUNGS],
+    /// What really happened since then.
+    pub warm_miss_ratio: Option<f64>,
+    /// As given to [`Curve::set_unevictable`].
+    pub unevictable_bytes: u64,
 }
 
 /// Watches a cache under any policy, and says what `adaptive` and exact LRU would have missed.
@@ -123,6 +140,12 @@ pub struct Curve {
     ladder: Ladder,
     tally: Tally,
     halved_at_ms: Option<f64>,
+    reads_since_warmth_check: u64,
+    /// Before the cache of the limit was warm.
+    cold_reads: f64,
+    unevictable_bytes: u64,
+    /// The keys and bytes that cannot be evicted, less those that the sample stands for.
+    unseen: (f64, f64),
 }
 
 fn steps_up(steps: f64) -> f64 {
@@ -146,6 +169,10 @@ impl Curve {
             ladder: Ladder::new(seed),
             tally: Tally::default(),
             halved_at_ms: None,
+            reads_since_warmth_check: 0,
+            cold_reads: 0.0,
+            unevictable_bytes: 0,
+            unseen: (0.0, 0.0),
         };
         curve.size_rooms();
         curve
@@ -169,9 +196,30 @@ impl Curve {
             self.ladder.shift(steps as isize);
         }
         if steps.abs() > 1.0 {
-            self.tally.guessed_reads = self.tally.reads;
+            self.distrust_counts();
         }
         self.size_rooms();
+    }
+
+    /// Says how much of the cache can never be evicted, whether or not it has had any traffic. That
+    /// much of every limit is then taken. Call it again as the figures change.
+    pub fn set_unevictable(&mut self, keys: u64, bytes: u64) {
+        let seen =
+            self.ladder.sample.entries.iter().filter(|entry| entry.pinned && entry.is_held());
+        let seen =
+            seen.fold((0.0, 0.0), |sum, entry| (sum.0 + 1.0, sum.1 + f64::from(entry.bytes)));
+        let unseen = (keys as f64 - seen.0 * self.weight(), bytes as f64 - seen.1 * self.weight());
+        if (unseen.1 - self.unseen.1).abs() > UNSEEN_LEAP * self.limit as f64 {
+            self.distrust_counts();
+        }
+        (self.unevictable_bytes, self.unseen) = (bytes, unseen);
+        self.size_rooms();
+    }
+
+    fn distrust_counts(&mut self) {
+        self.tally.guessed_reads = self.tally.reads;
+        self.ladder.holdings_mut().for_each(|holdings| holdings.warmth = Warmth::Cold);
+        self.ladder.caches_mut().for_each(|cache| cache.stored_keys = cache.keys as f64);
     }
 
     /// Says how much of a limit holds no entries under each policy.
@@ -217,26 +265,72 @@ impl Curve {
 
     /// The curve as it stands.
     pub fn report(&self) -> CurveReport {
-        let [adaptive, lru] = SIDES.map(|side| {
-            let mut ratios: [f64; RUNGS] =
-                std::array::from_fn(|at| self.tally.ratio(self.ladder.cache(at, side).misses));
-            // Only noise makes more memory miss more.
-            (MIDDLE + 1..RUNGS).for_each(|at| ratios[at] = ratios[at].min(ratios[at - 1]));
-            (0..MIDDLE).rev().for_each(|at| ratios[at] = ratios[at].max(ratios[at + 1]));
-            ratios
+        let ratios = |at| SIDES.map(|side| self.tally.ratio(self.ladder.cache(at, side).misses));
+        let points = self.points(|at| Some(ratios(at)));
+        let warm_points = self.points(|at| {
+            let (holdings, tally) = (self.ladder.holdings(at), self.warm_tally(at)?);
+            let since = holdings.warmth.start()?.misses;
+            Some([0, 1].map(|side| tally.ratio(holdings.sides[side].misses - since[side])))
         });
-        let keys = self.ladder.cache(MIDDLE, Side::Adaptive).keys;
+        let reliable = self.is_enough(&self.tally, MIDDLE);
+        let is_close = |all: f64, warm: f64| (all - warm).abs() <= MAX_WARM_UP_ERROR * warm;
+        let is_steady = |at| matches!(self.ladder.holdings(at).warmth, Warmth::Steady(_));
         CurveReport {
             reads: self.tally.reads as u64,
             miss_ratio: self.tally.real_ratio(),
             limit: self.limit,
-            reliable: self.tally.is_enough(keys)
-                && (keys >= MIN_KEYS || self.threshold == u64::MAX),
-            points: std::array::from_fn(|at| Point {
-                limit: self.limit_of(at).round() as u64,
-                adaptive: adaptive[at],
-                lru: lru[at],
+            reliable,
+            points: points.map(|point| point.expect("each has been given ratios")),
+            reliable_points: std::array::from_fn(|at| {
+                points[at].zip(warm_points[at]).is_some_and(|(all, warm)| {
+                    reliable
+                        && is_steady(at)
+                        && is_close(all.adaptive, warm.adaptive)
+                        && is_close(all.lru, warm.lru)
+                })
             }),
+            warm_points,
+            warm_miss_ratio: self.warm_tally(MIDDLE).map(|tally| tally.real_ratio()),
+            unevictable_bytes: self.unevictable_bytes,
+        }
+    }
+
+    /// Only noise makes more memory miss more, so each point is bounded by the next toward the limit.
+    fn points(&self, ratios: impl Fn(usize) -> Option<[f64; 2]>) -> [Option<Point>; RUNGS] {
+        let mut ratios: [_; RUNGS] = std::array::from_fn(ratios);
+        for at in (MIDDLE + 1..RUNGS).chain((0..MIDDLE).rev()) {
+            let (inner, bound): (_, fn(f64, f64) -> f64) =
+                if at > MIDDLE { (ratios[at - 1], f64::min) } else { (ratios[at + 1], f64::max) };
+            if let Some((own, inner)) = ratios[at].as_mut().zip(inner) {
+                *own = [0, 1].map(|side| bound(own[side], inner[side]));
+            }
+        }
+        std::array::from_fn(|at| {
+            let [adaptive, lru] = ratios[at]?;
+            Some(Point { limit: self.limit_of(at).round() as u64, adaptive, lru })
+        })
+    }
+
+    /// The counts since a size was warm, if they are enough.
+    fn warm_tally(&self, at: usize) -> Option<Tally> {
+        let tally = self.tally.since(&self.ladder.holdings(at).warmth.start()?.tally);
+        self.is_enough(&tally, at.max(MIDDLE)).then_some(tally)
+    }
+
+    fn is_enough(&self, tally: &Tally, at: usize) -> bool {
+        let keys = self.ladder.cache(at, Side::Adaptive).keys;
+        tally.is_enough(keys) && (keys >= MIN_KEYS || self.threshold == u64::MAX)
+    }
+
+    /// The smaller caches follow that of the limit, so that their counts are of the same reads.
+    fn check_warmth(&mut self) {
+        let (tally, middle) = (self.tally, self.ladder.holdings(MIDDLE));
+        self.cold_reads = middle.warmth.start().map_or(tally.reads, |_| self.cold_reads);
+        let (middle, middle_change) = (middle.at, middle.warmth.due_change(&middle.sides, &tally));
+        for rung::Holdings { at, warmth, sides, .. } in self.ladder.holdings_mut() {
+            let change =
+                if *at > middle { warmth.due_change(sides, &tally) } else { middle_change };
+            change.into_iter().for_each(|change| warmth.apply(change, sides, tally));
         }
     }
 
@@ -258,7 +352,9 @@ impl Curve {
     fn size_rooms(&mut self) {
         self.ladder.set_rooms(std::array::from_fn(|at| {
             self.overheads.map(|overhead| {
-                let room = self.limit_of(at) * (1.0 - overhead.share) - overhead.fixed_bytes as f64;
+                let unseen = self.unseen.0 * overhead.bytes_per_key as f64 + self.unseen.1;
+                let taken = overhead.fixed_bytes as f64 + unseen;
+                let room = self.limit_of(at) * (1.0 - overhead.share) - taken;
                 ((room / self.weight()) as u64, overhead.bytes_per_key.min(u32::MAX.into()))
             })
         }));
@@ -283,6 +379,8 @@ impl Curve {
         self.threshold = ((self.threshold as f64 * kept_share) as u64).max(1);
         let threshold = self.threshold;
         self.remove_all(|entry| entry.id > threshold);
+        self.ladder.caches_mut().for_each(|cache| cache.stored_keys *= kept_share);
+        self.ladder.holdings_mut().for_each(|holdings| holdings.warmth.thin(kept_share));
         self.size_rooms();
     }
 
@@ -303,8 +401,15 @@ impl Curve {
         *halved_at_ms += f64::from(days) * HALF_LIFE_MS;
         for _ in 0..days.min(64) {
             self.tally.halve();
+            self.cold_reads /= 2.0;
             self.ladder.caches_mut().for_each(|cache| cache.misses /= 2.0);
+            self.ladder.holdings_mut().for_each(|holdings| holdings.warmth.halve());
         }
+        if self.reads_since_warmth_check >= READS_PER_WARMTH_CHECK {
+            self.reads_since_warmth_check = 0;
+            self.check_warmth();
+        }
+        self.reads_since_warmth_check += reads;
         self.tally.reads += reads as f64;
         self.tally.misses += misses as f64;
     }
@@ -362,6 +467,24 @@ impl Curve {
         self.threshold
     }
 
+    /// Once the adaptive cache of the limit is warm: its misses, less those that the real cache had
+    /// of the same keys.
+    pub(crate) fn extra_misses(&self) -> Option<f64> {
+        let holdings = self.ladder.holdings(MIDDLE);
+        let misses = holdings.sides[Side::Adaptive as usize].misses;
+        holdings.warmth.start().map(|_| misses - self.tally.sampled_misses)
+    }
+
+    /// The share of the reads since then.
+    pub(crate) fn warm_share(&self) -> f64 {
+        self.warm_tally(MIDDLE).map_or(0.0, |_| 1.0 - self.cold_reads / self.tally.reads)
+    }
+
+    /// The sample may have taken in this many reads that did not run.
+    pub(crate) fn note_doubtful(&mut self, reads: u64) {
+        self.tally.guessed_reads += reads as f64;
+    }
+
     /// Sampled requests came faster than they could be queued, so the sample is too large.
     pub(crate) fn note_lost(&mut self, reads: u64) {
         self.tally.guessed_reads += reads as f64 * self.weight();
@@ -375,6 +498,8 @@ impl Curve {
         self.remove_all(|entry| space.is_none_or(|space| entry.space == space as u16));
         if self.ladder.sample.len() == 0 {
             self.ladder.caches_mut().for_each(|cache| cache.has_evicted = false);
+            self.ladder.caches_mut().for_each(|cache| cache.stored_keys = 0.0);
+            self.ladder.holdings_mut().for_each(|holdings| holdings.warmth = Warmth::Cold);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! One size on the curve: a miniature cache under the real evictor, and one under exact LRU.
 
 use super::sample::{Entry, MAX_SLOTS, NO_SLOT, SIDES, Sample, Side};
+use super::warmth::Warmth;
 use crate::evict::{Batch, Evictor, Host, Scanned};
 use crate::policy::Facts;
 use crate::scope::Key;
@@ -27,6 +28,8 @@ pub(super) struct Miniature {
     /// Scaled up to the whole cache.
     pub misses: f64,
     pub has_evicted: bool,
+    /// All that have come in, in the terms of the present sample.
+    pub stored_keys: f64,
 }
 
 impl Miniature {
@@ -47,6 +50,7 @@ pub(super) struct Holdings {
     /// Its place among the sizes.
     pub at: usize,
     pub sides: [Miniature; 2],
+    pub warmth: Warmth,
     /// A bit for each shuffled slot of the adaptive side.
     present: Box<[u64; MAX_SLOTS / 64]>,
     cursor: usize,
@@ -68,6 +72,7 @@ impl Holdings {
             (true, false) => (cache.keys - 1, cache.bytes - bytes),
             _ => return,
         };
+        cache.stored_keys += f64::from(life > 0);
         if side == Side::Adaptive {
             let bit = usize::from(slot) * SHUFFLE % MAX_SLOTS;
             self.present[bit / 64] ^= 1 << (bit % 64);
@@ -109,7 +114,11 @@ pub(super) struct Rung {
 impl Rung {
     pub fn new(evictor: Evictor) -> Self {
         let (sides, present) = (Default::default(), Box::new([0; MAX_SLOTS / 64]));
-        Self { evictor, holdings: Holdings { at: 0, sides, present, cursor: 0 }, rest: 0 }
+        Self {
+            evictor,
+            holdings: Holdings { at: 0, sides, warmth: Warmth::Cold, present, cursor: 0 },
+            rest: 0,
+        }
     }
 
     /// Stores a key afresh on one side. The caller has recorded that.

@@ -30,6 +30,16 @@ impl Tally {
         }
     }
 
+    pub fn since(&self, earlier: &Self) -> Self {
+        Self {
+            reads: self.reads - earlier.reads,
+            misses: self.misses - earlier.misses,
+            sampled_reads: self.sampled_reads - earlier.sampled_reads,
+            sampled_misses: self.sampled_misses - earlier.sampled_misses,
+            guessed_reads: self.guessed_reads - earlier.guessed_reads,
+        }
+    }
+
     pub fn real_ratio(&self) -> f64 {
         (self.misses / self.reads.max(1.0)).min(1.0)
     }
@@ -41,7 +51,7 @@ impl Tally {
         (corrected / self.reads.max(1.0)).clamp(0.0, 1.0)
     }
 
-    /// `keys` are those in the miniature of the limit itself.
+    /// `keys` are those in the miniature.
     pub fn is_enough(&self, keys: u64) -> bool {
         self.reads >= MIN_READS
             && self.sampled_reads >= MIN_SAMPLED_READS.max(keys as f64 * MIN_READS_PER_KEY)

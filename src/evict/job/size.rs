@@ -137,6 +137,23 @@ impl SizeJob {
         deadline_us: u64,
         mut show: impl FnMut(Counted<'_>),
     ) -> bool {
+        self.step_sampling(host, giants, deadline_us, |shown| {
+            show(shown.map_or(Counted::Restarted, |(sample, bytes, is_giant)| Counted::Key {
+                name: sample.key.name,
+                bytes,
+                is_giant,
+            }))
+        })
+    }
+
+    /// As `step_showing`, with each key's facts, its size and whether it is a giant. `None` is a restart.
+    pub(crate) fn step_sampling(
+        &mut self,
+        host: &mut impl Host,
+        giants: &mut Outliers<OwnedKey>,
+        deadline_us: u64,
+        mut show: impl FnMut(Option<(&Sample<'_>, u64, bool)>),
+    ) -> bool {
         loop {
             while let Some(giant) = self.uncounted.pop() {
                 self.count_giant(giant, host, giants, &mut show);
@@ -149,7 +166,7 @@ impl SizeJob {
                 if self.counted.binary_search_by(order).is_err() {
                     let bytes = sample.bytes(host);
                     self.tally.add(sample.key.name, bytes, false);
-                    show(Counted::Key { name: sample.key.name, bytes, is_giant: false });
+                    show(Some((sample, bytes, false)));
                     if giants.admits(bytes) {
                         giants.note(sample.key.into(), bytes);
                     }
@@ -160,7 +177,7 @@ impl SizeJob {
             match polled {
                 Polled::Restarted => {
                     self.begin(host, giants);
-                    show(Counted::Restarted);
+                    show(None);
                 }
                 Polled::Done => return true,
                 Polled::More if host.elapsed_us() >= deadline_us => return false,
@@ -184,7 +201,7 @@ impl SizeJob {
         giant: OwnedKey,
         host: &mut impl Host,
         giants: &mut Outliers<OwnedKey>,
-        show: &mut impl FnMut(Counted<'_>),
+        show: &mut impl FnMut(Option<(&Sample<'_>, u64, bool)>),
     ) {
         let key = giant.as_key();
         let Some(facts) = host.lookup(key, None) else { return giants.forget(&giant) };
@@ -193,7 +210,7 @@ impl SizeJob {
         giants.note(giant.clone(), bytes);
         if self.poll.scope.contains(key, sample.expires()) {
             self.tally.add(key.name, bytes, true);
-            show(Counted::Key { name: key.name, bytes, is_giant: true });
+            show(Some((&sample, bytes, true)));
             self.counted.push(giant);
         }
     }
