@@ -3,11 +3,13 @@
 use super::api::{Ctx, ServerInfo, allocated_bytes, assumed};
 use super::keyspace::{Keyspace, Reach, Server, wall_clock_ms};
 use super::observer::{self, OBSERVER};
+use super::unevictable::{Progress, Unevictable, table_bytes};
 use crate::advisor::tap::Tap;
 use crate::advisor::{Curve, CurveReport, Item, Overhead};
 use crate::evict::{BudgetSpec, Host, KeepRecent, LEVEL_SHARE};
 use crate::policy::Objective;
-use crate::scope::{Key, Scope};
+use crate::scope::{Glob, Key, OwnedKey, Scope};
+use crate::sketch::Outliers;
 use crate::syntax::Settings;
 
 /// The budgets' curves share this much, and so only this many can be kept at once.
@@ -16,9 +18,6 @@ const MAX_BUDGET_CURVES: usize = 12;
 /// What holding a limit takes, with the statistics that the server keeps of its commands: in all,
 /// and for each key.
 const MODULE_BYTES: (u64, u64) = (256 << 10, 14);
-/// What MEMORY USAGE leaves out: a key's place in the table, and in that of expiries.
-const TABLE_BYTES_PER_KEY: u64 = 12;
-const EXPIRY_ENTRY_BYTES: u64 = 24;
 /// On Redis 7.0 a key that was read is looked for in this many databases.
 const MAX_SEARCHED_DATABASES: usize = 16;
 
@@ -39,6 +38,9 @@ pub struct Curves {
     /// 0 until the server has finished starting, which is after it has loaded the module.
     empty_server_bytes: u64,
     volatile_only: bool,
+    protected: Vec<Glob>,
+    /// `None` once it is known that every key may be evicted.
+    unevictable: Option<Unevictable>,
     objective: Objective,
     keep_recent: KeepRecent,
     seed: u64,
@@ -50,7 +52,7 @@ impl Curves {
     }
 
     pub fn stop(&mut self) {
-        self.watched = Vec::new();
+        (self.watched, self.unevictable) = (Vec::new(), None);
         OBSERVER.with(|observer| observer.tap = None);
     }
 
@@ -59,9 +61,14 @@ impl Curves {
         ctx: Ctx<'_>,
         settings: &Settings,
         named: &[BudgetSpec],
-        limit: u64,
+        (limit, volatile_only): (u64, bool),
     ) {
-        (self.limit, self.volatile_only) = (limit, settings.volatile_only);
+        let is_same = volatile_only == self.volatile_only && settings.protected() == self.protected;
+        (self.limit, self.volatile_only) = (limit, volatile_only);
+        self.protected = settings.protected().into();
+        if !(is_same && self.is_on()) {
+            self.remeasure(!is_same);
+        }
         (self.objective, self.keep_recent) = (settings.objective, settings.keep_recent());
         let lanes_before = self.scopes();
         if !self.is_on() {
@@ -84,11 +91,42 @@ impl Curves {
         }
     }
 
+    /// With `even_if_none`, it measures once where no key can be unevictable, to correct the curve.
+    fn remeasure(&mut self, even_if_none: bool) {
+        let is_needed = even_if_none || self.has_unevictable_keys();
+        self.unevictable = is_needed.then(|| Unevictable::new(self.volatile_only));
+    }
+
+    fn has_unevictable_keys(&self) -> bool {
+        self.volatile_only || !self.protected.is_empty()
+    }
+
+    /// Returns whether there is more to do at once.
+    #[inline]
+    pub fn measure_unevictable(
+        &mut self,
+        ctx: Ctx<'_>,
+        server: &mut Server,
+        giants: &mut Outliers<OwnedKey>,
+        ends_us: u64,
+    ) -> bool {
+        let Some(unevictable) = &mut self.unevictable else { return false };
+        let progress = unevictable.step(ctx, server, giants, ends_us);
+        if let Progress::Measured { keys, bytes } = progress {
+            // The sample must be up to date, or the keys that it has yet to hear of would count twice.
+            self.catch_up(ctx, server, true);
+            self.watched[0].curve.set_unevictable(keys, bytes);
+            self.unevictable = self.unevictable.take().filter(|_| self.has_unevictable_keys());
+        }
+        matches!(progress, Progress::Measuring)
+    }
+
     /// Forgets all that the curves have seen.
     pub fn reset(&mut self) {
         let watched = std::mem::take(&mut self.watched);
         self.stop();
         watched.into_iter().for_each(|old| self.watch(old.budget));
+        self.remeasure(false);
         self.tune();
         self.lay_lanes();
     }
@@ -155,6 +193,8 @@ impl Curves {
     /// For when a database, or with `None` every one, has been emptied or replaced.
     pub fn clear(&mut self, db: Option<u32>) {
         self.watched.iter_mut().for_each(|watched| watched.curve.clear(db));
+        self.remeasure(false);
+        self.unevictable = self.unevictable.take().filter(|_| self.is_on());
     }
 
     /// Takes in what the hooks have queued, if that is due or `wanted`.
@@ -168,17 +208,29 @@ impl Curves {
             self.watched.iter().map(|watched| self.rule(watched)).collect();
         let mut reach = Reach::default();
         let mut host = Keyspace::new(ctx, server, &mut reach, None);
-        let describe = |name: &[u8], db: Option<u32>, lane: usize| {
+        let mut describe = |name: &[u8], db: Option<u32>, lane: usize| {
             let others = databases.iter().copied().filter(|&other| db.is_none() && other != 0);
             let mut spaces = [db.unwrap_or(0)].into_iter().chain(others);
             spaces.find_map(|space| rules[lane].describe(&mut host, Key { space, name }))
         };
+        let refused = OBSERVER.with(|observer| observer.refusals.take_refused_keys()).unwrap_or(0);
+        let has_hits = refused == 0 || tap.refuse_hits(refused);
+        // Describing a key asks the observer for its cost, so that must not be in use meanwhile.
+        let mut differences = Vec::new();
         tap.drain_into(
             self.watched.iter_mut().map(|watched| &mut watched.curve),
             wall_clock_ms(),
-            describe,
+            &mut describe,
+            |name, extra_misses| differences.push((name.to_vec(), extra_misses)),
         );
-        OBSERVER.with(|observer| observer.tap = Some(tap));
+        OBSERVER.with(|observer| {
+            let (families, mut exists) = (&mut observer.families, |name: &[u8]| {
+                databases.iter().any(|&space| host.lookup(Key { space, name }, None).is_some())
+            });
+            families.settle_reads(|name| refused == 0 || has_hits && exists(name));
+            differences.iter().for_each(|(name, extra)| families.note_extra_misses(name, *extra));
+            observer.tap = Some(tap);
+        });
     }
 
     fn rule(&self, watched: &Watched) -> Rule {
@@ -191,6 +243,10 @@ impl Curves {
 
     pub fn server_report(&self) -> Option<CurveReport> {
         self.watched.first().map(|watched| watched.curve.report())
+    }
+
+    pub fn warm_share(&self) -> f64 {
+        self.watched.first().map_or(0.0, |watched| watched.curve.warm_share())
     }
 
     /// A budget that has no curve takes over from the one that was asked for longest ago.
@@ -238,11 +294,8 @@ impl Rule {
         let (facts, usage) = host.glance(key)?;
         let ttl_ms = facts.expires_at_ms.map(|at_ms| at_ms - host.now_ms());
         let is_exempt = self.volatile && ttl_ms.is_none();
-        let expiry_entry =
-            if assumed().release.keeps_expiry_in_key() { 0 } else { EXPIRY_ENTRY_BYTES };
-        let tables = TABLE_BYTES_PER_KEY + ttl_ms.map_or(0, |_| TABLE_BYTES_PER_KEY + expiry_entry);
         let bytes = match self.counts {
-            Counts::Memory => usage + tables,
+            Counts::Memory => usage + table_bytes(ttl_ms.is_some()),
             Counts::Usage if is_exempt => 0,
             Counts::Usage => usage,
         };

@@ -7,7 +7,7 @@ use super::inbox::{INBOX, request_bytes};
 use super::keyspace::wall_clock_ms;
 use super::module::{self, MODULE, Module};
 use super::noloop::NOLOOP;
-use super::tracking::Verb;
+use super::tracking::{MEANINGS, Meanings, Verb};
 use super::{observer, reactions, tracking};
 use crate::policy::Action;
 
@@ -22,6 +22,7 @@ pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
     match event {
         Event::BeforeSleep => {
             NOLOOP.with(|noloop| noloop.signal(ctx));
+            MEANINGS.with(|meanings| meanings.ask_server(ctx));
             Module::enter(ctx, |module| module.run_slice(ctx))
         }
         Event::AfterSleep => {
@@ -32,6 +33,7 @@ pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
         Event::Cron => Module::enter(ctx, |module| module.on_cron(ctx)),
         Event::ModulesChanged => {
             reactions::forget();
+            MEANINGS.replace(Some(Meanings::default()));
             INBOX.with(|inbox| inbox.server_changed = true)
         }
         Event::Flushed(db) => INBOX.with(|inbox| inbox.note_replaced(db)),

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 
 use super::api::{Blocked, Reply, writes_are_paused};
 use super::background::Workbench;
-use super::gate::{Gate, Sight};
+use super::families_job::FamiliesJob;
+use super::gate::Gate;
 use super::keyspace::{Keyspace, Reach};
-use super::replies::{cutoff_reply, evict_reply, families_reply, size_reply, with_unmeasured};
-use crate::advisor::families::Census;
+use super::replies::{cutoff_reply, evict_reply, size_reply, with_unmeasured};
 use crate::evict::{AgeJob, EvictJob, SizeJob, Stop};
-use crate::scope::{Glob, OwnedKey};
+use crate::scope::OwnedKey;
 use crate::sketch::Outliers;
 use crate::syntax::CutoffRequest;
 
@@ -23,20 +23,6 @@ pub enum Task {
     Cutoff(Box<(AgeJob, CutoffRequest)>),
     Size(Box<SizeJob>, bool),
     Families(Box<FamiliesJob>),
-}
-
-pub struct FamiliesJob {
-    pub scan: SizeJob,
-    pub census: Census,
-    pub sight: Sight,
-    pub count: usize,
-}
-
-impl FamiliesJob {
-    fn reply(&self) -> Reply {
-        let may_see = |pattern: &[u8]| self.sight.covers(Glob::new(pattern).ok().as_ref());
-        families_reply(self.census.list(self.scan.scale(), may_see).into_iter().take(self.count))
-    }
 }
 
 pub struct Job {
@@ -57,7 +43,7 @@ enum Stage {
 
 pub struct Jobs {
     waiting: VecDeque<(Job, Blocked)>,
-    giants: Outliers<OwnedKey>,
+    pub giants: Outliers<OwnedKey>,
     pub finished: u64,
     pub cancelled: u64,
 }
@@ -84,7 +70,9 @@ impl Job {
             Task::Evict(job) => job.restart(),
             Task::Cutoff(job) => job.0.restart(),
             Task::Size(job, _) => job.restart(),
-            Task::Families(job) => job.scan.restart(),
+            Task::Families(job) => {
+                job.search.iter_mut().chain([&mut job.scan]).for_each(SizeJob::restart)
+            }
         }
     }
 
@@ -98,7 +86,7 @@ impl Job {
             Task::Evict(job) => job.scanned(),
             Task::Cutoff(job) => job.0.scanned(),
             Task::Size(job, _) => job.scanned(),
-            Task::Families(job) => job.scan.scanned(),
+            Task::Families(job) => job.search.as_ref().unwrap_or(&job.scan).scanned(),
         };
         visited.saturating_sub(self.reach.gaps.hidden)
     }
@@ -199,6 +187,10 @@ impl Jobs {
 
     fn step(&mut self, job: &mut Job, bench: &mut Workbench<'_>, turn: Turn) -> Stop {
         let (history, totals) = (bench.history.as_deref_mut(), &mut *bench.totals);
+        let searches = matches!(&job.task, Task::Families(job) if job.search.is_some());
+        if std::mem::replace(&mut job.reach.only_ranks, searches) && !searches {
+            job.reach.restart();
+        }
         let host = &mut Keyspace::new(
             bench.ctx,
             bench.server,
@@ -212,10 +204,7 @@ impl Jobs {
             Task::Evict(job) => return job.step(host, history, totals, turn.ends_us),
             Task::Cutoff(job) => job.0.step(host, history.as_deref(), turn.ends_us),
             Task::Size(job, _) => job.step(host, &mut self.giants, turn.ends_us),
-            Task::Families(job) => {
-                let FamiliesJob { scan, census, .. } = &mut **job;
-                scan.step_showing(host, &mut self.giants, turn.ends_us, |key| census.note(key))
-            }
+            Task::Families(job) => job.step(host, &mut self.giants, turn.ends_us),
         };
         if done { Stop::Reached } else { Stop::Time }
     }

@@ -5,7 +5,10 @@ use super::api::{Ctx, Handlers, NumberConfig, StrRef, register_configs};
 use super::inbox::{INBOX, Inbox};
 use super::module::{self, MODULE, Module};
 use super::noloop::{NOLOOP, NoLoop};
+use super::restart::Startup;
+use super::tracking::{MEANINGS, Meanings};
 use super::{commands, events, gate, info, settings};
+use crate::syntax::config_file::values_of;
 use crate::syntax::{NUMBERS, Settings, TEXTS, parse_load_arguments};
 
 static HANDLERS: Handlers = Handlers {
@@ -43,12 +46,16 @@ fn load(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Result<(), String> {
     commands::register(ctx)?;
     INBOX.replace(Some(Inbox::default()));
     NOLOOP.replace(Some(NoLoop::default()));
+    MEANINGS.replace(Some(Meanings::default()));
     MODULE.replace(Some(Module::new(ctx)?));
     if !ctx.subscribe_to_server_events() {
         return Err("the server refused an event subscription".into());
     }
     ctx.register_info();
-    Module::enter(ctx, |_| ());
+    Module::enter(ctx, |module| {
+        let defaults = values_of(&defaults.settings(), 0, "noeviction");
+        module.startup = Some(Startup::new(defaults, &module.values()));
+    });
     Ok(())
 }
 

@@ -13,11 +13,14 @@ use super::keeper::Keeper;
 use super::keyspace::{Server, Timings};
 use super::noloop::NOLOOP;
 use super::observer::{OBSERVER, Observer};
+use super::restart::Startup;
+use super::tracking::MEANINGS;
 use super::warnings::Warning;
 use super::{reactions, settings, tracking};
 use crate::evict::{BudgetSpec, Stats};
 use crate::policy::{Objective, Policy};
 use crate::scope::{GlobSet, Scope};
+use crate::syntax::config_file::{Values, values_of};
 use crate::syntax::{Settings, Tracking};
 
 pub static MODULE: Global<Module> = Global::empty();
@@ -35,6 +38,8 @@ pub struct Module {
     pub slice_us: u64,
     pub warnings: Vec<Warning>,
     pub drift: Drift,
+    /// `None` only while the module loads.
+    pub startup: Option<Startup>,
     filter: Option<Filter>,
     waker: Waker,
     /// Budgets and jobs take turns to go first.
@@ -52,6 +57,7 @@ pub fn shut_down(ctx: Ctx<'_>) {
     tracking::stop();
     INBOX.replace(None);
     OBSERVER.replace(None);
+    MEANINGS.replace(None);
 }
 
 impl Module {
@@ -70,6 +76,7 @@ impl Module {
             slice_us: 0,
             warnings: Vec::new(),
             drift: Drift::default(),
+            startup: None,
             waker: Waker::new().map_err(|error| format!("cannot make a socket pair: {error}"))?,
             jobs_first: false,
         })
@@ -136,7 +143,7 @@ impl Module {
         match settings.advisor {
             true => {
                 let in_force = if limit > 0 { limit } else { self.server.maxmemory };
-                self.curves.configure(ctx, settings, &named, in_force);
+                self.curves.configure(ctx, settings, &named, (in_force, volatile));
             }
             false => self.curves.stop(),
         }
@@ -184,6 +191,10 @@ impl Module {
             warn(warning.code_and_text().1);
         }
         self.warnings = warnings;
+    }
+
+    pub fn values(&self) -> Values {
+        settings::read(|all| values_of(all, self.server.maxmemory, &self.server.maxmemory_policy))
     }
 
     /// Lets the budgets hear of the keys that jobs delete.
@@ -310,6 +321,8 @@ impl Module {
         more |= background.run(&mut bench, ends_us);
         more |= !jobs_first && jobs.run(&mut bench, ends_us);
         ahead.note_memory();
+        more |=
+            self.curves.measure_unevictable(ctx, &mut self.server, &mut self.jobs.giants, ends_us);
         more |= self.server.walk_giants(ctx, ends_us);
         if self.keeper.history.is_some() {
             self.keeper.set_resident_keys(self.server.databases.keys(ctx));

@@ -4,7 +4,8 @@ use super::api::{Reply, allocated_bytes};
 use crate::advisor::CurveReport;
 use crate::advisor::families::Listed;
 use crate::evict::{EvictJob, SizeJob, Stop};
-use crate::sketch::{AgeProfile, Weight};
+use crate::scope::{Glob, OwnedKey};
+use crate::sketch::{AgeProfile, Outliers, Weight};
 use crate::syntax::{Amount, CutoffRequest};
 
 const LISTED_GROUPS: usize = 100;
@@ -87,11 +88,15 @@ pub fn size_reply(job: &SizeJob, grouped: bool, scanned: u64, stop: Stop, is_fai
 }
 
 pub fn curve_reply(report: &CurveReport) -> Reply {
-    let points = report.points.iter().map(|point| {
+    let optional = |ratio: Option<f64>| ratio.map_or(Reply::Nil, Reply::Double);
+    let points = report.points.iter().enumerate().map(|(at, point)| {
         Reply::Map(vec![
             ("limit", Reply::Integer(point.limit)),
             ("adaptive", Reply::Double(point.adaptive)),
             ("lru", Reply::Double(point.lru)),
+            ("reliable", Reply::Integer(report.reliable_points[at].into())),
+            ("warm_adaptive", optional(report.warm_points[at].map(|warm| warm.adaptive))),
+            ("warm_lru", optional(report.warm_points[at].map(|warm| warm.lru))),
         ])
     });
     Reply::Map(vec![
@@ -100,20 +105,46 @@ pub fn curve_reply(report: &CurveReport) -> Reply {
         ("limit", Reply::Integer(report.limit)),
         ("reliable", Reply::Integer(report.reliable.into())),
         ("points", Reply::Array(points.collect())),
+        ("warm_miss_ratio", optional(report.warm_miss_ratio)),
+        ("unevictable_bytes", Reply::Integer(report.unevictable_bytes)),
     ])
 }
 
-pub fn families_reply(families: impl Iterator<Item = Listed>) -> Reply {
-    let described = families.map(|Listed { pattern, figures, refill_us }| {
-        Reply::Map(vec![
-            ("pattern", Reply::Bulk(pattern)),
+/// Each of the `largest` keys is listed under the longest pattern that it matches.
+pub fn families_reply(
+    families: &[Listed],
+    largest: Option<&Outliers<OwnedKey>>,
+    compared_share: f64,
+) -> Reply {
+    let family_of = |key: &OwnedKey| {
+        let matches =
+            |own: &&Listed| Glob::new(&own.pattern).is_ok_and(|own| own.matches(key.as_key().name));
+        families.iter().filter(matches).map(|own| &own.pattern).max_by_key(|own| own.len())
+    };
+    let keys: Vec<_> =
+        largest.iter().flat_map(|keys| keys.iter()).map(|key| (family_of(key.0), key)).collect();
+    let described = families.iter().map(|Listed { pattern, figures, refill_us }| {
+        let mut fields = vec![
+            ("pattern", Reply::Bulk(pattern.clone())),
             ("keys", rounded(figures.keys)),
             ("bytes", rounded(figures.bytes)),
             ("reads", rounded(figures.reads)),
             ("misses", rounded(figures.misses)),
             ("writes", rounded(figures.writes)),
             ("refill_us", Reply::Integer(refill_us.unwrap_or(0).into())),
-        ])
+            ("volatile_keys", rounded(figures.volatile_keys)),
+            ("adaptive_misses", rounded(figures.adaptive_misses(compared_share))),
+        ];
+        let own =
+            keys.iter().filter(|(family, _)| *family == Some(pattern)).map(|(_, (key, bytes))| {
+                Reply::Map(vec![
+                    ("key", Reply::Bulk(key.as_key().name.into())),
+                    ("db", Reply::Integer(key.as_key().space.into())),
+                    ("bytes", Reply::Integer(*bytes)),
+                ])
+            });
+        fields.extend(largest.map(|_| ("largest_keys", Reply::Array(own.collect()))));
+        Reply::Map(fields)
     });
     Reply::Array(described.collect())
 }

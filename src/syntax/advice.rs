@@ -20,14 +20,28 @@ pub fn parse_curve<'a>(words: &[&'a [u8]]) -> Result<CurveRequest<'a>, Refusal> 
     }
 }
 
-/// The most families to list.
-pub fn parse_families(words: &[&[u8]]) -> Result<usize, Refusal> {
-    match *words {
-        [] => Ok(usize::MAX),
-        [option, count] if option.eq_ignore_ascii_case(b"COUNT") => {
-            integer_in("COUNT", 1..=MAX_INTEGER, count)
-                .map(|count| count.try_into().unwrap_or(usize::MAX))
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct FamiliesRequest {
+    /// The most families to list.
+    pub count: usize,
+    pub with_keys: bool,
+}
+
+pub fn parse_families(mut words: &[&[u8]]) -> Result<FamiliesRequest, Refusal> {
+    let mut request = FamiliesRequest { count: usize::MAX, with_keys: false };
+    loop {
+        words = match words {
+            [] => return Ok(request),
+            [option, count, rest @ ..] if option.eq_ignore_ascii_case(b"COUNT") => {
+                let count = integer_in("COUNT", 1..=MAX_INTEGER, count)?;
+                request.count = count.try_into().unwrap_or(usize::MAX);
+                rest
+            }
+            [option, rest @ ..] if option.eq_ignore_ascii_case(b"WITHKEYS") => {
+                request.with_keys = true;
+                rest
+            }
+            _ => return Err("APPROX.FAMILIES accepts COUNT and a number, and WITHKEYS".into()),
         }
-        _ => Err("APPROX.FAMILIES accepts COUNT and a number, or nothing".into()),
     }
 }

@@ -16,6 +16,16 @@ pub struct Defaults<'a> {
     pub injected_panic: Option<&'a [u8]>,
 }
 
+impl Defaults<'_> {
+    /// A list that does not parse is left empty.
+    pub fn settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        TEXTS.iter().zip(&self.texts).for_each(|(name, text)| _ = settings.set(name, text));
+        settings.numbers = self.numbers;
+        settings
+    }
+}
+
 fn setting_named(word: &[u8]) -> Option<&'static str> {
     let word = word.strip_prefix(b"--").unwrap_or(word);
     let word = word.strip_prefix(b"approx.").unwrap_or(word);

@@ -1,16 +1,17 @@
 //! The module's command arguments and config strings, parsed with no server in sight.
-//! Public for the fuzz targets and the benchmark only: this is not part of the Rust API.
+//! Public for the fuzz targets and the tools only: this is not part of the Rust API.
 
 mod advice;
 mod amounts;
 mod args;
 mod budget;
+pub mod config_file;
 mod jobs;
 mod load;
 mod settings;
 mod text;
 
-pub use advice::{CurveRequest, parse_curve, parse_families};
+pub use advice::{CurveRequest, FamiliesRequest, parse_curve, parse_families};
 pub use amounts::{Level, bytes_amount, typed_bytes, typed_ms};
 pub use args::policy_named;
 pub use budget::{Budget, parse_budget};

@@ -37,7 +37,7 @@ pub const NUMBERS: [Number; 8] = [
     number("lfu-decay-time", 1, 0, 1_000_000),
     number("keep-recent", KeepRecent::DEFAULT.percent(), 0, KeepRecent::MAX_PERCENT),
 ];
-pub const TEXTS: [&str; 12] = [
+pub const TEXTS: [&str; 13] = [
     "maxmemory",
     "policy",
     "volatile-only",
@@ -50,6 +50,7 @@ pub const TEXTS: [&str; 12] = [
     "objective",
     "costs",
     "min-idle",
+    "previous-policy",
 ];
 
 const YES_NO: &[(&str, bool)] = &[("yes", true), ("no", false)];
@@ -78,6 +79,8 @@ pub struct Settings {
     pub objective: Objective,
     /// With the milliseconds that a miss costs.
     pub costs: Vec<(Glob, f64)>,
+    /// The server's policy before `approx-evict enable` changed it, or empty. It has no effect.
+    pub previous_policy: String,
     size_weighted: bool,
     budgets: Vec<Budget>,
     protect: Vec<Glob>,
@@ -97,6 +100,7 @@ impl Default for Settings {
             advisor: false,
             objective: Objective::Misses,
             costs: Vec::new(),
+            previous_policy: String::new(),
             size_weighted: false,
             budgets: Vec::new(),
             protect: Vec::new(),
@@ -124,6 +128,7 @@ impl Settings {
             }
             "advisor" => self.advisor = keyword(option, YES_NO, text)?,
             "objective" => self.objective = keyword(option, OBJECTIVES, text)?,
+            "previous-policy" => self.previous_policy = policy_name(option, text)?,
             "costs" => self.costs = cost_list(option, text)?,
             "budgets" => self.budgets = budget_list(text)?,
             "protect" => self.protect = pattern_list(option, text)?,
@@ -152,6 +157,7 @@ impl Settings {
             "save-history" => named(YES_NO, self.save_history),
             "advisor" => named(YES_NO, self.advisor),
             "objective" => self.objective.name().into(),
+            "previous-policy" => self.previous_policy.clone(),
             "costs" => {
                 let pairs =
                     self.costs.iter().map(|(glob, ms)| format!("{} {ms}", quoted(glob.as_bytes())));
@@ -266,6 +272,14 @@ fn too_many_budgets() -> Refusal {
 fn level(option: &str, text: &[u8]) -> Result<Level, Refusal> {
     Level::parse(text)
         .ok_or_else(|| refusal(option, "bytes, such as 1.5gb, or 0% to 100% of maxmemory", text))
+}
+
+/// Servers add policies, so any name of their form is taken.
+fn policy_name(option: &str, text: &[u8]) -> Result<String, Refusal> {
+    let is_name = text.len() <= 32 && text.iter().all(|c| c.is_ascii_alphabetic() || *c == b'-');
+    is_name
+        .then(|| String::from_utf8_lossy(text).to_lowercase())
+        .ok_or_else(|| refusal(option, "a maxmemory-policy, or nothing", text))
 }
 
 fn budget_list(text: &[u8]) -> Result<Vec<Budget>, Refusal> {

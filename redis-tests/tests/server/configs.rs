@@ -12,6 +12,7 @@ on_every_server!(
     counts_are_limited,
     the_first_config_format_still_loads,
     typed_amounts_are_saved_in_the_third_format,
+    the_fourth_config_format_loads_and_is_saved,
     a_change_on_a_primary_draws_a_warning,
     commands_tell_cluster_clients_where_to_go,
 );
@@ -183,6 +184,14 @@ fn typed_amounts_are_saved_in_the_third_format(flavor: Flavor) {
         [20_000_000, 5_000_000, 3_600_000]
     );
     assert_eq!((client.info("approx_maxmemory"), client.info("approx_warnings")), (185_000_000, 0));
+}
+
+fn the_fourth_config_format_loads_and_is_saved(flavor: Flavor) {
+    let fixture = include_str!("../../../tests/fixtures/config-v4.conf");
+    let (server, mut client) = start(flavor, fixture);
+    assert_eq!(client.config("approx.previous-policy"), "allkeys-lfu");
+    client.run("CONFIG REWRITE");
+    assert_has(&std::fs::read_to_string(server.path("redis.conf")).unwrap(), fixture);
 }
 
 fn a_change_on_a_primary_draws_a_warning(flavor: Flavor) {

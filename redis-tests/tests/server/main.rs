@@ -19,6 +19,7 @@ macro_rules! on_every_server {
 
 mod accuracy;
 mod acl;
+mod advised_reads;
 mod advisor;
 mod applications;
 mod budgets;

@@ -6,7 +6,7 @@ use std::ptr::null_mut;
 
 use redis_module::raw::{self, RedisModuleCallReply};
 
-use super::{Ctx, Str, StrRef, assumed};
+use super::{Ctx, Str, StrRef};
 
 pub struct CallReply<'a> {
     reply: *mut RedisModuleCallReply,
@@ -181,25 +181,4 @@ impl Drop for ServerInfo {
         // SAFETY: the section is ours.
         unsafe { api!(RedisModule_FreeServerInfo(null_mut(), self.0)) }
     }
-}
-
-/// What the server compares with `maxmemory`, over `maxmemory`; 0 if there is no limit.
-#[inline]
-pub fn used_memory_ratio() -> f32 {
-    // SAFETY: it takes no arguments.
-    unsafe { api!(RedisModule_GetUsedMemoryRatio()) }
-}
-
-/// `used_memory`.
-pub fn allocated_bytes() -> u64 {
-    allocated_bytes_quickly()
-        .or_else(|| ServerInfo::section(c"memory").number(c"used_memory"))
-        .unwrap_or(0)
-}
-
-/// `None` where only INFO can tell, which takes microseconds.
-#[inline]
-pub fn allocated_bytes_quickly() -> Option<u64> {
-    // SAFETY: it takes no arguments and only reads counters.
-    assumed().used_memory.map(|used_memory| unsafe { used_memory() as u64 })
 }

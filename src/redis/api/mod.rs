@@ -33,6 +33,7 @@ mod handlers;
 mod hooks;
 mod info;
 mod key;
+mod memory;
 mod reply;
 mod request;
 mod string;
@@ -43,9 +44,7 @@ pub use acl::{KeyUse, User};
 pub use allocator::Allocator;
 pub use assumptions::{BUNDLED_MODULES, KeyClock, assumed};
 pub use blocked::Blocked;
-pub use call::{
-    CallError, CallReply, ServerInfo, allocated_bytes, allocated_bytes_quickly, used_memory_ratio,
-};
+pub use call::{CallError, CallReply, ServerInfo};
 pub use cell::Global;
 pub use client::ClientInfo;
 pub use command::{Arg, ArgKind, Command};
@@ -58,6 +57,7 @@ pub use filter::Filter;
 pub use handlers::Handlers;
 pub use info::Info;
 pub use key::{HeldKey, Kind, OpenKey};
+pub use memory::{allocated_bytes, allocated_bytes_quickly, used_memory_ratio};
 pub use reply::Reply;
 pub use request::Request;
 pub use string::{Str, StrRef};

@@ -1,4 +1,4 @@
-//! APPROX.BUDGET and APPROX.PROTECT, which edit two of the configs.
+//! APPROX.BUDGET and APPROX.PROTECT, which edit two of the configs, and APPROX.UNSAVED.
 //! The server has checked the subcommand and the number of its arguments.
 
 use super::docs::help;
@@ -76,4 +76,9 @@ pub fn protect(ctx: Ctx<'_>, words: &[&[u8]]) -> Outcome {
             )
         }),
     }))
+}
+
+pub fn unsaved(ctx: Ctx<'_>, module: &Module) -> Outcome {
+    Gate::require_admin(ctx, "approx.unsaved")?;
+    Ok(module.startup.as_ref().map(|startup| startup.reply(ctx, &module.values())))
 }

@@ -3,17 +3,16 @@
 use super::outcome::{Outcome, refused};
 use super::scans::submit;
 use crate::advisor::families::Census;
-use crate::evict::SizeJob;
 use crate::redis::api::{Ctx, Reply, assumed};
+use crate::redis::families_job::{FamiliesJob, SAMPLED_KEYS};
 use crate::redis::gate::{Gate, Sight};
-use crate::redis::jobs::{FamiliesJob, Task};
+use crate::redis::jobs::Task;
 use crate::redis::module::Module;
 use crate::redis::observer::OBSERVER;
 use crate::redis::replies::curve_reply;
 use crate::scope::Scope;
 use crate::syntax::{CurveRequest, parse_curve, parse_families, shown};
 
-const SAMPLED_KEYS: u64 = 20_000;
 const OFF: &str = "ERR the advisor is off: set approx.advisor to yes";
 
 pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
@@ -45,8 +44,10 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
             let mut report = curves.budget_report(spec);
             // Redis 7.0 does not say which database a read is for.
             let others = |db| module.server.databases.filled().iter().any(|&other| other != db);
-            report.reliable &=
-                assumed().filter_knows_clients || !spec.scope.space.is_some_and(others);
+            if !assumed().filter_knows_clients && spec.scope.space.is_some_and(others) {
+                (report.reliable, report.reliable_points) = Default::default();
+                (report.warm_points, report.warm_miss_ratio) = Default::default();
+            }
             report
         }
     };
@@ -54,16 +55,15 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
 }
 
 pub fn families(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
-    let count = parse_families(words).map_err(refused)?;
+    let request = parse_families(words).map_err(refused)?;
+    module.curves.catch_up(ctx, &mut module.server, true);
     let census = OBSERVER.with(|observer| Census::new(&observer.families)).ok_or(OFF)?;
     let sight = Sight::of_caller(ctx);
     let scope =
         Scope { space: (!sight.all_databases).then(|| ctx.selected_db()), ..Scope::default() };
-    let scan = SizeJob::new(scope.clone(), Some(SAMPLED_KEYS), None);
-    submit(
-        ctx,
-        module,
-        &scope,
-        Task::Families(Box::new(FamiliesJob { scan, census, sight, count })),
-    )
+    module.server.databases.look(ctx);
+    let searches = ctx.flags().may_block() && module.server.databases.keys(ctx) > SAMPLED_KEYS;
+    let job =
+        FamiliesJob::new(&scope, request, (census, module.curves.warm_share()), sight, searches);
+    submit(ctx, module, &scope, Task::Families(Box::new(job)))
 }

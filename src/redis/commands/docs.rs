@@ -154,7 +154,7 @@ pub const COMMANDS: &[Command] = &[
         name: c"approx.families",
         summary: c"Lists the memory, traffic and refill time of each shape of key.",
         arity: -1,
-        args: &[option(c"COUNT", c"count", Integer)],
+        args: &[option(c"COUNT", c"count", Integer), Arg { optional: true, ..word(c"WITHKEYS") }],
         ..READER
     },
     Command {
@@ -229,6 +229,14 @@ pub const COMMANDS: &[Command] = &[
         ],
         ..CONTAINER
     },
+    Command {
+        name: c"approx.unsaved",
+        summary: c"Lists the settings that a restart would change.",
+        complexity: c"O(N) in the size of the config file",
+        tips: EVERY_NODE,
+        arity: 1,
+        ..ADMIN
+    },
     Command { name: c"approx.help", arity: 1, ..HELP_COMMAND },
     Command {
         name: c"approx.makeroom",
@@ -253,7 +261,7 @@ APPROX.SIZE <scope> [SAMPLES n|ALL] [GROUPBY delimiter [DEPTH n]]
     The bytes in the scope, with a 95% interval.
 APPROX.CURVE [BUDGET name] | RESET
     The miss ratios of adaptive and of exact LRU at other limits. It needs approx.advisor.
-APPROX.FAMILIES [COUNT n]
+APPROX.FAMILIES [COUNT n] [WITHKEYS]
     The memory, traffic and refill time of each shape of key. It needs approx.advisor.
 APPROX.BUDGET SET name bytes <scope> [POLICY <policy>] [MINIDLE ms] [RESERVE bytes]
 APPROX.BUDGET DEL name | LIST
@@ -262,6 +270,8 @@ APPROX.PROTECT ADD pattern | DEL pattern | LIST
     Keys that this module never deletes.
 APPROX.INSPECT key
     A key's idle time, counter, rank, size, budgets and protection.
+APPROX.UNSAVED
+    The settings that a restart would change, and whether CONFIG REWRITE is safe.
 APPROX.HELP
     This text. See also INFO approx and CONFIG GET approx.*";
 

@@ -32,6 +32,7 @@ pub fn run(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Option<Reply> {
         b"approx.inspect" => inspect::inspect(ctx, module, words[0]),
         b"approx.budget" => admin::budget(ctx, module, words),
         b"approx.protect" => admin::protect(ctx, words),
+        b"approx.unsaved" => admin::unsaved(ctx, module),
         b"approx.makeroom" => Err("ERR APPROX.MAKEROOM is internal".into()),
         _ => Err("ERR the APPROX commands cannot be renamed".into()),
     });

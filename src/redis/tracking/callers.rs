@@ -8,7 +8,8 @@ use std::collections::HashMap;
 
 use foldhash::fast::FixedState;
 
-use super::Verb;
+use super::meanings::keys_of;
+use super::verbs::Verb;
 use crate::redis::api::{ClientInfo, Request};
 
 /// A client's commands are checked against its ACL until this many in a row have passed, and
@@ -139,7 +140,7 @@ impl Caller {
     #[cold]
     fn check_acl(&mut self, id: u64, request: &Request<'_>) -> bool {
         // The server's check of an ACL is safe only on a command whose arity it has checked.
-        if request.keys().is_empty() {
+        if keys_of(request).is_empty() {
             return false;
         }
         let allowed = acl_allows(id, self.db, request);

@@ -2,8 +2,10 @@
 //! their records together: one at a time, each waits for its own TLB miss.
 
 mod callers;
+mod meanings;
 mod verbs;
 
+pub use meanings::{MEANINGS, Meanings, keys_of, meaning_of};
 pub use verbs::Verb;
 
 use super::api::{Global, Request, StrRef};
@@ -102,6 +104,13 @@ impl Tracker {
             Verb::Every(step, action) => {
                 let names = (1..).step_by(step.into()).map_while(|at| request.word(at));
                 names.for_each(|name| push(name, action));
+            }
+            Verb::Other => {
+                let keys = keys_of(request);
+                let Some((&first, others)) = keys.split_first() else { return };
+                let meaning = meaning_of(request);
+                push(first, meaning.first_key);
+                others.iter().for_each(|&name| push(name, meaning.other_keys));
             }
             _ => request.keys().into_iter().for_each(|name| push(name, Action::Read)),
         }

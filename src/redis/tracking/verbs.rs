@@ -25,9 +25,9 @@ pub enum Verb {
     Extend,
     /// It uses its arguments from the first on, in steps of this many.
     Every(u8, Action),
-    /// Any command not listed: the server knows its keys, and each counts as read.
+    /// Any command not listed: the server knows its keys, and what it does to them.
     Other,
-    /// As `Other`, even under CLIENT NO-TOUCH.
+    /// It reads its keys, even under CLIENT NO-TOUCH.
     Touch,
     /// It creates a key that brings its own idle time.
     Restore,
