@@ -42,7 +42,7 @@ groups:
         # More than three quarters of the headroom is in use.
         expr: >
           (redis_memory_max_bytes - redis_memory_used_bytes) * 4
-          < (redis_memory_max_bytes - ignoring (key) (redis_script_values{key="approx_maxmemory"} > 0))
+          < (redis_memory_max_bytes - ignoring (key, filename) (redis_script_values{key="approx_maxmemory"} > 0))
           and redis_memory_max_bytes > 0
         for: 5m
         labels: { severity: warning }

@@ -66,7 +66,7 @@ tests:
     input_series:
       - { series: 'redis_memory_max_bytes{job="cache", instance="bad"}', values: 100x20 }
       - { series: 'redis_memory_used_bytes{job="cache", instance="bad"}', values: 98x20 }
-      - { series: 'redis_script_values{job="cache", instance="bad", key="approx_maxmemory"}', values: 90x20 }
+      - { series: 'redis_script_values{job="cache", instance="bad", key="approx_maxmemory", filename="exporter.lua"}', values: 90x20 }
       - { series: 'redis_memory_max_bytes{job="cache", instance="good"}', values: 100x20 }
       - { series: 'redis_memory_used_bytes{job="cache", instance="good"}', values: 92x20 }
       - { series: 'redis_script_values{job="cache", instance="good", key="approx_maxmemory"}', values: 90x20 }
