@@ -77,8 +77,8 @@ fn server(places: &Places) -> Result<PathBuf> {
 
 fn run(Cli { command, places }: Cli) -> Result<()> {
     let (file, text) = match command {
-        Command::Replay(args) => return commands::replay(args, &places),
-        Command::Simulate(workload) => return commands::simulate(&workload, &places),
+        Command::Replay(args) => return commands::replay(args, &places)?.show(),
+        Command::Simulate(workload) => return commands::simulate(&workload, &places)?.show(),
         Command::Memory(workload) => {
             let servers = &places.servers()?;
             let matched = workload.each_case(1, |case| {

@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use redis::{
     ClientTlsConfig, Connection, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
     RedisConnectionInfo, TlsCertificates,
 };
 
+use crate::node::Node;
 use crate::text::shell_word;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, clap::Args)]
 pub struct Access {
@@ -21,7 +22,7 @@ pub struct Access {
     #[arg(long)]
     user: Option<String>,
     /// The password, if the URL has none
-    #[arg(long, env = "REDISCLI_AUTH", hide_env_values = true)]
+    #[arg(long, env = "REDISCLI_AUTH", hide_env_values = true, allow_hyphen_values = true)]
     password: Option<String>,
     /// The name of the primary, if a Sentinel watches several
     #[arg(long, value_name = "NAME")]
@@ -30,7 +31,7 @@ pub struct Access {
     #[arg(long, requires = "sentinel_password")]
     sentinel_user: Option<String>,
     /// The Sentinel's password, if it is not the nodes'
-    #[arg(long, env = "APPROX_SENTINEL_AUTH", hide_env_values = true)]
+    #[arg(long, env = "APPROX_SENTINEL_AUTH", hide_env_values = true, allow_hyphen_values = true)]
     sentinel_password: Option<String>,
     /// The authority to trust for rediss:// [default: the system's]
     #[arg(long, value_name = "PEM")]
@@ -46,19 +47,19 @@ pub struct Access {
     insecure: bool,
 }
 
-/// Whose user and password to give.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Login {
-    Node,
-    /// Its own if it has any, and otherwise none.
-    Sentinel,
-}
-
 impl Access {
+    /// No error repeats any part of the URL, which may hold a password.
     fn seed(&self) -> Result<ConnectionInfo> {
-        // The error must not repeat the URL, which may hold a password.
         let refused =
             |_| anyhow!("the URL must be redis://host:port, rediss://host:port or unix://path");
+        let (scheme, rest) = self.url.split_once("://").unwrap_or_default();
+        // The start of such a password would be taken for the host, and looked up and printed.
+        let is_ambiguous =
+            rest.rsplit_once('@').is_some_and(|(login, _)| login.contains(['/', '?', '#']));
+        ensure!(
+            !is_ambiguous || scheme.to_lowercase().contains("unix"),
+            "in a URL's password, write / as %2F, ? as %3F and # as %23, or use --password"
+        );
         self.url.as_str().into_connection_info().map_err(refused)
     }
 
@@ -71,27 +72,35 @@ impl Access {
     }
 
     /// Another node is reached as the first one was, with TLS or without.
-    pub fn address(&self, host: &str, port: u16) -> ConnectionAddr {
-        match self.url.starts_with("rediss:") {
-            true => ConnectionAddr::TcpTls {
-                host: host.into(),
-                port,
-                insecure: false,
-                tls_params: None,
-            },
-            false => ConnectionAddr::Tcp(host.into(), port),
-        }
+    pub fn address(&self, host: &str, port: u16) -> Result<ConnectionAddr> {
+        Ok(match self.seed_address()? {
+            ConnectionAddr::TcpTls { insecure, .. } => {
+                ConnectionAddr::TcpTls { host: host.into(), port, insecure, tls_params: None }
+            }
+            _ => ConnectionAddr::Tcp(host.into(), port),
+        })
+    }
+
+    /// The URL, rebuilt without its user and its password.
+    fn public_url(&self) -> Result<String> {
+        let db = Some(self.db()?).filter(|&db| db > 0);
+        let over_tcp = |scheme: &str, host: &str, port: u16| {
+            let host = if host.contains(':') { format!("[{host}]") } else { host.into() };
+            format!("{scheme}://{host}:{port}{}", db.map_or(String::new(), |db| format!("/{db}")))
+        };
+        Ok(match self.seed_address()? {
+            ConnectionAddr::Tcp(host, port) => over_tcp("redis", &host, port),
+            ConnectionAddr::TcpTls { host, port, insecure, .. } => {
+                over_tcp("rediss", &host, port) + if insecure { "#insecure" } else { "" }
+            }
+            socket => {
+                format!("unix://{socket}{}", db.map_or(String::new(), |db| format!("?db={db}")))
+            }
+        })
     }
 
     /// The arguments that reach this deployment again, less any password.
     pub fn arguments(&self) -> String {
-        let (scheme, rest) = self.url.split_once("://").unwrap_or(("redis", &self.url));
-        let place = rest
-            .rsplit_once('@')
-            .map_or(rest, |(_, place)| place)
-            .split('?')
-            .next()
-            .unwrap_or_default();
         let seed = self.seed().ok();
         let user = seed
             .as_ref()
@@ -109,34 +118,42 @@ impl Access {
         let options =
             options.filter_map(|(name, value)| Some(format!(" --{name} {}", shell_word(value?))));
         let insecure = self.insecure.then(|| " --insecure".into());
-        [shell_word(&format!("{scheme}://{place}"))]
+        [shell_word(&self.public_url().unwrap_or_default())]
             .into_iter()
             .chain(options)
             .chain(insecure)
             .collect()
     }
 
-    pub fn connect(&self, address: &ConnectionAddr, login: Login) -> Result<Connection> {
-        let (seed, mut address) = (self.seed()?, address.clone());
-        let given = seed.redis_settings();
-        let (user, password, db) = match login {
-            Login::Node => (
-                given.username().or(self.user.as_deref()),
-                given.password().or(self.password.as_deref()),
-                given.db(),
-            ),
-            Login::Sentinel => {
-                (self.sentinel_user.as_deref(), self.sentinel_password.as_deref(), 0)
+    /// Connects, logs in, reads INFO and selects the URL's database. An error says which step failed.
+    pub fn open(&self, address: &ConnectionAddr) -> Result<Node> {
+        let seed = self.seed()?;
+        let user = seed.redis_settings().username().or(self.user.as_deref());
+        let password = seed.redis_settings().password().or(self.password.as_deref());
+        let mut node = Node::new(address.to_string(), self.connect(address)?);
+        let logged_in = log_in(&mut node, user, password).and_then(|()| node.refresh());
+        // A Sentinel often has another password than its nodes, or none.
+        if let Err(cause) = logged_in {
+            let (user, password) =
+                (self.sentinel_user.as_deref(), self.sentinel_password.as_deref());
+            let as_sentinel = log_in(&mut node, user, password).and_then(|()| node.refresh());
+            match as_sentinel {
+                Ok(()) if node.mode() == "sentinel" => {}
+                _ if cause.to_string().starts_with("NOAUTH") => {
+                    bail!("it needs a password (NOAUTH)")
+                }
+                _ => return Err(cause),
             }
-        };
-        let mut settings = RedisConnectionInfo::default().set_skip_set_lib_name().set_db(db);
-        if let Some(user) = user {
-            // A `nopass` user takes any password, and without one the client would skip AUTH.
-            settings = settings.set_username(user).set_password("");
         }
-        if let Some(password) = password {
-            settings = settings.set_password(password);
+        if self.db()? > 0 && node.mode() != "sentinel" {
+            node.ask(&["SELECT", &self.db()?.to_string()])?;
         }
+        Ok(node)
+    }
+
+    fn connect(&self, address: &ConnectionAddr) -> Result<Connection> {
+        let (mut address, settings) =
+            (address.clone(), RedisConnectionInfo::default().set_skip_set_lib_name());
         let uses_tls = match &mut address {
             ConnectionAddr::TcpTls { insecure, .. } => {
                 *insecure |= self.insecure;
@@ -149,7 +166,9 @@ impl Access {
             true => redis::Client::build_with_tls(info, self.certificates()?)?,
             false => redis::Client::open(info)?,
         };
-        client.get_connection_with_timeout(CONNECT_TIMEOUT).map_err(|error| anyhow!("{error}"))
+        client
+            .get_connection_with_timeout(CONNECT_TIMEOUT)
+            .map_err(|error| anyhow!("cannot reach it: {error}"))
     }
 
     fn certificates(&self) -> Result<TlsCertificates> {
@@ -163,5 +182,15 @@ impl Access {
         let client_tls =
             pair.map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
         Ok(TlsCertificates { client_tls, root_cert: read(&self.cacert)? })
+    }
+}
+
+fn log_in(node: &mut Node, user: Option<&str>, password: Option<&str>) -> Result<()> {
+    // A `nopass` user takes any password.
+    let Some(password) = password.or(user.map(|_| "")) else { return Ok(()) };
+    match node.ask(&Vec::from_iter(["AUTH"].into_iter().chain(user).chain([password]))) {
+        // The server's own words can repeat the password.
+        Err(_) if node.is_connected() => bail!("it refused the user or the password"),
+        outcome => outcome.map(drop),
     }
 }

@@ -2,16 +2,17 @@
 //!
 //! The rule: each node is asked for the nodes that it knows of, until no new one turns up.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail, ensure};
-use redis::ConnectionAddr;
 
-use crate::access::{Access, Login};
+use crate::access::Access;
 use crate::node::{Node, Reply, part};
 use crate::text::readable;
 
 const MAX_NODES: usize = 4096;
+/// So many are opened together, so that several hung nodes cost no more time than one.
+const NODES_AT_ONCE: usize = 64;
 
 pub struct Deployment {
     pub kind: &'static str,
@@ -41,27 +42,22 @@ impl Lead {
     }
 }
 
-fn open(access: &Access, address: &ConnectionAddr, login: Login) -> Result<Node> {
-    Node::new(address.to_string(), access.connect(address, login)?)
-}
-
 fn sentinel_leads(sentinel: &mut Node, wanted: Option<&str>) -> Result<Vec<Lead>> {
-    let mut primaries: Vec<_> = sentinel.must(&["SENTINEL", "MASTERS"])?.items().collect();
-    let names: Vec<_> =
-        primaries.iter().map(|primary| readable(&primary.field("name").bytes())).collect();
-    primaries.retain(|primary| wanted.is_none_or(|name| primary.field("name").text() == name));
-    let [primary] = &primaries[..] else {
+    let named = sentinel
+        .must(&["SENTINEL", "MASTERS"])?
+        .items()
+        .map(|own| Ok((own.field("name")?.bytes(), own)));
+    let mut primaries: Vec<_> = named.collect::<Result<_>>()?;
+    let names: Vec<_> = primaries.iter().map(|(name, _)| readable(name)).collect();
+    primaries.retain(|(name, _)| wanted.is_none_or(|wanted| name == wanted.as_bytes()));
+    let [(name, primary)] = &primaries[..] else {
         bail!("this Sentinel watches [{}]; name one of them with --primary", names.join(", "));
     };
     let lead = |node: &Reply, is_primary| {
-        Lead::new(&node.field("ip").text(), &node.field("port").text(), is_primary)
+        Ok(Lead::new(&node.field("ip")?.text(), &node.field("port")?.text(), is_primary))
     };
-    let replicas =
-        sentinel.must(&[&b"SENTINEL"[..], b"REPLICAS", &primary.field("name").bytes()])?;
-    Ok([lead(primary, true)]
-        .into_iter()
-        .chain(replicas.items().map(|replica| lead(&replica, false)))
-        .collect())
+    let replicas = sentinel.must(&[&b"SENTINEL"[..], b"REPLICAS", name])?.items();
+    [lead(primary, true)].into_iter().chain(replicas.map(|replica| lead(&replica, false))).collect()
 }
 
 /// A line is `id ip:port@bus[,hostname] flags ...`, with the slots from its ninth word on.
@@ -89,12 +85,7 @@ fn replication_leads(node: &Node) -> Vec<Lead> {
 impl Deployment {
     pub fn find(access: &Access) -> Result<Self> {
         let address = access.seed_address()?;
-        // A Sentinel often has another password than its nodes, or none.
-        let as_sentinel = || {
-            open(access, &address, Login::Sentinel).ok().filter(|node| node.mode() == "sentinel")
-        };
-        let seed = open(access, &address, Login::Node).or_else(|error| as_sentinel().ok_or(error));
-        let mut seed = seed.with_context(|| format!("cannot reach {address}"))?;
+        let mut seed = access.open(&address).with_context(|| format!("cannot use {address}"))?;
         let (kind, leads) = match seed.mode() {
             "sentinel" => ("Sentinel", sentinel_leads(&mut seed, access.primary.as_deref())?),
             "cluster" => ("cluster", cluster_leads(&mut seed)?),
@@ -103,39 +94,51 @@ impl Deployment {
         let nodes = (kind != "Sentinel").then_some(seed).into_iter().collect();
         let mut found =
             Self { kind, nodes, unreachable: Vec::new(), arguments: access.arguments() };
-        found.follow(leads.into(), access)?;
+        found.follow(leads, access)?;
         found.nodes.sort_by(|a, b| (b.is_primary(), &a.address).cmp(&(a.is_primary(), &b.address)));
         Ok(found)
     }
 
-    fn follow(&mut self, mut leads: VecDeque<Lead>, access: &Access) -> Result<()> {
+    fn follow(&mut self, mut leads: Vec<Lead>, access: &Access) -> Result<()> {
         let mut tried: BTreeSet<_> = self.nodes.iter().map(|node| node.address.clone()).collect();
-        while let Some(Lead { host, port, is_primary }) = leads.pop_front() {
-            let address = access.address(&host, port);
-            if !tried.insert(address.to_string()) {
-                continue;
+        while !leads.is_empty() {
+            let mut wave = Vec::new();
+            for lead in leads.drain(..leads.len().min(NODES_AT_ONCE)) {
+                let address = access.address(&lead.host, lead.port)?;
+                wave.extend(tried.insert(address.to_string()).then_some((lead, address)));
             }
             ensure!(tried.len() <= MAX_NODES, "there are more than the limit of {MAX_NODES} nodes");
+            let opened: Vec<_> = std::thread::scope(|scope| {
+                let threads = wave.iter().map(|(lead, address)| {
+                    scope.spawn(move || {
+                        ensure!(!lead.host.is_empty() && lead.port > 0, "it has no address");
+                        access.open(address)
+                    })
+                });
+                let threads: Vec<_> = threads.collect();
+                threads
+                    .into_iter()
+                    .map(|thread| thread.join().expect("opening a node does not panic"))
+                    .collect()
+            });
             let is_same = |a: &Node, b: &Node| a.info.text("run_id") == b.info.text("run_id");
-            let has_address = !host.is_empty() && port > 0;
-            let node = has_address
-                .then(|| open(access, &address, Login::Node))
-                .context("it has no address");
-            match node.and_then(|opened| opened) {
-                Ok(node) if self.nodes.iter().any(|known| is_same(known, &node)) => {}
-                Ok(node) => {
-                    // The first node of a cluster has named all the others.
-                    leads.extend(
-                        replication_leads(&node).into_iter().filter(|_| node.mode() != "cluster"),
-                    );
-                    self.nodes.push(node);
-                }
-                Err(error) => {
-                    self.unreachable.push(Unreachable {
+            for ((lead, address), node) in wave.iter().zip(opened) {
+                match node {
+                    Ok(node) if self.nodes.iter().any(|known| is_same(known, &node)) => {}
+                    Ok(node) => {
+                        // The first node of a cluster has named all the others.
+                        leads.extend(
+                            replication_leads(&node)
+                                .into_iter()
+                                .filter(|_| node.mode() != "cluster"),
+                        );
+                        self.nodes.push(node);
+                    }
+                    Err(error) => self.unreachable.push(Unreachable {
                         address: address.to_string(),
                         cause: format!("{error:#}"),
-                        is_primary,
-                    });
+                        is_primary: lead.is_primary,
+                    }),
                 }
             }
         }

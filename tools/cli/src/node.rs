@@ -3,20 +3,22 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use approx_evict::syntax::Settings;
-use redis::{Connection, Value};
+use redis::{Connection, RedisError, Value};
 
 use crate::text::readable;
 
-const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
+/// For a command that reads many keys, or writes a file.
+pub const SLOW_REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 pub const NOT_LOADED: &str = "the module is not loaded";
 
-/// What is missing or of another type reads as empty or as 0.
 #[derive(Clone)]
 pub struct Reply(Value);
 
 impl Reply {
+    /// Empty unless it is a string or a number.
     pub fn bytes(&self) -> Vec<u8> {
         redis::from_redis_value_ref(&self.0)
             .ok()
@@ -29,24 +31,33 @@ impl Reply {
             .unwrap_or_else(|_| String::from_utf8_lossy(&self.bytes()).into_owned())
     }
 
-    pub fn items(&self) -> impl Iterator<Item = Self> {
-        self.0.as_sequence().unwrap_or_default().iter().cloned().map(Self)
+    pub fn items(&self) -> impl Iterator<Item = Self> + use<> {
+        Vec::from(self.0.as_sequence().unwrap_or_default()).into_iter().map(Self)
     }
 
-    pub fn field(&self, name: &str) -> Self {
+    pub fn field(&self, name: &str) -> Result<Self> {
         let mut pairs = self.0.as_map_iter().into_iter().flatten();
         let found = pairs.find(
             |(field, _)| matches!(field, Value::BulkString(field) if field == name.as_bytes()),
         );
-        Self(found.map_or(Value::Nil, |(_, value)| value.clone()))
+        found.map(|(_, value)| Self(value.clone())).with_context(|| {
+            format!("a reply lacks the field {name}; the module may be older than this tool")
+        })
     }
 
-    pub fn number(&self, field: &str) -> f64 {
-        self.field(field).text().parse().unwrap_or(0.0)
+    /// `None` if the field is nil.
+    pub fn optional_number(&self, field: &str) -> Result<Option<f64>> {
+        let value = Some(self.field(field)?).filter(|value| value.0 != Value::Nil);
+        let number = value.map(|value| value.text().parse()).transpose();
+        number.with_context(|| format!("the field {field} of a reply is no number"))
+    }
+
+    pub fn number(&self, field: &str) -> Result<f64> {
+        self.optional_number(field)?.with_context(|| format!("the field {field} of a reply is nil"))
     }
 }
 
-/// The lines of INFO.
+/// The lines of INFO. It leaves out those of whatever is switched off, so they read as empty or as 0.
 #[derive(Default)]
 pub struct Info(pub BTreeMap<String, String>);
 
@@ -65,6 +76,16 @@ impl Info {
             .iter()
             .filter_map(move |(name, value)| Some((name.strip_prefix(prefix)?, value.as_str())))
     }
+
+    /// `keys` or `expires`, over all databases.
+    pub fn keyspace_total(&self, name: &str) -> f64 {
+        self.starting("db").filter_map(|(_, line)| part(line, name).parse::<f64>().ok()).sum()
+    }
+
+    /// What the server compares with `maxmemory`.
+    pub fn counted_memory(&self) -> f64 {
+        self.number("used_memory") - self.number("mem_not_counted_for_evict")
+    }
 }
 
 /// From a line of the form `a=1,b=2`.
@@ -75,35 +96,66 @@ pub fn part<'a>(line: &'a str, name: &str) -> &'a str {
 pub struct Node {
     pub address: String,
     pub info: Info,
-    connection: Connection,
+    /// After a reply has failed to come, this is why. A late one would be taken for the next command's.
+    connection: Result<Connection, String>,
 }
 
 impl Node {
-    pub fn new(address: String, connection: Connection) -> Result<Self> {
-        connection.set_read_timeout(Some(REPLY_TIMEOUT))?;
-        let mut node = Self { address, info: Info::default(), connection };
+    /// Its `info` is empty until `refresh`.
+    pub fn new(address: String, connection: Connection) -> Self {
+        Self { address, info: Info::default(), connection: Ok(connection) }
+    }
+
+    pub fn refresh(&mut self) -> Result<()> {
+        let mut info = Info::default();
         for command in [&["INFO"][..], &["INFO", "approx"]] {
-            let text = node.ask(command)?.text();
+            let text = self.ask(command)?.text();
             let lines = text.lines().filter_map(|line| line.split_once(':'));
-            node.info
-                .0
-                .extend(lines.map(|(name, value)| (name.into(), readable(value.as_bytes()))));
+            info.0.extend(lines.map(|(name, value)| (name.into(), readable(value.as_bytes()))));
         }
-        Ok(node)
+        self.info = info;
+        for name in ["role", "used_memory", "maxmemory", "maxmemory_policy"] {
+            ensure!(
+                self.mode() == "sentinel" || self.info.0.contains_key(name),
+                "INFO lacks {name}"
+            );
+        }
+        Ok(())
     }
 
     pub fn ask(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Reply> {
+        self.ask_within(Some(REPLY_TIMEOUT), words)
+    }
+
+    pub fn ask_within(
+        &mut self,
+        limit: Option<Duration>,
+        words: &[impl AsRef<[u8]>],
+    ) -> Result<Reply> {
+        let connection = self.connection.as_mut().map_err(|cause| anyhow!(cause.clone()))?;
         let mut command = redis::Cmd::new();
         words.iter().for_each(|word| _ = command.arg(word.as_ref()));
-        command.query(&mut self.connection).map(Reply).map_err(|error| {
-            match error.code().zip(error.detail()) {
-                Some((_, detail)) if detail.contains("unknown command 'APPROX") => {
-                    anyhow!(NOT_LOADED)
-                }
-                Some((code, detail)) => anyhow!("{code} {}", readable(detail.as_bytes())),
-                None => anyhow!("{error}"),
+        connection.set_read_timeout(limit)?;
+        connection.set_write_timeout(Some(REPLY_TIMEOUT))?;
+        let error: RedisError = match command.query(connection) {
+            Ok(value) => return Ok(Reply(value)),
+            Err(error) => error,
+        };
+        let cause = match error.code().zip(error.detail()) {
+            Some((_, detail))
+                if detail.contains("unknown command 'APPROX") && !self.has_module() =>
+            {
+                bail!(NOT_LOADED)
             }
-        })
+            Some((code, detail)) => bail!("{code} {}", readable(detail.as_bytes())),
+            None if error.is_timeout() => format!(
+                "it took the connection, but timed out with no answer in {} seconds; it is stopped, hung or busy",
+                limit.unwrap_or_default().as_secs()
+            ),
+            None => error.to_string(),
+        };
+        self.connection = Err(cause.clone());
+        bail!(cause)
     }
 
     /// As `ask`, with the node's address in any error.
@@ -111,8 +163,13 @@ impl Node {
         self.ask(words).with_context(|| self.address.clone())
     }
 
-    pub fn wait_without_limit(&mut self) -> Result<()> {
-        Ok(self.connection.set_read_timeout(None)?)
+    /// As `must`, for a command that reads many keys.
+    pub fn scan(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Reply> {
+        self.ask_within(Some(SLOW_REPLY_TIMEOUT), words).with_context(|| self.address.clone())
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.connection.is_ok()
     }
 
     /// `standalone`, `cluster` or `sentinel`.
@@ -124,8 +181,30 @@ impl Node {
         self.info.text("role") == "master"
     }
 
+    pub fn role(&self) -> &'static str {
+        if self.is_primary() { "primary" } else { "replica" }
+    }
+
     pub fn has_module(&self) -> bool {
         !self.info.text("approx_state").is_empty()
+    }
+
+    pub fn maxmemory(&self) -> f64 {
+        self.info.number("maxmemory")
+    }
+
+    /// `approx.maxmemory` in bytes, or 0.
+    pub fn level(&self) -> f64 {
+        self.info.number("approx_maxmemory")
+    }
+
+    pub fn policy(&self) -> &str {
+        self.info.text("maxmemory_policy")
+    }
+
+    /// Whether the module deletes keys of its own accord.
+    pub fn has_budgets(&self) -> bool {
+        self.level() > 0.0 || self.info.number("approx_budgets") > 0.0
     }
 
     /// The `approx.*` configs, by their names without that.
@@ -136,6 +215,10 @@ impl Node {
         Ok(pairs
             .filter_map(|[name, value]| Some((name.strip_prefix("approx.")?.into(), value.clone())))
             .collect())
+    }
+
+    pub fn settings(&mut self) -> Result<Settings> {
+        self.configs().map(|configs| settings_of(&configs)).with_context(|| self.address.clone())
     }
 }
 

@@ -50,6 +50,15 @@ impl Row {
         !self.policy.starts_with("approx ") && self.policy != "Belady"
     }
 
+    /// The columns of the CSV file, with null for an empty cell.
+    pub fn to_json(&self) -> serde_json::Value {
+        let field = |(name, cell): (&str, String)| match name {
+            "trace" | "policy" => (name.to_string(), cell.into()),
+            _ => (name.into(), cell.parse().unwrap_or(serde_json::Value::Null)),
+        };
+        COLUMNS.into_iter().zip(self.cells()).map(field).collect::<serde_json::Map<_, _>>().into()
+    }
+
     fn cells(&self) -> [String; 9] {
         let optional =
             |value: Option<f64>| value.map_or(String::new(), |value| format!("{value:.0}"));

@@ -7,7 +7,7 @@ pub use places::Places;
 pub use workload::Workload;
 
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -39,17 +39,37 @@ pub struct ReplayArgs {
     depth: u16,
 }
 
-pub fn replay(ReplayArgs { workload, brief, depth }: ReplayArgs, places: &Places) -> Result<()> {
+/// What has been written to the folder `out`.
+pub struct Results {
+    pub rows: Vec<Row>,
+    pub out: PathBuf,
+    text: String,
+}
+
+impl Results {
+    fn write(rows: Vec<Row>, out: PathBuf, name: &str) -> Result<Self> {
+        Ok(Self { text: report::write(&rows, &out, name)?, rows, out })
+    }
+
+    pub fn show(&self) -> Result<()> {
+        show(&self.text, &self.out)
+    }
+}
+
+pub fn replay(
+    ReplayArgs { workload, brief, depth }: ReplayArgs,
+    places: &Places,
+) -> Result<Results> {
     let (servers, out) = (&places.servers()?, places.out()?);
     let rows = workload.each_case(Replay::runs(brief), |case| {
         let replay =
             Replay { servers, trace: case.trace, share: case.share, brief, depth: depth.into() };
         replay.run(|row| case.note_run(&row.policy))
     })?;
-    show(&report::write(&rows, &out, "replay")?, &out)
+    Results::write(rows, out, "replay")
 }
 
-pub fn simulate(workload: &Workload, places: &Places) -> Result<()> {
+pub fn simulate(workload: &Workload, places: &Places) -> Result<Results> {
     let rows = workload.each_case(SIMULATED.len() as u64, |case| {
         let (trace, share) = (case.trace, case.share);
         let row = |simulated: Simulated| {
@@ -63,8 +83,7 @@ pub fn simulate(workload: &Workload, places: &Places) -> Result<()> {
         };
         SIMULATED.into_iter().filter(fits).map(row).collect()
     })?;
-    let out = places.out()?;
-    show(&report::write(&rows, &out, "simulate")?, &out)
+    Results::write(rows, places.out()?, "simulate")
 }
 
 /// A reader that has seen enough, such as `head`, is no error.
