@@ -32,9 +32,14 @@ const fn kind(
     Kind { name, patterns, companions: &[], marks }
 }
 
-const KINDS: [Kind; 9] = [
+const KINDS: [Kind; 13] = [
     kind("Django sessions", &[], &[":django.contrib.sessions."]),
     kind("Rails sessions", &[], &["_session_id:"]),
+    kind("Spring sessions", &[], &["spring:session:"]),
+    kind("PHP sessions", &[], &["PHPREDIS_SESSION:"]),
+    kind("Resque queues", &[], &["resque:"]),
+    kind("asynq queues", &["asynq:*"], &[]),
+    // The second is Express's.
     kind("sessions", &["session:*", "sess:*"], &[]),
     kind("Laravel queues", &[], &["_queues:", "-queues:"]),
     kind("Laravel queues", &["queues:*"], &[]),
@@ -50,7 +55,10 @@ const KINDS: [Kind; 9] = [
     kind("BullMQ queues", &["bull:*", "{bull}:*"], &[]),
 ];
 /// A queue is one key among millions, so these are asked for by name as well.
-const USUAL_NAMES: [&str; 7] = [
+const USUAL_NAMES: [&str; 10] = [
+    "resque:queues",
+    "asynq:queues",
+    "queue:default",
     "celery",
     "_kombu.binding.celery",
     "queues",
@@ -115,11 +123,17 @@ pub struct Search {
 
 impl Search {
     /// Reads up to about `most_keys` names of each of a primary's databases. The connection is left
-    /// in the last of them.
-    pub fn look_at(&mut self, node: &mut Node, settings: &Settings, most_keys: u64) -> Result<()> {
+    /// in the last of them. With `keeps_lasting_keys`, only a named budget can take a key without a TTL.
+    pub fn look_at(
+        &mut self,
+        node: &mut Node,
+        settings: &Settings,
+        keeps_lasting_keys: bool,
+        most_keys: u64,
+    ) -> Result<()> {
         let databases: Vec<u32> =
             node.info.starting("db").filter_map(|(number, _)| number.parse().ok()).collect();
-        let guard = Guard::new(node, settings);
+        let guard = Guard::new(settings, keeps_lasting_keys);
         for db in databases {
             // A cluster may refuse SELECT, and then has only database 0.
             node.ask(&["SELECT", &db.to_string()])
@@ -176,18 +190,12 @@ struct Guard {
 }
 
 impl Guard {
-    fn new(node: &Node, settings: &Settings) -> Self {
-        let policy = node.info.text("maxmemory_policy");
-        let by_ttl = if settings.maxmemory.is_zero() {
-            policy.starts_with("volatile")
-        } else {
-            settings.volatile_only
-        };
+    fn new(settings: &Settings, keeps_lasting_keys: bool) -> Self {
         let scopes = || settings.budgets(0).map(|(spec, _)| spec.scope).collect();
         Self {
             patterns: settings.protected().iter().map(|glob| glob.as_bytes().into()).collect(),
             protected: GlobSet::new(settings.protected().iter().cloned()),
-            lasting_keys_at_risk: (by_ttl && !policy.starts_with("allkeys")).then(scopes),
+            lasting_keys_at_risk: keeps_lasting_keys.then(scopes),
         }
     }
 
@@ -220,6 +228,10 @@ mod tests {
             "shop_database_queues:mail",
             "queue:low",
             "bull:a:1",
+            "shop:spring:session:sessions:ab",
+            "PHPREDIS_SESSION:ab",
+            "resque:queue:mail",
+            "asynq:{default}:pending",
             &format!("shop_cache:{id}"),
         ] {
             let patterns = GlobSet::new(

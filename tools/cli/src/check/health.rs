@@ -2,12 +2,9 @@
 
 use super::{Problem, applying};
 use crate::node::{Node, part};
-use crate::text::bytes;
 
-/// Headroom is at least this share of `maxmemory`, or this many bytes if that is less, and twice
-/// what the buffers hold.
-const HEADROOM_SHARE: f64 = 0.05;
-const AMPLE_HEADROOM: f64 = (256 << 20) as f64;
+/// These say that the server's own policy can take keys which the module must leave.
+const NATIVE_POLICY_WARNING: &str = "native_policy_";
 
 fn stuck_remedy(state: &str) -> &'static str {
     match state {
@@ -22,13 +19,12 @@ fn stuck_remedy(state: &str) -> &'static str {
     }
 }
 
-/// `None` for the warning of a change that replicas may lack: the check compares them itself.
+/// `None` for those that `protection_warnings` gives, and for that of a change which replicas may lack:
+/// the check compares them itself.
 fn warning_remedy(code: &str) -> Option<&'static str> {
     Some(match code {
         "change_is_not_replicated" => return None,
-        "native_policy_can_evict_protected_keys" | "native_policy_can_evict_reserved_keys" => {
-            "Set approx.maxmemory, then run CONFIG SET maxmemory-policy noeviction and CONFIG REWRITE on each node."
-        }
+        _ if code.starts_with(NATIVE_POLICY_WARNING) => return None,
         "percentage_without_maxmemory" => "Set maxmemory, or give the limit in bytes.",
         "policy_needs_tracking" => "Set approx.tracking to auto.",
         "reserves_exceed_limit" => "Lower the reserves, or raise the limit around them.",
@@ -36,21 +32,19 @@ fn warning_remedy(code: &str) -> Option<&'static str> {
     })
 }
 
-fn headroom(node: &Node, arguments: &str) -> Option<Problem> {
-    let [maxmemory, level, clients] =
-        ["maxmemory", "approx_maxmemory", "mem_clients_normal"].map(|name| node.info.number(name));
-    let needed = (maxmemory * HEADROOM_SHARE).min(AMPLE_HEADROOM).max(2.0 * clients).floor();
-    (maxmemory > 0.0 && level > 0.0 && maxmemory - level < needed).then(|| {
-        let (has, percent) = (bytes(maxmemory - level), (100.0 * (1.0 - needed / maxmemory)).floor().min(90.0));
-        let what = format!("{} has too little headroom: {has} above approx.maxmemory, and needs {}", node.address, bytes(needed));
-        match percent >= 50.0 {
-            true => Problem::new(what, applying(arguments, &["approx.maxmemory", &format!("{percent}%")])),
-            false => Problem::new(what, "Its clients' buffers are large. Bound them with maxmemory-clients, or raise maxmemory."),
-        }
-    })
+pub fn protection_warnings(node: &Node, arguments: &str) -> Vec<Problem> {
+    let codes = node.info.starting("approx_warning_").map(|(code, _)| code);
+    let problem = |code: &str| {
+        let remedy = match node.level() > 0.0 {
+            true => applying(arguments, &["maxmemory-policy", "noeviction"]),
+            false => format!("See what it takes to protect them: approx-evict enable {arguments}"),
+        };
+        Problem::new(format!("{} warns: {}", node.address, code.replace('_', " ")), remedy)
+    };
+    codes.filter(|code| code.starts_with(NATIVE_POLICY_WARNING)).map(problem).collect()
 }
 
-pub fn problems(node: &Node, arguments: &str) -> Vec<Problem> {
+pub fn problems(node: &Node) -> Vec<Problem> {
     let (info, address) = (&node.info, &node.address);
     if info.number("approx_halted") > 0.0 {
         let what = format!(
@@ -78,5 +72,5 @@ pub fn problems(node: &Node, arguments: &str) -> Vec<Problem> {
             warning_remedy(code)?,
         ))
     });
-    stuck.chain(warnings).chain(headroom(node, arguments)).collect()
+    stuck.chain(warnings).collect()
 }

@@ -1,0 +1,81 @@
+//! `enable` and `disable`: handing eviction to the module, and back to the server.
+
+pub mod disable;
+pub mod enable;
+
+use anyhow::{Result, bail};
+
+use crate::change::{Mode, Step, carry_out};
+use crate::check;
+use crate::deployment::Deployment;
+use crate::node::NOT_LOADED;
+use crate::output::Output;
+
+/// A setting to make on every node.
+pub struct Setting {
+    pub name: &'static str,
+    pub value: String,
+    pub why: String,
+}
+
+impl Setting {
+    fn new(name: &'static str, value: impl Into<String>, why: impl Into<String>) -> Self {
+        Self { name, value: value.into(), why: why.into() }
+    }
+}
+
+/// A node that is left out would evict wrongly, or not at all, once it is promoted.
+fn require_every_node(deployment: &Deployment) -> Result<()> {
+    if let Some(node) = deployment.unreachable.first() {
+        bail!("{} cannot be reached, so nothing was changed: {}", node.address, node.cause);
+    }
+    match deployment.nodes.iter().find(|node| !node.has_module()) {
+        Some(node) => bail!("on {} {NOT_LOADED}, so nothing was changed", node.address),
+        None => Ok(()),
+    }
+}
+
+/// Shows the settings. With `applies`, makes them in their order and then checks the deployment.
+fn switch(
+    deployment: &mut Deployment,
+    settings: &[Setting],
+    warnings: &[String],
+    applies: bool,
+    output: &mut Output,
+) -> Result<()> {
+    output.set("config", config_pairs(settings));
+    output.say(&format!("On every node ({}):", deployment.describe()))?;
+    let mut steps = Vec::new();
+    for Setting { name, value, why } in settings {
+        let step = Step::set(name, value.as_str());
+        output.say(&format!("  {}\n      {why}", step.describe()))?;
+        steps.extend((value == "noeviction").then_some(Step::AwaitLevel));
+        steps.push(step);
+    }
+    if settings.is_empty() {
+        output.say("  Every setting is already as it should be.")?;
+    } else {
+        steps.push(Step::ResetCurve);
+    }
+    warnings.iter().try_for_each(|warning| output.warn(warning))?;
+    carry_out(
+        deployment,
+        &steps,
+        if applies { Mode::ChangeAndSave } else { Mode::Preview },
+        output,
+    )?;
+    if !applies {
+        return output.say("Nothing was changed; --apply does that.");
+    }
+    deployment.nodes.iter_mut().try_for_each(|node| node.refresh())?;
+    let mut findings = check::examine(deployment, check::QUICK_SCANNED_KEYS);
+    // Each node's outcome has just said how to save.
+    findings.problems.retain(|problem| !problem.is_about_saving);
+    findings.notes.retain(|note| !note.is_about_saving);
+    findings.show(output)?;
+    if findings.problems.is_empty() { output.say("Checked: no problems found.") } else { Ok(()) }
+}
+
+pub fn config_pairs(settings: &[Setting]) -> Vec<Vec<String>> {
+    settings.iter().map(|setting| vec![setting.name.into(), setting.value.clone()]).collect()
+}
