@@ -23,7 +23,8 @@ document.body.textContent = encodeURIComponent(JSON.stringify({
   overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
   foreign: all('script, img, link, iframe').length + this.contentWindow.performance.getEntriesByType('resource').length,
   names: all('td.name').map((cell) => cell.textContent),
-  points: all('polyline').map((line) => line.points.length),
+  points: ['g.lru', 'g.adaptive'].map((series) => all(series + ' circle').length),
+  first: page.querySelector('h2').textContent,
   clipped: all('svg text, svg circle').filter((part) => !isInChart(part.getBoundingClientRect())).length,
   isChartWide: chart.width > 280,
   config: page.querySelector('#config').textContent,
@@ -64,7 +65,7 @@ fn the_report_fits_wide_and_narrow_windows_and_keeps_names_as_text() {
         .config("maxmemory 12mb\nmaxmemory-policy allkeys-lru\napprox.advisor yes")
         .start();
     let mut client = server.client();
-    browse(&mut client, 0..1500);
+    browse(&mut client, 0..6000);
     client.run(["APPROX.BUDGET", "SET", MARKUP, "1gb", "MATCH", MARKUP]);
     client.run(["SET", &format!("{MARKUP}:1:django.contrib.sessions.cache1"), "v"]);
     client.fill(&"averylongword.".repeat(12), 0..100, 100);
@@ -74,15 +75,15 @@ fn the_report_fits_wide_and_narrow_windows_and_keeps_names_as_text() {
 
     for width in [1280, 360] {
         let page = measured(folder.path(), width);
-        let figures = ["title", "overflow", "foreign", "clipped", "points", "isChartWide"]
+        let figures = ["title", "overflow", "foreign", "clipped", "points", "isChartWide", "first"]
             .map(|name| &page[name]);
         assert_eq!(
             json!(figures),
-            json!(["approx-evict report", 0, 0, 0, [9, 9], true]),
+            json!(["approx-evict report", 0, 0, 0, [9, 9], true, "Switch on"]),
             "at {width}"
         );
         let names = page["names"].as_array().unwrap();
-        assert!(names[0] == "page:*:*" && names.contains(&json!(MARKUP)), "{names:?}");
+        assert!(names.contains(&json!("page:*:*")) && names.contains(&json!(MARKUP)), "{names:?}");
         assert!(page["config"].as_str().unwrap().contains(MARKUP));
     }
 }

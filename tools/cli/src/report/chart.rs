@@ -27,6 +27,7 @@ pub fn render(curve: &Curve) -> Markup {
     let x =
         |at: usize| (LEFT + (RIGHT - LEFT) * at as f64 / (points.len() - 1).max(1) as f64).round();
     let y = |ratio: f64| ((BOTTOM - (BOTTOM - TOP) * ratio / (lines * step)) * 10.0).round() / 10.0;
+    let warm = points.iter().take_while(|point| point.is_warm).count();
     let series = |class: &str, ratio: fn(&Point) -> f64| {
         let path: Vec<_> = points
             .iter()
@@ -35,9 +36,10 @@ pub fn render(curve: &Curve) -> Markup {
             .collect();
         html! {
             g class=(class) {
-                polyline points=(path.join(" ")) {}
+                polyline points=(path[..warm].join(" ")) {}
+                polyline.cold points=(path[warm.saturating_sub(1)..].join(" ")) {}
                 @for (at, point) in points.iter().enumerate() {
-                    circle cx=(x(at)) cy=(y(ratio(point))) r="3" {
+                    circle.cold[!point.is_warm] cx=(x(at)) cy=(y(ratio(point))) r="3" {
                         title { (bytes(point.limit)) ": " (percent(ratio(point))) }
                     }
                 }

@@ -1,20 +1,25 @@
-//! The primaries' curves as one, and reading between its points.
+//! A primary's curve, those of several as one, and reading between the points.
+
+use anyhow::Result;
 
 use crate::node::Reply;
 
+/// Counted since its caches were warm, or if they are not yet, from the start.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Point {
     pub limit: f64,
     pub adaptive: f64,
     pub lru: f64,
+    pub is_warm: bool,
 }
 
+#[derive(Clone, Default)]
 pub struct Curve {
     pub reads: f64,
     pub miss_ratio: f64,
     pub limit: f64,
-    pub reliable: bool,
-    /// Never empty.
+    /// What it has charged to every limit.
+    pub unevictable_bytes: f64,
     pub points: Vec<Point>,
 }
 
@@ -27,61 +32,73 @@ pub enum Needed {
 }
 
 impl Curve {
-    /// Limits add up, and miss ratios count by their reads. `None` without points.
-    pub fn merged(replies: &[Reply]) -> Option<Self> {
-        let sum = |field| replies.iter().map(|reply| reply.number(field)).sum::<f64>();
-        let (reads, mut miss_ratio, mut points) = (sum("reads"), 0.0, Vec::<Point>::new());
-        for reply in replies {
-            let weight = reply.number("reads") / reads.max(1.0);
-            miss_ratio += weight * reply.number("miss_ratio");
-            let own: Vec<_> = reply.field("points").items().collect();
-            points.resize(points.len().max(own.len()), Point::default());
-            for (point, own) in points.iter_mut().zip(own) {
-                point.limit += own.number("limit");
-                point.adaptive += weight * own.number("adaptive");
-                point.lru += weight * own.number("lru");
-            }
-        }
-        // A shard that nobody reads from changes nothing.
-        let reliable = reads > 0.0
-            && replies
-                .iter()
-                .all(|reply| reply.number("reliable") == 1.0 || reply.number("reads") == 0.0);
-        (!points.is_empty()).then(|| Self {
-            reads,
-            miss_ratio,
-            limit: sum("limit"),
-            reliable,
-            points,
+    pub fn parse(reply: &Reply) -> Result<Self> {
+        let points = reply.field("points")?.items().map(|point| {
+            let warm =
+                point.optional_number("warm_adaptive")?.zip(point.optional_number("warm_lru")?);
+            let (adaptive, lru) = warm.unwrap_or((point.number("adaptive")?, point.number("lru")?));
+            Ok(Point { limit: point.number("limit")?, adaptive, lru, is_warm: warm.is_some() })
+        });
+        Ok(Self {
+            reads: reply.number("reads")?,
+            miss_ratio: reply
+                .optional_number("warm_miss_ratio")?
+                .unwrap_or(reply.number("miss_ratio")?),
+            limit: reply.number("limit")?,
+            unevictable_bytes: reply.number("unevictable_bytes")?,
+            points: points.collect::<Result<_>>()?,
         })
     }
 
-    /// The adaptive policy's miss ratio.
-    pub fn adaptive_at(&self, limit: f64) -> f64 {
-        let after =
-            self.points.partition_point(|point| point.limit < limit).min(self.points.len() - 1);
-        let (low, high) = (self.points[after.saturating_sub(1)], self.points[after]);
-        let share = if after == 0 {
-            0.0
-        } else {
-            ((limit / low.limit).ln() / (high.limit / low.limit).ln()).min(1.0)
-        };
-        low.adaptive + share * (high.adaptive - low.adaptive)
+    /// Limits add up, and miss ratios count by their reads. `None` without points.
+    pub fn merged(curves: &[Self]) -> Option<Self> {
+        let reads = curves.iter().map(|curve| curve.reads).sum::<f64>();
+        let empty = Point { is_warm: reads > 0.0, ..Point::default() };
+        let mut all =
+            Self { reads, points: vec![empty; curves.first()?.points.len()], ..Self::default() };
+        for curve in curves {
+            let weight = curve.reads / reads.max(1.0);
+            all.miss_ratio += weight * curve.miss_ratio;
+            all.limit += curve.limit;
+            all.unevictable_bytes += curve.unevictable_bytes;
+            for (point, own) in all.points.iter_mut().zip(&curve.points) {
+                point.limit += own.limit;
+                point.adaptive += weight * own.adaptive;
+                point.lru += weight * own.lru;
+                // A shard that nobody reads from changes nothing.
+                point.is_warm &= own.is_warm || curve.reads == 0.0;
+            }
+        }
+        (!all.points.is_empty()).then_some(all)
     }
 
-    /// The least memory at which a policy misses no more than `goal`.
-    pub fn needed(&self, goal: f64, misses: fn(&Point) -> f64) -> Needed {
+    fn warm_points(&self) -> &[Point] {
+        &self.points[..self.points.iter().take_while(|point| point.is_warm).count()]
+    }
+
+    /// The adaptive policy's miss ratio. `None` outside the warm points.
+    pub fn adaptive_at(&self, limit: f64) -> Option<f64> {
+        // Limits are rounded to bytes.
+        let holds = |pair: &&[Point]| (pair[0].limit - 2.0..=pair[1].limit + 2.0).contains(&limit);
+        let [low, high] = self.warm_points().windows(2).find(holds)? else { return None };
+        let share = (limit / low.limit).ln() / (high.limit / low.limit).ln();
+        Some(low.adaptive + share * (high.adaptive - low.adaptive))
+    }
+
+    /// The least memory at which a policy misses no more than `goal`. `None` if no point is warm.
+    pub fn needed(&self, goal: f64, misses: fn(&Point) -> f64) -> Option<Needed> {
+        let points = self.warm_points();
         // Rounding must not hide a curve that is flat at the present ratio.
         let goal = goal + 1e-9;
-        match self.points.iter().position(|point| misses(point) <= goal) {
-            None => Needed::MoreThan(self.points[self.points.len() - 1].limit),
-            Some(0) => Needed::AtMost(self.points[0].limit),
+        Some(match points.iter().position(|point| misses(point) <= goal) {
+            None => Needed::MoreThan(points.last()?.limit),
+            Some(0) => Needed::AtMost(points[0].limit),
             Some(at) => {
-                let (low, high) = (&self.points[at - 1], &self.points[at]);
+                let (low, high) = (&points[at - 1], &points[at]);
                 let share = (misses(low) - goal) / (misses(low) - misses(high));
                 Needed::About(low.limit * (high.limit / low.limit).powf(share))
             }
-        }
+        })
     }
 }
 
@@ -90,25 +107,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_reads_between_its_points_and_not_beyond_them() {
-        let points = [(100.0, 0.4), (400.0, 0.2)].map(|(limit, adaptive)| Point {
-            limit,
-            adaptive,
-            lru: 0.5,
-        });
-        let curve = Curve {
-            reads: 1.0,
-            miss_ratio: 0.0,
-            limit: 400.0,
-            reliable: true,
-            points: points.into(),
-        };
-        let needed = |goal| curve.needed(goal, |point| point.adaptive);
+    fn it_reads_between_its_warm_points_and_not_beyond_them() {
+        let points = [(100.0, 0.4), (400.0, 0.2), (1600.0, 0.05)];
+        let point =
+            |(limit, adaptive)| Point { limit, adaptive, lru: 0.5, is_warm: limit < 1000.0 };
+        let curve = Curve { points: points.map(point).into(), ..Curve::default() };
+        let needed = |goal| curve.needed(goal, |point| point.adaptive).unwrap();
         assert!(matches!(needed(0.3), Needed::About(limit) if limit.round() == 200.0));
         assert_eq!([needed(0.45), needed(0.1)], [Needed::AtMost(100.0), Needed::MoreThan(400.0)]);
         assert_eq!(
-            [1.0, 200.0, 999.0].map(|limit| (curve.adaptive_at(limit) * 100.0).round()),
-            [40.0, 30.0, 20.0]
+            [1.0, 200.0, 999.0]
+                .map(|limit| curve.adaptive_at(limit).map(|ratio| (ratio * 100.0).round())),
+            [None, Some(30.0), None]
         );
     }
 }

@@ -1,108 +1,122 @@
 //! A report's content, as text that is still to be laid out.
 
-use super::advice::{self, Headline};
-use super::curve::Curve;
-use super::gather::{Budget, Family, Gathered};
-use crate::check::{Findings, Problem};
-use crate::deployment::Deployment;
-use crate::text::{bytes, count, duration, percent, readable};
+use approx_evict::syntax::quoted;
 
-pub struct Table {
-    pub title: &'static str,
-    pub header: &'static [&'static str],
-    /// This many columns at the start hold names, and the rest figures.
-    pub name_columns: usize,
-    pub rows: Vec<Vec<String>>,
-    /// Shown in place of no rows.
-    pub otherwise: String,
-}
+use super::Options;
+use super::curve::Curve;
+use super::gather::{Family, Gathered};
+use super::headlines::{Headline, headlines};
+use super::risks::Risks;
+use super::tables::{self, Table};
+use super::verdict::{Advice, Verdict};
+use crate::check::{Problem, applying};
+use crate::deployment::Deployment;
+use crate::node::Node;
+
+/// The curve is seldom further than this from the real miss ratio.
+const CURVE_ERROR: f64 = 0.1;
+/// `time` is proposed where families with this share of the misses differ this much in refill time.
+const NOTABLE_MISSES: f64 = 0.02;
+const NOTABLE_REFILL_RATIO: f64 = 5.0;
 
 pub struct Document {
     pub subject: String,
-    pub headlines: Vec<Headline>,
-    pub caveat: Option<String>,
-    pub curve: Option<(Table, Curve)>,
-    pub families: Table,
-    pub budgets: Table,
+    pub verdict: Verdict,
+    pub reason: String,
+    /// To paste, in this order.
+    pub commands: Vec<String>,
     pub problems: Vec<Problem>,
+    pub headlines: Vec<Headline>,
+    pub remarks: Vec<String>,
+    /// What switching on would put at risk.
+    pub risks: Vec<Table>,
+    pub curve: Option<(Table, Curve)>,
+    pub tables: Vec<Table>,
     pub config_lines: Vec<String>,
 }
 
-fn curve_table(curve: &Curve) -> Table {
-    let rows = curve.points.iter().map(|point| {
-        let now = if (point.limit / curve.limit - 1.0).abs() < 0.01 {
-            percent(curve.miss_ratio)
-        } else {
-            String::new()
-        };
-        vec![bytes(point.limit), percent(point.adaptive), percent(point.lru), now]
+fn refills_differ(families: &[Family]) -> bool {
+    let misses: f64 = families.iter().map(|family| family.misses).sum();
+    let notable =
+        families.iter().filter(|own| own.refill_us > 0.0 && own.misses >= misses * NOTABLE_MISSES);
+    let (least, most) = notable.fold((f64::MAX, 0.0f64), |(least, most), family| {
+        (least.min(family.refill_us), most.max(family.refill_us))
     });
-    let header = &["limit", "adaptive", "exact LRU", "now"];
-    Table {
-        title: "Misses at other limits",
-        header,
-        name_columns: 0,
-        rows: rows.collect(),
-        otherwise: String::new(),
+    most >= least * NOTABLE_REFILL_RATIO
+}
+
+fn remarks(
+    deployment: &Deployment,
+    found: &Gathered,
+    curve: Option<&Curve>,
+    advice: &Advice,
+) -> Vec<String> {
+    let (first, arguments) = (&deployment.nodes[0], &deployment.arguments);
+    let warnings = advice.plan.iter().flat_map(|plan| &plan.warnings);
+    let mut remarks: Vec<_> = warnings.map(|warning| format!("Warning: {warning}")).collect();
+    if curve.is_none() && advice.verdict != Verdict::NeedsMoreTraffic {
+        let command = applying(arguments, &["approx.advisor", "yes"]);
+        remarks.push(format!(
+            "The advisor is off, so there is no curve and there are no families. Run: {command}"
+        ));
     }
-}
-
-fn family_row(family: &Family) -> Vec<String> {
-    let unless_zero = |figure: f64, text: String| if figure > 0.0 { text } else { "-".into() };
-    vec![
-        readable(&family.pattern),
-        bytes(family.bytes),
-        count(family.keys),
-        count(family.reads),
-        unless_zero(family.reads, percent(family.misses / family.reads)),
-        count(family.writes),
-        unless_zero(family.refill_us, duration(family.refill_us / 1000.0)),
-    ]
-}
-
-fn budget_row(budget: &Budget) -> Vec<String> {
-    let Budget { name, pattern, limit, bytes: used, evicted_keys, state } = budget;
-    vec![
-        readable(name),
-        readable(pattern),
-        bytes(*limit),
-        bytes(*used),
-        count(*evicted_keys),
-        readable(state.as_bytes()),
-    ]
+    let error =
+        curve.and_then(|curve| Some(curve.miss_ratio / curve.adaptive_at(curve.limit)? - 1.0));
+    if advice.verdict == Verdict::Enabled && error.is_some_and(|error| error.abs() > CURVE_ERROR) {
+        remarks.push("The misses counted differ from the curve's. If they date from before a change of settings, run APPROX.CURVE RESET on each primary.".into());
+    }
+    if advice.plan.is_some()
+        && first.info.text("approx_objective") == "misses"
+        && refills_differ(&found.families)
+    {
+        let command = applying(arguments, &["approx.objective", "time"]);
+        remarks.push(format!("Some families take far longer to refill. To keep those, for a few more misses: {command}"));
+    }
+    remarks
 }
 
 impl Document {
     pub fn new(
         deployment: &Deployment,
-        found: Gathered,
-        protected: &str,
-        findings: Findings,
+        (found, advice, risks): (&Gathered, &Advice, &Risks<'_>),
+        problems: Vec<Problem>,
+        options: &Options,
     ) -> Self {
+        let primaries = &deployment.nodes[..deployment.nodes.partition_point(Node::is_primary)];
+        let (curve, arguments) = (Curve::merged(&found.curves), &deployment.arguments);
+        let settings = advice.plan.as_ref().map_or(&[][..], |plan| &plan.settings);
+        let enable =
+            format!("approx-evict enable {arguments}{} --apply", options.choices.arguments());
+        let mut commands = Vec::from_iter((!settings.is_empty()).then_some(enable));
+        if let Some(enough) =
+            advice.forecast.as_ref().and_then(|forecast| forecast.enough_maxmemory)
+        {
+            let kb = enough as u64 >> 10;
+            let amount =
+                if kb.is_multiple_of(1024) { format!("{}mb", kb >> 10) } else { format!("{kb}kb") };
+            let command = applying(arguments, &["maxmemory", &amount]);
+            commands.push(format!("{command}    # to save memory instead of misses"));
+        }
+        let lines = settings.iter().flat_map(|own| {
+            [format!("# {}", own.why), format!("{} {}", own.name, quoted(own.value.as_bytes()))]
+        });
+        let advised = [
+            tables::families(&found.families),
+            tables::largest_keys(&found.largest_keys, options.show_keys),
+        ];
+        let advised = advised.into_iter().filter(|_| curve.is_some());
         Self {
-            subject: format!("{}, {}", deployment.nodes[0].address, deployment.describe()),
-            headlines: advice::headlines(&found),
-            caveat: advice::caveat(&found, &deployment.arguments),
-            config_lines: advice::config_lines(&found, protected, &findings.search),
-            problems: findings.problems,
-            families: Table {
-                title: "Families",
-                header: &["pattern", "memory", "keys", "reads", "misses", "writes", "refill"],
-                name_columns: 1,
-                rows: found.families.iter().map(family_row).collect(),
-                otherwise: "None has been seen.".into(),
-            },
-            budgets: Table {
-                title: "Budgets",
-                header: &["name", "match", "limit", "used", "evicted keys", "state"],
-                name_columns: 2,
-                rows: found.budgets.iter().flatten().map(budget_row).collect(),
-                otherwise: found.budgets.map_or_else(
-                    |cause| format!("Not shown: {cause:#}"),
-                    |_| "None is set.".into(),
-                ),
-            },
-            curve: found.curve.map(|curve| (curve_table(&curve), curve)),
+            subject: format!("{}, {}", primaries[0].address, deployment.describe()),
+            verdict: advice.verdict,
+            reason: advice.reason.clone(),
+            commands,
+            problems,
+            headlines: headlines(primaries, curve.as_ref(), advice.forecast.as_ref()),
+            remarks: remarks(deployment, found, curve.as_ref(), advice),
+            risks: tables::risks(risks),
+            tables: advised.chain([tables::budgets(&found.budgets)]).collect(),
+            config_lines: lines.collect(),
+            curve: curve.map(|curve| (tables::curve(&curve), curve)),
         }
     }
 }

@@ -7,17 +7,30 @@ use anyhow::{Result, ensure};
 use super::curve::Curve;
 use crate::node::{NOT_LOADED, Node, Reply};
 
+const LARGEST_KEYS: usize = 10;
+
 #[derive(Default)]
 pub struct Family {
     pub pattern: Vec<u8>,
     pub keys: f64,
+    pub volatile_keys: f64,
     pub bytes: f64,
     pub reads: f64,
     pub misses: f64,
+    pub adaptive_misses: f64,
     pub writes: f64,
     /// From the primary with the most misses, and those misses.
     pub refill_us: f64,
     refill_misses: f64,
+}
+
+pub struct LargeKey {
+    /// It may be a secret.
+    pub name: Vec<u8>,
+    pub family: Vec<u8>,
+    pub address: String,
+    pub db: f64,
+    pub bytes: f64,
 }
 
 #[derive(Default)]
@@ -31,61 +44,83 @@ pub struct Budget {
 }
 
 pub struct Gathered {
-    pub primaries: usize,
-    pub used_memory: f64,
-    pub maxmemory: f64,
-    /// `approx.maxmemory`.
-    pub level: f64,
-    pub native_policy: String,
-    pub objective: String,
-    pub evicted_keys: f64,
-    /// `None` unless every primary has the advisor on.
-    pub curve: Option<Curve>,
+    /// One for each primary, or none unless every primary has the advisor on.
+    pub curves: Vec<Curve>,
+    /// The sizes of all keys of each.
+    pub key_bytes: Vec<f64>,
     pub families: Vec<Family>,
+    pub largest_keys: Vec<LargeKey>,
     /// An error for a user who may not list them.
     pub budgets: Result<Vec<Budget>>,
 }
 
-fn ask_each(primaries: &mut [Node], words: &[&str]) -> Result<Vec<Reply>> {
-    primaries.iter_mut().map(|node| node.must(words)).collect()
+pub fn total(primaries: &[Node], field: &str) -> f64 {
+    primaries.iter().map(|node| node.info.number(field)).sum()
 }
 
-fn families(replies: &[Reply]) -> Vec<Family> {
+fn families(replies: &[Reply]) -> Result<Vec<Family>> {
     let mut families = BTreeMap::<_, Family>::new();
     for own in replies.iter().flat_map(Reply::items) {
-        let pattern = own.field("pattern").bytes();
+        let (pattern, misses) = (own.field("pattern")?.bytes(), own.number("misses")?);
         let family =
             families.entry(pattern.clone()).or_insert(Family { pattern, ..Family::default() });
-        family.keys += own.number("keys");
-        family.bytes += own.number("bytes");
-        family.reads += own.number("reads");
-        family.misses += own.number("misses");
-        family.writes += own.number("writes");
-        if own.number("misses") >= family.refill_misses {
-            (family.refill_us, family.refill_misses) =
-                (own.number("refill_us"), own.number("misses"));
+        family.keys += own.number("keys")?;
+        family.volatile_keys += own.number("volatile_keys")?;
+        family.bytes += own.number("bytes")?;
+        family.reads += own.number("reads")?;
+        family.misses += misses;
+        family.adaptive_misses += own.number("adaptive_misses")?;
+        family.writes += own.number("writes")?;
+        if misses >= family.refill_misses {
+            (family.refill_us, family.refill_misses) = (own.number("refill_us")?, misses);
         }
     }
     let mut families: Vec<_> = families.into_values().collect();
     families.sort_by(|a, b| b.bytes.total_cmp(&a.bytes));
-    families
+    Ok(families)
 }
 
-fn budgets(replies: &[Reply]) -> Vec<Budget> {
-    let mut budgets = BTreeMap::<_, Budget>::new();
-    for own in replies.iter().flat_map(Reply::items) {
-        let (name, pattern, state) =
-            (own.field("name").bytes(), own.field("match").bytes(), own.field("state").text());
-        let budget =
-            budgets.entry(name.clone()).or_insert(Budget { name, pattern, ..Budget::default() });
-        budget.limit += own.number("limit");
-        budget.bytes += own.number("bytes");
-        budget.evicted_keys += own.number("evicted_keys");
-        if matches!(budget.state.as_str(), "" | "ok" | "evicting" | "counting") {
-            budget.state = state;
+fn largest_keys(primaries: &[Node], replies: &[Reply]) -> Result<Vec<LargeKey>> {
+    let mut keys = Vec::new();
+    for (node, family) in primaries
+        .iter()
+        .zip(replies)
+        .flat_map(|(node, all)| all.items().map(move |own| (node, own)))
+    {
+        for key in family.field("largest_keys")?.items() {
+            keys.push(LargeKey {
+                name: key.field("key")?.bytes(),
+                family: family.field("pattern")?.bytes(),
+                address: node.address.clone(),
+                db: key.number("db")?,
+                bytes: key.number("bytes")?,
+            });
         }
     }
-    budgets.into_values().collect()
+    keys.sort_by(|a, b| b.bytes.total_cmp(&a.bytes));
+    keys.truncate(LARGEST_KEYS);
+    Ok(keys)
+}
+
+fn budgets(primaries: &mut [Node]) -> Result<Vec<Budget>> {
+    let mut budgets = BTreeMap::<_, Budget>::new();
+    for node in primaries {
+        for own in node.must(&["APPROX.BUDGET", "LIST"])?.items() {
+            let (name, pattern) = (own.field("name")?.bytes(), own.field("match")?.bytes());
+            let budget = budgets.entry(name.clone()).or_insert(Budget {
+                name,
+                pattern,
+                ..Budget::default()
+            });
+            budget.limit += own.number("limit")?;
+            budget.bytes += own.number("bytes")?;
+            budget.evicted_keys += own.number("evicted_keys")?;
+            if matches!(budget.state.as_str(), "" | "ok" | "evicting" | "counting") {
+                budget.state = own.field("state")?.text();
+            }
+        }
+    }
+    Ok(budgets.into_values().collect())
 }
 
 impl Gathered {
@@ -94,26 +129,18 @@ impl Gathered {
             ensure!(node.has_module(), "on {} {NOT_LOADED}", node.address);
         }
         let (mut curves, mut listed) = (Vec::new(), Vec::new());
-        if primaries.iter().all(|node| node.info.number("approx_advisor") == 1.0) {
-            (curves, listed) = (
-                ask_each(primaries, &["APPROX.CURVE"])?,
-                ask_each(primaries, &["APPROX.FAMILIES"])?,
-            );
+        let is_advised = primaries.iter().all(|node| node.info.number("approx_advisor") == 1.0);
+        for node in primaries.iter_mut().filter(|_| is_advised) {
+            curves.push(Curve::parse(&node.must(&["APPROX.CURVE"])?)?);
+            listed.push(node.scan(&["APPROX.FAMILIES", "WITHKEYS"])?);
         }
-        let budgets =
-            ask_each(primaries, &["APPROX.BUDGET", "LIST"]).map(|replies| budgets(&replies));
-        let sum = |name| primaries.iter().map(|node| node.info.number(name)).sum();
+        let key_bytes = listed.iter().map(|all| all.items().map(|own| own.number("bytes")).sum());
         Ok(Self {
-            primaries: primaries.len(),
-            used_memory: sum("used_memory"),
-            maxmemory: sum("maxmemory"),
-            level: sum("approx_maxmemory"),
-            native_policy: primaries[0].info.text("maxmemory_policy").into(),
-            objective: primaries[0].info.text("approx_objective").into(),
-            evicted_keys: sum("approx_evicted_keys"),
-            curve: Curve::merged(&curves),
-            families: families(&listed),
-            budgets,
+            curves,
+            key_bytes: key_bytes.collect::<Result<_>>()?,
+            families: families(&listed)?,
+            largest_keys: largest_keys(primaries, &listed)?,
+            budgets: budgets(primaries),
         })
     }
 }

@@ -3,7 +3,8 @@
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::chart;
-use super::document::{Document, Table};
+use super::document::Document;
+use super::tables::Table;
 
 fn table(table: &Table) -> Markup {
     let class = |at: usize| (at < table.name_columns).then_some("name");
@@ -26,15 +27,13 @@ fn table(table: &Table) -> Markup {
 }
 
 fn sections(document: &Document) -> Markup {
+    let (code, title) = document.verdict.code_and_title();
     html! {
-        @if let Some((points, curve)) = &document.curve {
-            h2 { (points.title) }
-            div.curve { div { (chart::render(curve)) } (table(points)) }
-            h2 { (document.families.title) }
-            (table(&document.families))
+        section.verdict.(code) {
+            h2 { (title) }
+            p { (document.reason) }
+            @if !document.commands.is_empty() { pre { (document.commands.join("\n")) } }
         }
-        h2 { (document.budgets.title) }
-        (table(&document.budgets))
         @if !document.problems.is_empty() {
             h2 { "Problems" }
             @for problem in &document.problems {
@@ -42,6 +41,18 @@ fn sections(document: &Document) -> Markup {
                 pre { (problem.remedy.join("\n")) }
             }
         }
+        dl {
+            @for headline in &document.headlines {
+                div { dt { (headline.label) } dd.figure { (headline.figure) } dd.quiet { (headline.detail) } }
+            }
+        }
+        @for remark in &document.remarks { p.caveat { (remark) } }
+        @for own in &document.risks { h2 { (own.title) } (table(own)) }
+        @if let Some((points, curve)) = &document.curve {
+            h2 { (points.title) }
+            div.curve { div { (chart::render(curve)) } (table(points)) }
+        }
+        @for own in &document.tables { h2 { (own.title) } (table(own)) }
         @if !document.config_lines.is_empty() {
             h2 { "Config lines for each node" }
             pre #config { (document.config_lines.join("\n")) }
@@ -63,12 +74,6 @@ pub fn render(document: &Document) -> String {
             body {
                 h1 { "approx-evict report" }
                 p.quiet { (document.subject) }
-                dl {
-                    @for headline in &document.headlines {
-                        div { dt { (headline.label) } dd.figure { (headline.figure) } dd.quiet { (headline.detail) } }
-                    }
-                }
-                @if let Some(caveat) = &document.caveat { p.caveat { (caveat) } }
                 (sections(document))
             }
         }

@@ -1,37 +1,60 @@
-//! `report`: one document, for the terminal and as a page.
+//! `report`: one document, for the terminal, as a page and as JSON.
 
-mod advice;
 mod chart;
 mod curve;
 mod document;
 mod gather;
+mod headlines;
 mod html;
+mod json;
+mod risks;
+mod tables;
 mod terminal;
+mod verdict;
 
-use std::path::Path;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use approx_sim::commands::print;
 
 use crate::check;
 use crate::deployment::Deployment;
+use crate::node::Node;
+use crate::output::Output;
+use crate::switch::enable::Choices;
 use document::Document;
 use gather::Gathered;
+use risks::Risks;
 
-/// Fewer than `check` reads, so that a report stays quick.
-const SCANNED_KEYS: u64 = 100_000;
+#[derive(clap::Args)]
+pub struct Options {
+    /// Also write it as one HTML page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Give the whole names of the largest keys, though they may hold secrets
+    #[arg(long)]
+    show_keys: bool,
+    #[command(flatten)]
+    choices: Choices,
+}
 
-pub fn run(deployment: &mut Deployment, html: Option<&Path>) -> Result<()> {
-    let primaries = deployment.primaries()?;
-    let found = Gathered::from(primaries)?;
-    let protected = primaries[0].configs().ok().and_then(|mut configs| configs.remove("protect"));
-    let findings = check::examine(deployment, SCANNED_KEYS);
-    let document = Document::new(deployment, found, &protected.unwrap_or_default(), findings);
-    print(&terminal::render(&document))?;
-    if let Some(path) = html {
+pub fn run(deployment: &mut Deployment, options: &Options, output: &mut Output) -> Result<()> {
+    let found = Gathered::from(deployment.primaries()?)?;
+    let advice = verdict::advise(deployment, &found, &options.choices)?;
+    let risks = Risks::of(&found.families, &advice, &mut deployment.nodes[0])?;
+    // Until the module evicts, unprotected keys are a matter for the plan.
+    let is_evicting = deployment.nodes.iter().any(Node::has_budgets);
+    let findings =
+        check::examine(deployment, if is_evicting { check::QUICK_SCANNED_KEYS } else { 0 });
+    findings.record(output);
+    json::record((&found, &advice, &risks), options.show_keys, output);
+    let document = Document::new(deployment, (&found, &advice, &risks), findings.problems, options);
+    output.say(&terminal::render(&document))?;
+    if let Some(path) = &options.html {
         std::fs::write(path, html::render(&document))
             .with_context(|| format!("cannot write {}", path.display()))?;
-        eprintln!("The page is in {}", path.display());
+        if !output.is_json() {
+            eprintln!("The page is in {}", path.display());
+        }
     }
     Ok(())
 }

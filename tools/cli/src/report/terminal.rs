@@ -1,6 +1,7 @@
 //! The report as plain text.
 
-use super::document::{Document, Table};
+use super::document::Document;
+use super::tables::Table;
 
 /// The page has them all.
 const MAX_ROWS: usize = 15;
@@ -32,16 +33,21 @@ pub fn render(document: &Document) -> String {
         .headlines
         .iter()
         .map(|line| format!("{:width$}  {:>8}  {}", line.label, line.figure, line.detail));
-    let mut sections =
-        vec![(document.subject.as_str(), headlines.chain(document.caveat.clone()).collect())];
-    let advised = document.curve.iter().flat_map(|(points, _)| [points, &document.families]);
-    sections.extend(advised.chain([&document.budgets]).map(|own| (own.title, table(own))));
     let problems = document.problems.iter().flat_map(|problem| {
         [problem.what.clone()]
             .into_iter()
             .chain(problem.remedy.iter().map(|line| format!("  {line}")))
     });
-    sections.push(("Problems", problems.collect()));
+    let verdict = [document.reason.clone()].into_iter().chain(document.commands.clone());
+    let title = format!("Verdict: {}", document.verdict.code_and_title().1);
+    let mut sections = vec![
+        (title.as_str(), verdict.collect()),
+        ("Problems", problems.collect()),
+        (document.subject.as_str(), headlines.chain(document.remarks.clone()).collect()),
+    ];
+    let points = document.curve.iter().map(|(points, _)| points);
+    let tables = document.risks.iter().chain(points).chain(&document.tables);
+    sections.extend(tables.map(|own| (own.title, table(own))));
     sections.push(("Config lines for each node", document.config_lines.clone()));
     let section = |(title, lines): (&str, Vec<String>)| {
         lines.iter().fold(title.to_string(), |text, line| format!("{text}\n  {}", line.trim_end()))
