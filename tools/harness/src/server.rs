@@ -103,6 +103,20 @@ impl Launch {
         self
     }
 
+    /// For the command line, after the config file.
+    pub fn arguments(mut self, words: &[&str]) -> Self {
+        self.program.after.extend(words.iter().map(Into::into));
+        self
+    }
+
+    /// The server reads its lines from standard input, and its arguments from the file
+    /// `redis.conf.arguments` if there is one.
+    pub fn without_config_file(self) -> Self {
+        let script = r#"eval "exec '$0' - $(cat "$1.arguments" 2>/dev/null | tr '\n' ' ')" < "$1""#;
+        let before = vec!["-c".into(), script.into(), self.program.binary.into()];
+        Self { program: Program { before, ..Program::new("sh") }, ..self }
+    }
+
     pub fn tcp(self) -> Self {
         Self { tcp: true, ..self }
     }

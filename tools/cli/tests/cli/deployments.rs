@@ -10,7 +10,8 @@ use crate::{FLAVORS, assert_has, follow_remedies, tool, url};
 #[test]
 fn a_failover_after_apply_loses_no_protected_key() {
     for flavor in FLAVORS {
-        let launch = Launch::new(flavor).config("maxmemory 16mb\napprox.maxmemory 80%");
+        let launch = Launch::new(flavor)
+            .config("maxmemory 16mb\napprox.maxmemory 80%\nrepl-backlog-size 1mb");
         let mut primary = launch.clone().tcp().start();
         let mut replica = replica_of(&primary, launch);
         let sentinel = sentinel(flavor, &primary, "");
@@ -64,7 +65,7 @@ fn any_node_of_a_chain_leads_to_all() {
     );
     for wrong in [
         "FLUSHALL",
-        "CONFIG SET maxmemory 1",
+        "CONFIG SET maxclients 1",
         "approx.policy mru",
         "BUDGET SET a lots",
         "APPROX.EVICT KEYS 1",

@@ -1,7 +1,6 @@
-//! What `check` and `report` find.
+//! What `check` finds.
 
-use approx_harness::{Client, Launch, wait_until};
-use rand::prelude::*;
+use approx_harness::{Launch, replica_of, wait_until};
 
 use crate::{FLAVORS, assert_has, follow_remedies, tool, url};
 
@@ -56,79 +55,43 @@ fn a_halted_module_is_found() {
     assert_has(&tool(&format!("check {}", url(&server))).unwrap_err(), &["has halted", "Restart"]);
 }
 
-/// Hot keys, among keys that are read once.
-fn browse(client: &mut Client) -> f64 {
-    let (mut rng, mut misses) = (SmallRng::seed_from_u64(1), 0);
-    for round in 0..4000 {
-        let name = |n| {
-            if n < 6 {
-                format!("hot:{}", rng.random_range(0..1500))
-            } else {
-                format!("once:{round}:{n}")
-            }
-        };
-        let names: Vec<_> = (0..10).map(name).collect();
-        let found = client.run_all(names.iter().map(|name| ["GET", name]));
-        let missing = names.iter().zip(found).filter(|(_, value)| value.is_nil());
-        misses += client
-            .run_all(missing.map(|(name, _)| format!("SET {name} {}", "v".repeat(3000))))
-            .len();
+#[test]
+fn a_server_that_is_about_to_refuse_writes_is_found() {
+    for config in ["", "maxmemory-policy volatile-lru", "approx.maxmemory 95%\napprox.protect k:*"]
+    {
+        let server = Launch::new(FLAVORS[1]).config("maxmemory 16mb").config(config).start();
+        let (check, mut client) = (format!("check {}", url(&server)), server.client());
+        client.fill("k:", 0..9000, 950);
+        tool(&check).unwrap();
+        client.fill("k:", 9000..13_300, 950);
+        assert_has(&tool(&check).unwrap_err(), &["is about to refuse writes"]);
     }
-    f64::from(misses as u32) / 40_000.0
 }
 
 #[test]
-fn a_report_predicts_what_its_config_lines_do() {
-    let launch = Launch::new(FLAVORS[0]).config("maxmemory 12mb\nmaxmemory-policy allkeys-random");
-    let server = launch.start();
-    let (report, mut client) = (format!("report {}", url(&server)), server.client());
-    assert_has(&tool(&report).unwrap(), &["The advisor is off", "approx.advisor yes"]);
-    client.run("CONFIG SET approx.advisor yes");
-    assert_has(&tool(&report).unwrap(), &["seen too little"]);
-    let before = browse(&mut client);
-    let session = "a \"b\"\x1b[2J\n:1:django.contrib.sessions.cache1";
-    client.run(["SET", session, "v"]);
-    client.run(["APPROX.BUDGET", "SET", "<script>\x1b[2J", "1gb", "MATCH", "</td><img src=x>"]);
-    let page = server.path("report.html");
-    let printed = tool(&format!("{report} --html {}", page.display())).unwrap();
+fn a_backlog_too_large_for_the_headroom_is_found() {
+    let config = "maxmemory 64mb\napprox.maxmemory 90%\nrepl-backlog-size 8mb";
+    let launch = Launch::new(FLAVORS[0]).config(config);
+    let primary = launch.clone().tcp().start();
+    let check = format!("check {}", url(&primary));
+    tool(&check).unwrap();
+    let _replica = replica_of(&primary, launch);
+    let printed = tool(&check).unwrap_err();
+    assert_has(&printed, &["twice its replication backlog"]);
+    follow_remedies(&printed);
+    tool(&check).unwrap();
+}
+
+#[test]
+fn resident_memory_far_above_maxmemory_is_found() {
+    let server = Launch::new(FLAVORS[0]).config("maxmemory-policy allkeys-random").start();
+    let mut client = server.client();
+    client.fill("k:", 0..400_000, 200);
+    // A few keys stay on every page.
+    client.run_all((0..400_000).filter(|n| n % 16 > 0).map(|n| format!("DEL k:{n}")));
+    client.run("CONFIG SET maxmemory 16mb");
     assert_has(
-        &printed,
-        &[
-            &format!("{:.1}%  of 40,000 reads", before * 100.0),
-            "would miss no more than now",
-            "hot:*",
-            "once:*:*",
-        ],
+        &tool(&format!("check {}", url(&server))).unwrap_err(),
+        &["resident memory", "activedefrag"],
     );
-    let page = std::fs::read_to_string(page).unwrap();
-    assert!(
-        !printed.contains('\x1b')
-            && !page.contains("<script")
-            && !page.contains("<img")
-            && page.contains("&lt;script&gt;")
-    );
-    assert!(!(page + &printed).contains("sessions.cache1"), "a session's id is a secret");
-
-    let lines = printed.split_once("Config lines for each node").unwrap().1.lines();
-    let switched = launch
-        .config(&lines.filter(|line| line.starts_with("  ")).collect::<Vec<_>>().join("\n"))
-        .start();
-    let mut client = switched.client();
-    client.run(["SET", session, "v"]);
-    let predicted =
-        printed.split_once("Misses with adaptive").unwrap().1.split_once('%').unwrap().0;
-    let (predicted, after) =
-        (predicted.trim().parse::<f64>().unwrap() / 100.0, browse(&mut client));
-    assert!(
-        after < before && (predicted / after - 1.0).abs() < 0.1,
-        "{before} {predicted} {after}"
-    );
-    assert_eq!(client.run(["APPROX.INSPECT", session]).count("protected"), 1);
-    tool(&format!("check {}", url(&switched))).unwrap();
-
-    // The first server's counts are mostly from before its switch.
-    server.client().run("CONFIG SET approx.maxmemory 90%");
-    let report = |server| tool(&format!("report {}", url(server))).unwrap();
-    assert_has(&report(&server), &["Exact LRU would need", "CURVE RESET"]);
-    assert!(!report(&switched).contains("CURVE RESET"));
 }

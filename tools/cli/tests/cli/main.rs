@@ -1,9 +1,13 @@
 //! The tool as an operator runs it, against real servers.
 
 mod access;
+mod changes;
 mod deployments;
 mod findings;
+mod switching;
 mod traces;
+mod traffic;
+mod verdicts;
 
 use std::process::Command;
 
@@ -22,6 +26,10 @@ fn outcome(command: &mut Command) -> Result<String, String> {
 
 fn tool(arguments: &str) -> Result<String, String> {
     outcome(Command::new(TOOL).args(shlex::split(arguments).unwrap()))
+}
+
+fn json(arguments: &str) -> serde_json::Value {
+    serde_json::from_str(&tool(&format!("{arguments} --json")).unwrap()).unwrap()
 }
 
 /// Runs each command that a check printed.

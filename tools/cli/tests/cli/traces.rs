@@ -34,6 +34,11 @@ fn a_trace_on_standard_input_is_simulated_and_replayed() {
     let csv = std::fs::read_to_string(folder.path().join("approx-results/simulate.csv")).unwrap();
     assert_has(&csv, &["stdin,100,exact LRU,0.5000", "stdin,10,exact LRU,1.0000"]);
 
+    let as_json =
+        shell(folder.path(), &format!("{keys} simulate - --sizes 100 --json 2>/dev/null"));
+    let results: serde_json::Value = serde_json::from_str(&as_json.unwrap()).unwrap();
+    assert_eq!(results["results"][0]["cache_percent"], 100);
+
     let replay =
         format!("{keys} replay - --brief --sizes 50 --depth 32 --module {:?}", module_path());
     assert_has(
