@@ -47,6 +47,32 @@ static void recent_entries_are_spared(void) {
     CHECK(large_entries_kept(10) == 100 && large_entries_kept(0) < 50);
 }
 
+static int remove_without_a_size(void *host, const void *key, size_t key_len, uint64_t *bytes) {
+    uint64_t true_bytes = *bytes;
+    return store_remove(host, key, key_len, &true_bytes);
+}
+
+/* With no lookup, a victim's size is the one that the evictor remembers. */
+static void the_count_stays_true_when_entries_are_replaced(void) {
+    for (uint32_t keep_recent = 0; keep_recent <= 10; keep_recent += 10) {
+        approx_evictor_config config = store_config(&cache, APPROX_POLICY_ADAPTIVE, 1000000);
+        config.remove = remove_without_a_size;
+        store_open(&cache, 4096, &config);
+        OK(API(evictor_set_keep_recent)(cache.evictor, keep_recent));
+        for (uint32_t number = 0; number < 4096; number++) {
+            store_request(&cache, number, 1001);
+            const uint32_t again = number % 2 ? number : number / 2;
+            if (cache.entries[again].bytes == 0) continue;
+            OK(API(evictor_removed)(cache.evictor, cache.entries[again].bytes));
+            cache.bytes -= cache.entries[again].bytes;
+            cache.entries[again].bytes = 0;
+            store_request(&cache, again, 1500 + number % 7);
+        }
+        CHECK(store_stats(&cache).used_bytes == cache.bytes);
+        store_close(&cache);
+    }
+}
+
 static void a_history_outlasts_its_evictor(void) {
     const approx_evictor_config config = store_config(&cache, APPROX_POLICY_ADAPTIVE, 0);
     size_t len = 0;
@@ -208,6 +234,7 @@ int main(void) {
     open_library();
     every_policy_holds_its_budget();
     recent_entries_are_spared();
+    the_count_stays_true_when_entries_are_replaced();
     a_history_outlasts_its_evictor();
     limits_hold_eviction_back();
     bad_configs_are_refused();

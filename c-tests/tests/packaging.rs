@@ -11,10 +11,7 @@ use c_tests::{copy_into, git_copy, run, unpack};
 fn rust_program_evicts(directory: &Path, source: &str) {
     let program = directory.join("program");
     fs::create_dir(&program).unwrap();
-    copy_into(
-        &program,
-        &["examples/byte_budget/cache.rs", "examples/byte_budget/main.rs", "Cargo.lock"],
-    );
+    copy_into(&program, &["examples/byte_budget/main.rs", "Cargo.lock"]);
     let main = fs::read_to_string(program.join("main.rs")).unwrap();
     fs::write(
         program.join("main.rs"),

@@ -123,11 +123,13 @@ impl Evictor {
         let spec =
             BudgetSpec { name: Vec::new(), limit: 0, scope: Scope::default(), policy, min_idle_ms };
         let tracks = policy.reads_history() || min_idle_ms > 0;
+        let mut engine = SingleBudget::new(&spec, config.tuning, config.rate_limit, config.seed)?;
+        engine.chooser().trusts_facts = true;
         Ok(Self {
             history: tracks.then(|| History::new(config.seed, config.morris)),
             unrecorded: Vec::new(),
             unrecorded_at_ms: 0.0,
-            engine: SingleBudget::new(&spec, config.tuning, config.rate_limit, config.seed)?,
+            engine,
             budget: None,
             footprint: Footprint::default(),
             giant: None,

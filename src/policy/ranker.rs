@@ -143,10 +143,7 @@ impl Ranker {
             Policy::Random => (0, 1.0 - SmallRng::seed_from_u64(hash ^ self.salt).random::<f64>()),
             Policy::First => (0, 1.0),
         };
-        let mark = facts.used_at_ms.map_or(0, f64::to_bits).rotate_left(32)
-            ^ u64::from(record.unwrap_or_default().bits())
-            ^ u64::from(facts.frequency.unwrap_or(0)) << 32;
-        Some(Assessment { rank: Rank { tier, value }, mark })
+        Some(Assessment { rank: Rank { tier, value }, mark: facts.mark(record) })
     }
 
     /// A rank's value as a sketch needs it: not negative, highest first, and with a relative

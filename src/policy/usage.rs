@@ -42,13 +42,23 @@ pub(crate) struct Recency {
     pub latest: f64,
 }
 
+impl Facts {
+    /// With the key's record, a number that changes when the key is used.
+    #[inline(always)]
+    pub(crate) fn mark(&self, record: Option<Record>) -> u64 {
+        self.used_at_ms.map_or(0, f64::to_bits).rotate_left(32)
+            ^ u64::from(record.unwrap_or_default().bits())
+            ^ u64::from(self.frequency.unwrap_or(0)) << 32
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Usage<'a> {
     hash: u64,
     pub(super) history: Option<&'a History>,
     /// What the history holds under the hash, and that record if it is about this key.
     found: Option<(Record, Slot)>,
-    pub(super) record: Option<Record>,
+    pub record: Option<Record>,
     clock: Option<LastUse>,
     /// The record's, looked up only when there is a clock to compare it with.
     moment: Option<Moment>,

@@ -95,6 +95,9 @@ pub(super) struct Chooser {
     pub capacity: f64,
     /// The least share of the samples that should become victims.
     pub urgency: f64,
+    /// The host may be unable to look a victim up again, and then counts what it is told. So
+    /// sizes must be exact, and a key that has been used since it was met is no victim.
+    pub trusts_facts: bool,
     keep: KeepRecent,
     mode: Mode,
     release: Release,
@@ -123,6 +126,7 @@ impl Chooser {
             spared: SparedShare::new(if is_adaptive { keep.percent() } else { 0 }, 0.0),
             capacity: f64::INFINITY,
             urgency: 0.0,
+            trusts_facts: false,
             keep,
             mode: if is_adaptive { Mode::UnderCutoff } else { Mode::BestOfPool },
             release: Release::None,
@@ -146,12 +150,13 @@ impl Chooser {
         let fresh =
             Self::new(self.judge.clone(), tuning, keep.unwrap_or(self.keep), self.rng.random());
         let old = std::mem::replace(self, fresh);
-        (self.capacity, self.spared.limit) = (old.capacity, old.spared.limit);
+        (self.capacity, self.spared.limit, self.trusts_facts) =
+            (old.capacity, old.spared.limit, old.trusts_facts);
     }
 
     /// A write of up to this size needs no attention.
     pub fn large_bytes(&self) -> u64 {
-        self.spared.large_bytes().unwrap_or(self.capacity) as u64
+        (if self.is_adaptive() { self.spared.largest_charge() } else { self.capacity }) as u64
     }
 
     #[inline]
@@ -247,7 +252,12 @@ impl Chooser {
             if value <= screen.cutoff {
                 (value > self.last_queued_rank || recency.latest > screen.idle_before)
                     .then_some(())?;
-                nominate(&mut self.pool, sample, (Rank { tier: 0, value }, None), pass);
+                nominate(
+                    &mut self.pool,
+                    sample,
+                    (Rank { tier: 0, value }, Some(sample.facts.mark(Some(record)))),
+                    pass,
+                );
             }
             self.cutoff.observe(value, bytes, 1.0, screen.share);
             Standing::Ordinary
@@ -316,8 +326,8 @@ impl Chooser {
         }
     }
 
-    /// Takes in a key that has just been written. It becomes a candidate if it is waste, or if
-    /// candidates are `scarce`.
+    /// Takes in a key that has just been written. It becomes a candidate if it is large and not spared, or
+    /// if candidates are `scarce`.
     pub fn offer_written(
         &mut self,
         sample: &mut Sample<'_>,
@@ -330,7 +340,7 @@ impl Chooser {
             let usage = Usage::of(sample.hash, &sample.facts, history);
             let (found, standing, recency) = self.appraise(sample, host, &usage)?;
             recency.inspect(|&recency| self.spared.note_written(sample.id(), recency, bytes));
-            if scarce || standing == Standing::Waste {
+            if scarce || standing != Standing::Recent {
                 nominate(&mut self.pool, sample, (found.rank, Some(found.mark)), 0);
             }
         }
@@ -341,12 +351,11 @@ impl Chooser {
     #[inline]
     pub fn note_created(&mut self, key: Key<'_>, bytes: u64, history: &History) {
         if self.is_adaptive() {
-            let place = || {
-                Usage::of(hash_key(Some(history), key), &Facts::default(), Some(history))
-                    .recency()
-                    .earliest
-            };
-            self.queue.push(NewKey { key, bytes, tick: history.tick() });
+            let usage =
+                || Usage::of(hash_key(Some(history), key), &Facts::default(), Some(history));
+            let place = || usage().recency().earliest;
+            let mark = self.trusts_facts.then(|| Facts::default().mark(usage().record) as u16);
+            self.queue.push(NewKey { key, bytes, tick: history.tick(), mark });
             self.spared.note_created(place, bytes);
         }
     }
@@ -441,6 +450,10 @@ impl Chooser {
                 let (_, candidate) =
                     pooled.and_then(|_| self.pool.pop()).ok_or(NoVictim::NeedsSamples)?;
                 let usage = Usage::of(candidate.hash, &Facts::default(), history);
+                let mark = || candidate.facts.mark(usage.with_facts(&candidate.facts).record);
+                if self.trusts_facts && candidate.mark.is_some_and(|old| old != mark()) {
+                    return Err(NoVictim::Skipped);
+                }
                 (
                     copy_key(candidate.key.as_key(), name).space,
                     candidate.facts,
@@ -481,11 +494,13 @@ impl Chooser {
         history: Option<&'h History>,
     ) -> Option<(u32, u64, Usage<'h>)> {
         for _ in 0..QUEUED_KEYS_PER_VICTIM {
-            let NewKey { key, bytes, tick } = self.queue.oldest()?;
+            let NewKey { key, bytes, tick, mark } = self.queue.oldest()?;
             let facts = Facts { bytes: Some(bytes), ..Facts::default() };
             let mut sample = Sample::new(key, hash_key(history, key), facts);
             let usage = Usage::of(sample.hash, &facts, history);
-            if usage.tick().is_some_and(|used| tick.wrapping_sub(used) as i16 >= 0) {
+            if usage.tick().is_some_and(|used| tick.wrapping_sub(used) as i16 >= 0)
+                && mark.is_none_or(|mark| mark == facts.mark(usage.record) as u16)
+            {
                 (!self.spared.spares(usage.recency(), bytes)).then_some(())?;
                 let rank = self.judge.rank(&mut sample, host, &usage)?.rank.value;
                 if rank <= cutoff {

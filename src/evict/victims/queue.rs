@@ -7,7 +7,7 @@
 //! what it adds to the one before:
 //!
 //! ```text
-//! | shared length: 1 | added length: 1 | size: 1 | tick: 2 | added bytes |
+//! | shared length: 1 | added length: 1 | size: 1 | tick: 2 | exact size: 4, mark: 2, or nothing | added bytes |
 //! ```
 
 use std::collections::VecDeque;
@@ -17,6 +17,9 @@ use crate::scope::Key;
 
 const PAGE_BYTES: usize = 1024;
 const HEADER_BYTES: usize = 5;
+/// In place of a size, it says that the exact one follows.
+const EXACT: u8 = u8::MAX;
+const EXACT_BYTES: usize = 6;
 const SPACE_BYTES: usize = 4;
 /// A key with a longer name is left to the scan.
 const MAX_KEY_BYTES: usize = 255;
@@ -31,6 +34,8 @@ pub struct NewKey<'a> {
     pub bytes: u64,
     /// When it was queued. The history holds a later one if the key has been used since.
     pub tick: u16,
+    /// Part of its record, which shows a use within that tick too. With it, `bytes` is kept exactly.
+    pub mark: Option<u16>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -39,9 +44,9 @@ pub struct NewKeys {
     most_pages: usize,
     /// Into the first page.
     read: usize,
-    /// The last key read, and its size and tick if it is still in the queue.
+    /// The last key read, and its size, tick and mark if it is still in the queue.
     oldest: Vec<u8>,
-    oldest_header: Option<(u64, u16)>,
+    oldest_header: Option<(u64, u16, Option<u16>)>,
     newest: Vec<u8>,
 }
 
@@ -52,11 +57,16 @@ impl NewKeys {
 
     /// A full queue turns new keys away, so that those within live to be of use.
     #[inline(always)]
-    pub fn push(&mut self, NewKey { key, bytes, tick }: NewKey<'_>) {
+    pub fn push(&mut self, NewKey { key, bytes, tick, mark }: NewKey<'_>) {
         let (len, space) = (SPACE_BYTES + key.name.len(), key.space.to_le_bytes());
-        let has_room =
-            self.pages.back().is_some_and(|page| page.len() + HEADER_BYTES + len <= PAGE_BYTES);
-        if len > MAX_KEY_BYTES || !has_room && self.pages.len() >= self.most_pages {
+        let has_room = self
+            .pages
+            .back()
+            .is_some_and(|page| page.len() + HEADER_BYTES + EXACT_BYTES + len <= PAGE_BYTES);
+        if len > MAX_KEY_BYTES
+            || bytes > i32::MAX as u64
+            || !has_room && self.pages.len() >= self.most_pages
+        {
             return;
         }
         if !has_room {
@@ -72,18 +82,27 @@ impl NewKeys {
         self.newest.clear();
         self.newest.extend_from_slice(&space);
         self.newest.extend_from_slice(key.name);
-        let float = bytes.clamp(1, i32::MAX as u64) as i32 as f32;
+        let float = bytes.max(1) as i32 as f32;
         let size = ((float.to_bits() - 1f32.to_bits()) >> DROPPED_SIZE_BITS) as u8;
         let [low, high] = tick.to_le_bytes();
-        page.extend_from_slice(&[shared as u8, (len - shared) as u8, size, low, high]);
+        page.extend_from_slice(&[
+            shared as u8,
+            (len - shared) as u8,
+            mark.map_or(size, |_| EXACT),
+            low,
+            high,
+        ]);
+        if let Some(mark) = mark {
+            page.extend_from_slice(&(bytes | u64::from(mark) << 32).to_le_bytes()[..EXACT_BYTES]);
+        }
         page.extend_from_slice(&self.newest[shared..]);
     }
 
     #[inline(always)]
     pub fn oldest(&mut self) -> Option<NewKey<'_>> {
-        let (bytes, tick) = self.oldest_header.or_else(|| self.unpack())?;
+        let (bytes, tick, mark) = self.oldest_header.or_else(|| self.unpack())?;
         let (space, name) = self.oldest.split_first_chunk()?;
-        Some(NewKey { key: Key { space: u32::from_le_bytes(*space), name }, bytes, tick })
+        Some(NewKey { key: Key { space: u32::from_le_bytes(*space), name }, bytes, tick, mark })
     }
 
     /// Drops what `oldest` gave.
@@ -92,17 +111,26 @@ impl NewKeys {
     }
 
     #[inline(always)]
-    fn unpack(&mut self) -> Option<(u64, u16)> {
+    fn unpack(&mut self) -> Option<(u64, u16, Option<u16>)> {
         let page = self.pages.front()?;
         let (&[shared, added, size, low, high], rest) = page[self.read..].split_first_chunk()?;
+        let (exact, rest) = rest.split_at(if size == EXACT { EXACT_BYTES } else { 0 });
+        let (bytes, mark) = match *exact {
+            [a, b, c, d, e, f] => {
+                (u32::from_le_bytes([a, b, c, d]), Some(u16::from_le_bytes([e, f])))
+            }
+            _ => (
+                f32::from_bits(1f32.to_bits() + (u32::from(size) << DROPPED_SIZE_BITS)) as u32,
+                None,
+            ),
+        };
         self.oldest.truncate(shared.into());
         self.oldest.extend_from_slice(&rest[..added.into()]);
-        self.read += HEADER_BYTES + usize::from(added);
+        self.read += HEADER_BYTES + exact.len() + usize::from(added);
         if self.read == page.len() {
             (self.read, _) = (0, self.pages.pop_front());
         }
-        let float = f32::from_bits(1f32.to_bits() + (u32::from(size) << DROPPED_SIZE_BITS));
-        self.oldest_header = Some((u64::from(float as u32), u16::from_le_bytes([low, high])));
+        self.oldest_header = Some((bytes.into(), u16::from_le_bytes([low, high]), mark));
         self.oldest_header
     }
 
@@ -146,11 +174,14 @@ mod tests {
                     rng.random_range(8..16) << rng.random_range(0..27),
                     rng.random::<u16>() * rng.random_range(0..2),
                 );
-                queue.push(NewKey { key: Key { space, name: &name }, bytes, tick });
-                expected.push_back((name, space, bytes, tick));
+                let mark = rng.random::<bool>().then(|| rng.random());
+                let bytes = bytes - u64::from(mark.is_some());
+                queue.push(NewKey { key: Key { space, name: &name }, bytes, tick, mark });
+                expected.push_back((name, space, bytes, tick, mark));
             } else {
-                let found =
-                    queue.oldest().map(|y| (y.key.name.to_vec(), y.key.space, y.bytes, y.tick));
+                let found = queue
+                    .oldest()
+                    .map(|y| (y.key.name.to_vec(), y.key.space, y.bytes, y.tick, y.mark));
                 assert_eq!(found, expected.pop_front());
                 queue.pop();
             }
@@ -162,7 +193,7 @@ mod tests {
         let mut queue = NewKeys::default();
         queue.set_population(10_000.0);
         for n in 0..100_000u32 {
-            queue.push(NewKey { key: Key::new(&n.to_le_bytes()), bytes: 100, tick: 0 });
+            queue.push(NewKey { key: Key::new(&n.to_le_bytes()), bytes: 100, tick: 0, mark: None });
         }
         assert!(queue.memory_bytes() <= 38_000);
         assert_eq!(queue.oldest().map(|queue| queue.key.name), Some(&[0; 4][..]));

@@ -115,12 +115,17 @@ impl SparedShare {
 
     /// `None` if nothing is spared.
     pub fn large_bytes(&self) -> Option<f64> {
-        (self.share > 0.0).then_some(self.limit * MAX_CHARGE)
+        (self.share > 0.0).then_some(self.largest_charge())
+    }
+
+    #[inline]
+    pub fn largest_charge(&self) -> f64 {
+        self.limit * MAX_CHARGE
     }
 
     #[inline]
     fn charge(&self, bytes: u64) -> f64 {
-        (bytes as f64).min(self.limit * MAX_CHARGE)
+        (bytes as f64).min(self.largest_charge())
     }
 
     /// Whether the key counts toward the spared bytes.
@@ -208,7 +213,7 @@ impl SparedShare {
         let largest = self.samples.iter().map(|sample| sample.1).fold(0.0, f64::max);
         let wanted = self.share * self.limit + self.removed as f64 * largest;
         // Counted in full, one lucky sample would add more to the margin than to the sum.
-        let most = self.limit * MAX_CHARGE;
+        let most = self.largest_charge();
         let weight = |sample: &(f64, f64)| (sample.1 * scale).min(most);
         if self.samples.iter().map(weight).sum::<f64>() < wanted {
             return;
