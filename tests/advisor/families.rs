@@ -27,7 +27,7 @@ fn name(template: &str, rng: &mut SmallRng) -> Vec<u8> {
         "base62" => text(rng, BASE_62, 40),
         "base64url" => text(rng, &format!("{BASE_62}-_"), 21),
         "sha256" => text(rng, HEX, 64),
-        "ipv6" => [(); 8]
+        "ipv6" => [(); 7]
             .map(|()| format!("{:x}", rng.random::<u16>() >> rng.random_range(0..12)))
             .join(":"),
         "path" => {
@@ -108,7 +108,7 @@ fn the_names_of_real_frameworks_make_one_family_each() {
 #[test]
 fn a_kind_with_many_shapes_takes_a_few_rows() {
     let mut rng = SmallRng::seed_from_u64(1);
-    for template in ["rate:<ipv6>", "file:<path>", "mail:<word>.<word>@<word>.example"] {
+    for template in ["rate:2001:<ipv6>", "file:<path>", "mail:<word>.<word>@<word>.example"] {
         let names: Vec<_> =
             (0..3000).flat_map(|_| [template, "user:<n>"].map(|own| name(own, &mut rng))).collect();
         let found = listed(&Families::new(1), &names);

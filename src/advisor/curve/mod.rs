@@ -270,7 +270,11 @@ impl Curve {
         let warm_points = self.points(|at| {
             let (holdings, tally) = (self.ladder.holdings(at), self.warm_tally(at)?);
             let since = holdings.warmth.start()?.misses;
-            Some([0, 1].map(|side| tally.ratio(holdings.sides[side].misses - since[side])))
+            // A larger size is counted over later reads, which may have been easier or harder.
+            let real =
+                [self.warm_tally(MIDDLE).unwrap_or(tally), tally].map(|own| own.real_ratio());
+            let scale = if real[1] > 0.0 { real[0] / real[1] } else { 1.0 };
+            Some([0, 1].map(|side| scale * tally.ratio(holdings.sides[side].misses - since[side])))
         });
         let reliable = self.is_enough(&self.tally, MIDDLE);
         let is_close = |all: f64, warm: f64| (all - warm).abs() <= MAX_WARM_UP_ERROR * warm;

@@ -61,7 +61,8 @@ fn is_word(letters: &[u8], checked_len: usize) -> bool {
 fn word_len(token: &[u8], before: &[u8], checked_len: usize) -> usize {
     let len = token.iter().rposition(|byte| !byte.is_ascii_digit()).map_or(0, |last| last + 1);
     let is_group = token.len() == GROUP_LEN && before.ends_with(b"*-")
-        || token.len() <= GROUP_LEN && len < token.len() && before.ends_with(b"*:");
+        || token.len() < 3 && before.ends_with(b"*:")
+        || token.len() <= GROUP_LEN && len < token.len() && before.ends_with(b":");
     let is_hash =
         (token.len() >= MIN_HASH_LEN || is_group) && token.iter().all(u8::is_ascii_hexdigit);
     if !is_hash && is_word(&token[..len], checked_len) { len } else { 0 }
