@@ -116,7 +116,9 @@ impl Document {
             risks: tables::risks(risks),
             tables: advised.chain([tables::budgets(&found.budgets)]).collect(),
             config_lines: lines.collect(),
-            curve: curve.map(|curve| (tables::curve(&curve), curve)),
+            curve: curve
+                .filter(|curve| curve.points[0].is_warm)
+                .map(|curve| (tables::curve(&curve), curve)),
         }
     }
 }

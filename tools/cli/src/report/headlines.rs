@@ -29,9 +29,9 @@ pub fn headlines(
     };
     let mut headlines =
         vec![headline("Memory in use", bytes(total(primaries, "used_memory")), limit)];
-    let Some(curve) = curve else { return headlines };
+    let Some(curve) = curve.filter(|curve| curve.reads > 0.0) else { return headlines };
     let policy = if level > 0.0 { "this module" } else { primaries[0].policy() };
-    let detail = format!("of {} reads, under {policy}", count(curve.reads));
+    let detail = format!("under {policy}, after {} reads", count(curve.reads));
     headlines.push(headline("Misses now", percent(curve.miss_ratio), detail));
     if let Some(forecast) = forecast {
         let detail = "in the same memory, headroom and protected keys included";

@@ -70,14 +70,15 @@ pub fn shown_name(key: &LargeKey, shows_keys: bool) -> String {
 }
 
 pub fn largest_keys(keys: &[LargeKey], shows_keys: bool) -> Table {
-    let rows =
-        keys.iter().map(|key| vec![shown_name(key, shows_keys), bytes(key.bytes), count(key.db)]);
+    let row = |key: &LargeKey| vec![shown_name(key, shows_keys), bytes(key.bytes), count(key.db)];
+    let mut rows: Vec<_> = keys.iter().map(row).collect();
+    rows.dedup();
     let title = if shows_keys {
         "Largest keys"
     } else {
         "Largest keys (--show-keys gives their whole names)"
     };
-    table(title, &["key", "memory", "database"], rows, "There is no key.")
+    table(title, &["key", "memory", "database"], rows.into_iter(), "There is no key.")
 }
 
 pub fn budgets(budgets: &Result<Vec<Budget>>) -> Table {

@@ -3,13 +3,13 @@
 //! The rule: the server gets the policy that it had before `enable`. Failing that, it gets one that
 //! can take no key which the module would not have. If none of those lets writes succeed, it asks.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use approx_evict::syntax::{Settings, quoted};
 
-use super::{Setting, require_every_node, switch};
+use super::{Setting, switch};
 use crate::deployment::Deployment;
 use crate::holdings::{Evictable, MAX_KEPT_SHARE};
-use crate::node::Node;
+use crate::node::{NOT_LOADED, Node};
 use crate::output::Output;
 
 /// Whether the policy would leave each primary room for writes.
@@ -39,7 +39,7 @@ fn risks_kept_keys(primaries: &mut [Node], settings: &Settings, policy: &str) ->
 
 fn chosen_policy(primaries: &mut [Node], settings: &Settings) -> Result<(String, &'static str)> {
     let (present, previous) = (primaries[0].policy().to_string(), &settings.previous_policy);
-    if present != "noeviction" || primaries.iter().all(|node| node.level() == 0.0) {
+    if present != "noeviction" || settings.maxmemory.is_zero() {
         return Ok((present, "Give every node the first primary's policy."));
     }
     if primaries.iter().any(|node| node.maxmemory() == 0.0) {
@@ -54,7 +54,7 @@ fn chosen_policy(primaries: &mut [Node], settings: &Settings) -> Result<(String,
         }
     }
     bail!(
-        "nothing was changed, because this needs a decision. The server's policies know nothing of protection, so each could either lose keys that are safe now or refuse writes. Choose with --policy, such as volatile-lru or allkeys-lru, or noeviction after raising maxmemory"
+        "this needs a decision. The server's policies know nothing of protection, so volatile-lru or allkeys-lru could lose keys that are safe now, and noeviction needs a larger maxmemory"
     )
 }
 
@@ -64,16 +64,26 @@ pub fn run(
     applies: bool,
     output: &mut Output,
 ) -> Result<()> {
-    require_every_node(deployment)?;
-    let present: Vec<_> = deployment.nodes.iter_mut().map(Node::settings).collect::<Result<_>>()?;
+    // A node that is down, or lacks the module, must not hold up a rollback of the others.
+    let with_module = deployment.nodes.iter_mut().filter(|node| node.has_module());
+    let present: Vec<_> = with_module.map(Node::settings).collect::<Result<_>>()?;
+    ensure!(!present.is_empty(), "{NOT_LOADED} on any node");
     let primaries = deployment.primaries()?;
     let (policy, why) = match policy {
         Some(policy) => (policy, "Use the policy that was asked for."),
-        None => chosen_policy(primaries, &present[0])?,
+        None => chosen_policy(primaries, &present[0])
+            .context("nothing was changed; choose a policy with --policy")?,
     };
     let mut warnings = Vec::new();
     if primaries.iter().any(|node| node.maxmemory() == 0.0 && node.level() > 0.0) {
         warnings.push("a primary has no maxmemory, so nothing will limit its memory.".into());
+    }
+    if policy == "noeviction"
+        && primaries.iter().any(|node| node.has_budgets() && node.maxmemory() > 0.0)
+    {
+        warnings.push(
+            "under noeviction nothing will evict, and writes fail once memory is full.".into(),
+        );
     }
     if policy != "noeviction" && !present[0].protected().is_empty() {
         warnings.push(format!(

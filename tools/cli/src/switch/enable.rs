@@ -9,13 +9,13 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::{Context, Result, anyhow, bail};
 use approx_evict::syntax::{Level, Settings};
 
-use super::{Setting, require_every_node, switch};
+use super::{Setting, switch};
 use crate::check::{self, replica_read_share};
 use crate::deployment::Deployment;
 use crate::frameworks::Search;
 use crate::headroom::Needs;
 use crate::holdings::{Evictable, Holdings, MAX_KEPT_SHARE};
-use crate::node::Node;
+use crate::node::{NOT_LOADED, Node};
 use crate::output::Output;
 use crate::text::{bytes, count, percent, shell_word};
 
@@ -229,6 +229,17 @@ fn needed_settings(
         Setting::new("maxmemory-policy", policy, why)
     }));
     Ok(settings)
+}
+
+/// A node that is left out would evict wrongly, or not at all, once it is promoted.
+fn require_every_node(deployment: &Deployment) -> Result<()> {
+    if let Some(node) = deployment.unreachable.first() {
+        bail!("{} cannot be reached, so nothing was changed: {}", node.address, node.cause);
+    }
+    match deployment.nodes.iter().find(|node| !node.has_module()) {
+        Some(node) => bail!("on {} {NOT_LOADED}, so nothing was changed", node.address),
+        None => Ok(()),
+    }
 }
 
 pub fn run(

@@ -3,12 +3,11 @@
 pub mod disable;
 pub mod enable;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use crate::change::{Mode, Step, carry_out};
 use crate::check;
 use crate::deployment::Deployment;
-use crate::node::NOT_LOADED;
 use crate::output::Output;
 
 /// A setting to make on every node.
@@ -21,17 +20,6 @@ pub struct Setting {
 impl Setting {
     fn new(name: &'static str, value: impl Into<String>, why: impl Into<String>) -> Self {
         Self { name, value: value.into(), why: why.into() }
-    }
-}
-
-/// A node that is left out would evict wrongly, or not at all, once it is promoted.
-fn require_every_node(deployment: &Deployment) -> Result<()> {
-    if let Some(node) = deployment.unreachable.first() {
-        bail!("{} cannot be reached, so nothing was changed: {}", node.address, node.cause);
-    }
-    match deployment.nodes.iter().find(|node| !node.has_module()) {
-        Some(node) => bail!("on {} {NOT_LOADED}, so nothing was changed", node.address),
-        None => Ok(()),
     }
 }
 
@@ -69,9 +57,9 @@ fn switch(
     }
     deployment.nodes.iter_mut().try_for_each(|node| node.refresh())?;
     let mut findings = check::examine(deployment, check::QUICK_SCANNED_KEYS);
-    // Each node's outcome has just said how to save.
+    // Each node's outcome has just said how to save, and the plan's warnings cover the notes.
     findings.problems.retain(|problem| !problem.is_about_saving);
-    findings.notes.retain(|note| !note.is_about_saving);
+    findings.notes.clear();
     findings.show(output)?;
     if findings.problems.is_empty() { output.say("Checked: no problems found.") } else { Ok(()) }
 }

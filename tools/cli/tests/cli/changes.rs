@@ -135,3 +135,12 @@ fn check_finds_what_a_restart_would_lose() {
     server.restart();
     assert_eq!(server.client().info("approx_maxmemory"), 1 << 30);
 }
+
+#[test]
+fn disable_works_on_a_halted_module() {
+    let launch = Launch::bare(Flavor::Redis7.binary()).module("inject-panic command");
+    let server = launch.config("maxmemory 8mb\napprox.maxmemory 90%").start();
+    server.client().refusal("APPROX.SIZE");
+    tool(&format!("disable {} --apply", url(&server))).unwrap();
+    server.client().fill("k:", 0..20_000, 900);
+}
