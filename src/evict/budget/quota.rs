@@ -308,7 +308,7 @@ impl Quota {
     fn end_whole_search(&mut self, now_ms: f64) {
         let search = std::mem::take(&mut self.search);
         let met_any = search.met_ordinary || search.met_recent;
-        let share = if met_any { self.needed_share().clamp(0.25, 1.0) } else { 1.0 };
+        let share = if met_any { self.needed_share().clamp(0.5, 1.0) } else { 1.0 };
         let release = match search.met_ordinary {
             true => Release::None,
             false if search.visited > MAX_REPEATED_SEARCH_VISITS => Release::Sampled,

@@ -22,7 +22,7 @@ const NEIGHBOUR_WEIGHT: f32 = 0.5;
 const HAZARD_AT_FIRST: f32 = 0.2;
 /// Silence alone does not condemn a key: it is expected to earn at least this share of its past
 /// reuses over as long again as it has been idle. At 0.02, a flood of 100 cache-fulls takes a tenth of
-/// a resting hot set; 0.04 costs 0.1% of misses.
+/// a resting hot set. From there to 0.04, misses move by 0.1%.
 const QUIET_FLOOR: f32 = 0.03;
 /// A key never reused is expected to earn at most this many times what such keys earned lately,
 /// and far less once that is under this many hits a cache-full. So during a crawl the floor wins.
