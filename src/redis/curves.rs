@@ -203,14 +203,14 @@ impl Curves {
             .with(|observer| observer.tap.take_if(|tap| wanted || tap.is_due(server.elapsed_us())));
         let Some(mut tap) = tap.flatten() else { return };
         let filled = server.databases.filled().iter().copied().take(MAX_SEARCHED_DATABASES);
-        let databases: smallvec::SmallVec<[_; 4]> = filled.collect();
+        let databases: smallvec::SmallVec<[_; 4]> =
+            [0].into_iter().chain(filled.filter(|&db| db != 0)).collect();
         let rules: smallvec::SmallVec<[_; 4]> =
             self.watched.iter().map(|watched| self.rule(watched)).collect();
         let mut reach = Reach::default();
         let mut host = Keyspace::new(ctx, server, &mut reach, None);
         let mut describe = |name: &[u8], db: Option<u32>, lane: usize| {
-            let others = databases.iter().copied().filter(|&other| db.is_none() && other != 0);
-            let mut spaces = [db.unwrap_or(0)].into_iter().chain(others);
+            let mut spaces = if db.is_some() { db.as_slice() } else { &databases }.iter().copied();
             spaces.find_map(|space| rules[lane].describe(&mut host, Key { space, name }))
         };
         let refused = OBSERVER.with(|observer| observer.refusals.take_refused_keys()).unwrap_or(0);

@@ -40,7 +40,10 @@ fn refused_reads_are_not_counted(flavor: Flavor) {
     assert_eq!(reads_and_misses(&mut client), (0, 0));
     limited.try_all(20, (0..300).flat_map(|n| [format!("GET page:{n}"), format!("GET other:{n}")]));
     assert_eq!(reads_and_misses(&mut client), (300, 300));
-    assert_eq!(family_reads(&mut client), [("page:*".into(), 300)]);
+    // Families count a sample of the reads.
+    let [(pattern, reads)] = &family_reads(&mut client)[..] else { panic!("one family") };
+    assert_eq!(pattern, "page:*");
+    assert_near(*reads, 300, 0.15);
 }
 
 fn redirected_reads_are_not_counted(flavor: Flavor) {
