@@ -17,6 +17,7 @@ on_every_server!(a_server_looks_the_same, a_cluster_node_looks_the_same);
 /// Each step of the soak stands for a tenth of one of these.
 const SOAK_STEPS_PER_STEP: u64 = 10;
 const STEPS_PER_CHECK: u64 = 25;
+const HEADROOM: u64 = LIMIT / 10;
 
 fn a_server_looks_the_same(flavor: Flavor) {
     compare(flavor, Topology::Standalone);
@@ -38,14 +39,17 @@ fn compare(flavor: Flavor, topology: Topology) {
             sides.iter_mut().for_each(Side::load_other_module);
         }
         let step = Step::draw(&mut rng, number, has_other_module);
+        let reply_bytes = sides[0].own_invalidation_bytes(&step);
         let [ours, native] = sides.each_mut().map(|side| side.take(&step));
         if let (Some(refusal), None) = (ours, native) {
             let kind = match sides[0].request_buffers() + 2 * step.bytes() {
                 _ if flavor == Flavor::Redis7 && has_other_module => "another module is loaded",
                 buffers if buffers > LIMIT * 6 / 10 => "would not fit",
+                _ if reply_bytes > HEADROOM / 2 => "fill the headroom",
                 _ if matches!(step, Step::Paused { .. }) => "held by a pause",
                 _ => panic!(
-                    "{refusal} at step {number}, {step:?}\n{}",
+                    "{refusal} at step {number}, {:.200}\n{}",
+                    format!("{step:?}"),
                     sides[0].admin.run("INFO approx memory").text()
                 ),
             };

@@ -10,6 +10,8 @@ use crate::support::{MB, assert_same_data, digest, replica_of, wait_for_cluster}
 pub const LIMIT: u64 = 12 * MB;
 pub const CLIENTS: usize = SETUPS.len();
 
+const REPLY_BLOCK: u64 = 20 << 10;
+
 const RESP2: usize = 0;
 const SUBSCRIBER: usize = 1;
 /// It uses RESP2, so its invalidations go to another connection.
@@ -203,6 +205,14 @@ impl Side {
         std::mem::swap(&mut self.clients[REDIRECTING].cache, &mut self.redirect_target.cache);
         action(&mut self.redirect_target);
         std::mem::swap(&mut self.clients[REDIRECTING].cache, &mut self.redirect_target.cache);
+    }
+
+    /// The replies that a step will hold for invalidations of the writer's own cache. From Redis 7.2
+    /// the server gives each of those a block of its own.
+    pub fn own_invalidation_bytes(&self, step: &Step) -> u64 {
+        let Step::Pipeline { client, writes } = step else { return 0 };
+        let cache = &self.clients[*client].cache;
+        writes.iter().filter(|write| cache.contains_key(&write.key)).count() as u64 * REPLY_BLOCK
     }
 
     /// What the clients' requests hold, with the buffers that the server keeps for their next ones.
