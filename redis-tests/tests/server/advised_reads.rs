@@ -104,7 +104,7 @@ fn an_unlisted_command_goes_by_the_servers_description(flavor: Flavor) {
 fn keys_with_no_traffic_are_charged_if_they_must_stay(flavor: Flavor) {
     let mut site =
         Site::empty(flavor, "maxmemory 16mb\napprox.maxmemory 90%\napprox.protect order:*");
-    site.client.fill("order:", 0..7000, 1000);
+    site.client.fill("order:", 0..7500, 1000);
     site.client.run("CONFIG SET approx.advisor yes");
     wait_until("they are measured", || {
         site.client.run("APPROX.CURVE").count("unevictable_bytes") > 7 * MB

@@ -16,6 +16,7 @@ on_every_server!(
     writes_follow_a_large_script,
     writes_follow_a_lowered_limit,
     maxmemory_is_never_changed,
+    an_eviction_is_no_hit_and_no_miss,
     a_value_that_can_never_fit_evicts_nothing,
     a_value_that_protected_keys_leave_no_room_for_evicts_nothing,
     a_command_that_may_not_run_evicts_nothing,
@@ -126,6 +127,12 @@ fn maxmemory_is_never_changed(flavor: Flavor) {
     assert_eq!(site.client.info("approx_maxmemory_raises"), 0);
 }
 
+fn an_eviction_is_no_hit_and_no_miss(flavor: Flavor) {
+    let mut site = full(flavor, "");
+    site.client.run(set("large", 4 * MB as usize));
+    assert_eq!(["keyspace_hits", "keyspace_misses"].map(|name| site.client.info(name)), [0, 0]);
+}
+
 fn a_value_that_can_never_fit_evicts_nothing(flavor: Flavor) {
     let mut site = full(flavor, "");
     let keys = db_size(&mut site.client);
@@ -137,7 +144,7 @@ fn a_value_that_protected_keys_leave_no_room_for_evicts_nothing(flavor: Flavor) 
     let mut site = full(flavor, "approx.protect keep:*");
     site.client.fill("keep:", 0..18_000, 900);
     let keys = db_size(&mut site.client);
-    assert_has(&site.client.refusal(set("large", 5 * MB as usize)), "OOM");
+    assert_has(&site.client.refusal(set("large", 7 * MB as usize)), "OOM");
     assert!(db_size(&mut site.client) > keys - 300);
 }
 

@@ -102,6 +102,17 @@ impl Release {
         self.is_from(0x08_04)
     }
 
+    /// MEMORY USAGE gives a collection's whole size, whatever its SAMPLES.
+    pub fn keeps_collection_sizes(self) -> bool {
+        !self.is_valkey && self.is_from(0x08_04)
+    }
+
+    /// SignalModifiedKey looks its key up, so for an evicted key it counts and announces a miss.
+    #[inline]
+    pub fn counts_signals_as_lookups(self) -> bool {
+        !self.is_valkey && self.is_from(0x08_05)
+    }
+
     /// Otherwise the clock behind idle times follows the server's cached time.
     pub fn moves_idle_clock_in_cron(self) -> bool {
         !self.is_valkey_9()

@@ -80,18 +80,9 @@ pub unsafe fn on_load(
             return Err("this module needs Redis 7.0 or later, or Valkey".into());
         }
         assumed().fallbacks().inspect(|line| warn(line));
-        let options = raw::REDISMODULE_OPTION_NO_IMPLICIT_SIGNAL_MODIFIED
-            | raw::REDISMODULE_OPTIONS_HANDLE_REPL_ASYNC_LOAD
-            | if assumed().release.migrates_slots_atomically() {
-                HANDLES_SLOT_MIGRATION
-            } else {
-                0
-            };
         // SAFETY: the server keeps the context and the arguments alive through the call.
-        let (ctx, args) = unsafe {
-            api!(RedisModule_SetModuleOptions(ctx, options as c_int));
-            (Ctx::new(ctx), StrRef::slice(argv, argc))
-        };
+        let (ctx, args) = unsafe { (Ctx::new(ctx), StrRef::slice(argv, argc)) };
+        ctx.set_options(OnClose::Silent);
         (table.load)(ctx, args)
     });
     if let Some(Err(cause)) = &loaded {
@@ -127,4 +118,25 @@ fn release(ctx: Ctx<'_>) {
         (handlers().unload)(ctx);
         super::config::release();
     });
+}
+
+/// What the server does when a key that was open for writing is closed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum OnClose {
+    Silent,
+    SignalsChange,
+}
+
+impl Ctx<'_> {
+    pub(super) fn set_options(self, on_close: OnClose) {
+        let mut options = raw::REDISMODULE_OPTIONS_HANDLE_REPL_ASYNC_LOAD;
+        if on_close == OnClose::Silent {
+            options |= raw::REDISMODULE_OPTION_NO_IMPLICIT_SIGNAL_MODIFIED;
+        }
+        if assumed().release.migrates_slots_atomically() {
+            options |= HANDLES_SLOT_MIGRATION;
+        }
+        // SAFETY: the context is valid.
+        unsafe { api!(RedisModule_SetModuleOptions(self.0, options as c_int)) };
+    }
 }

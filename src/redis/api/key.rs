@@ -3,6 +3,7 @@ use std::marker::PhantomData;
 
 use redis_module::raw::{self, RedisModuleKey, RedisModuleString};
 
+use super::entry::OnClose;
 use super::{Ctx, OK, Str, StrRef, allocated_bytes_quickly, assumed};
 
 const WRITE_UNTOUCHED: c_int =
@@ -203,8 +204,19 @@ impl Ctx<'_> {
     /// Aborts WATCH and invalidates client caches.
     #[inline]
     pub fn signal_modified(self, name: StrRef<'_>) {
+        if assumed().release.counts_signals_as_lookups() {
+            return self.signal_by_closing(name);
+        }
         // SAFETY: the context and the name are valid.
         unsafe { api!(RedisModule_SignalModifiedKey(self.0, name.0)) };
+    }
+
+    /// Closing a key that was open for writing signals it, even if it does not exist.
+    #[inline(never)]
+    fn signal_by_closing(self, name: StrRef<'_>) {
+        self.set_options(OnClose::SignalsChange);
+        drop(OpenKey::open_unseen(self, name, raw::REDISMODULE_WRITE as c_int));
+        self.set_options(OnClose::Silent);
     }
 
     /// No key may be open, since listeners can delete keys.

@@ -10,7 +10,7 @@ use super::giants::{Giants, Payload};
 use super::reach::Purpose;
 use super::strings::Strings;
 use crate::policy::Facts;
-use crate::redis::api::{Ctx, Cursor, Kind, OpenKey, Str};
+use crate::redis::api::{Ctx, Cursor, Kind, OpenKey, Str, assumed};
 use crate::scope::Key;
 
 /// The most elements, or nodes of a list or stream, that one call reads: about a millisecond.
@@ -136,13 +136,14 @@ impl Sizes {
     ) -> Size {
         let shape = Shape::unpacked(facts.size_hint);
         let usage = |elements| memory_usage(ctx, key.name, elements);
+        let needs_walk = || shape.len > MAX_ELEMENTS && !assumed().release.keeps_collection_sizes();
         let size = match shape.kind {
             Some(Kind::String) => usage(1).map(|bytes| {
                 self.strings.learn(key.name.len(), shape.len, facts.expires_at_ms.is_some(), bytes);
                 Size::Whole(bytes)
             }),
             _ if shape.only_for_ranking => usage(RANKING_ELEMENTS).map(Size::Unwalked),
-            Some(Kind::Table) if shape.len > MAX_ELEMENTS => usage(MAX_ELEMENTS).map(|sampled| {
+            Some(Kind::Table) if needs_walk() => usage(MAX_ELEMENTS).map(|sampled| {
                 match self.giants.payload(key, clock_us()) {
                     Some(payload) => Size::Whole(with_outliers(sampled, payload, shape.len, usage)),
                     // An outlier in the sample would be counted many times over.
