@@ -10,6 +10,7 @@ on_every_server!(
     redirected_reads_are_not_counted,
     a_transaction_counts_the_reads_that_it_runs,
     an_unlisted_command_goes_by_the_servers_description,
+    every_key_of_a_long_command_is_found_and_nothing_leaks,
     keys_with_no_traffic_are_charged_if_they_must_stay,
     one_large_key_is_found_among_many,
 );
@@ -99,6 +100,26 @@ fn an_unlisted_command_goes_by_the_servers_description(flavor: Flavor) {
     if client.try_run("MSETEX 2 a v b v EX 100").is_ok() {
         assert_eq!(client.run("APPROX.INSPECT b").count("tracked"), 1);
     }
+}
+
+fn every_key_of_a_long_command_is_found_and_nothing_leaks(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, &format!("{ADVISED}\napprox.tracking yes"));
+    let (keys, ids): (String, String) = (0..300).map(|n| (format!(" k:{n}"), " 0")).unzip();
+    let commands = [
+        format!("SUNION{keys}"),
+        format!("ZUNION 300{keys} WITHSCORES"),
+        format!("XREAD COUNT 1 STREAMS{keys}{ids}"),
+        format!("MGET{keys}"),
+    ];
+    let mut memory_after = |rounds| {
+        (0..rounds).for_each(|_| drop(client.run_all(commands.clone())));
+        client.info("used_memory") - client.info("approx_memory_bytes")
+    };
+    let (before, after) = (memory_after(10), memory_after(200));
+    assert!(after < before + 200_000, "from {before} to {after}");
+    let (reads, _) = reads_and_misses(&mut client);
+    client.run_all(commands);
+    assert_eq!(reads_and_misses(&mut client).0 - reads, 1200);
 }
 
 fn keys_with_no_traffic_are_charged_if_they_must_stay(flavor: Flavor) {

@@ -10,7 +10,7 @@ use foldhash::fast::FixedState;
 
 use super::watch::{Cause, Demand};
 use crate::redis::api::{BUNDLED_MODULES, ClientInfo, Ctx, Request, Str, User};
-use crate::redis::tracking::Verb;
+use crate::redis::tracking::{Verb, keys_of};
 use crate::redis::{clients, reactions};
 
 /// The longest name of a command, with its subcommand, that is looked up.
@@ -58,7 +58,7 @@ impl Admission {
             Some(traits) if traits.has_subcommands => self.traits(ctx, &[word(0)?, word(1)?])?,
             Some(traits) => traits,
             // COMMAND may be renamed away. The server finds keys only in a well-formed command.
-            None if request.keys().is_empty() => {
+            None if request.first_keys().is_empty() => {
                 return (verb == Verb::Exec && word(1).is_none()).then_some(true);
             }
             None => return Some(may_write || !verb.is_lookup(word(0)?)),
@@ -151,5 +151,5 @@ fn has_only_bundled_modules(ctx: Ctx<'_>) -> bool {
 fn is_redirected(request: &Request<'_>, verb: Verb) -> bool {
     verb != Verb::Restore
         && request.context().flags().is_cluster()
-        && request.keys().first().is_some_and(|&key| request.context().would_redirect(key))
+        && keys_of(request).first().is_some_and(|&key| request.context().would_redirect(key))
 }

@@ -10,6 +10,9 @@ use super::{Ctx, Global, StrRef};
 /// A detached context for the filter, which is given none. It is there while the filter is.
 pub(super) static FILTER_CONTEXT: Global<*mut RedisModuleCtx> = Global::empty();
 
+/// Many releases of Redis and Valkey leak memory each time that they are asked for more.
+const MAX_ASKED_KEYS: usize = 6;
+
 /// A command that is about to run, or to be queued. It has not been checked in any way.
 pub struct Request<'a>(pub(super) *mut RedisModuleCommandFilterCtx, pub(super) PhantomData<&'a ()>);
 
@@ -53,10 +56,11 @@ impl<'a> Request<'a> {
         unsafe { Ctx::new(context) }
     }
 
-    /// Asks the server which arguments are keys. It can give their flags too, but for most
-    /// commands those come back empty. A command that is unknown or malformed has none.
-    pub fn keys(&self) -> SmallVec<[StrRef<'a>; 8]> {
-        let (mut words, mut count) = (self.words().collect::<SmallVec<[_; 16]>>(), 0);
+    /// Asks the server which of the first few arguments are keys. A command that is unknown or
+    /// malformed has none.
+    pub fn first_keys(&self) -> SmallVec<[StrRef<'a>; 8]> {
+        let mut words: SmallVec<[_; 8]> = self.words().take(1 + MAX_ASKED_KEYS).collect();
+        let mut count = 0;
         // SAFETY: the words are valid, and the server checks the command's name and arity.
         let places = unsafe {
             api!(RedisModule_GetCommandKeys(

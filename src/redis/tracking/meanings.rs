@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use foldhash::fast::FixedState;
 use smallvec::SmallVec;
 
+use super::key_specs::KeySpec;
 use crate::policy::Action;
 use crate::redis::api::{CallReply, Ctx, Global, Request, Str, StrRef};
 
@@ -23,79 +24,66 @@ pub struct Meaning {
     pub other_keys: Action,
     /// It changes nothing, so each of its keys is a hit or a miss.
     pub is_lookup: bool,
-    counted_keys: Option<CountedKeys>,
 }
 
-/// Where the keys of a command such as `MSETEX count key value ...` are. The module API can fail to
-/// find those.
-#[derive(Clone, Copy)]
-struct CountedKeys {
-    least_words: usize,
-    count_at: usize,
-    first_at: usize,
-    step: usize,
+const UNKNOWN: Meaning =
+    Meaning { first_key: Action::Read, other_keys: Action::Read, is_lookup: false };
+
+struct Description {
+    meaning: Meaning,
+    /// The number of words, or the negated least number.
+    arity: i64,
+    key_specs: Vec<KeySpec>,
 }
 
-impl CountedKeys {
-    fn from_spec(spec: &CallReply<'_>, arity: i64) -> Option<Self> {
-        let number = |part: &str, name: &str| {
-            Some(spec.field(part)?.field("spec")?.field(name)?.integer()? as usize)
-        };
-        let start = number("begin_search", "index").filter(|_| arity < 0)?;
-        Some(Self {
-            least_words: arity.unsigned_abs() as usize,
-            count_at: start + number("find_keys", "keynumidx")?,
-            first_at: start + number("find_keys", "firstkey")?,
-            step: number("find_keys", "keystep")?.max(1),
-        })
-    }
+impl Description {
+    const UNKNOWN: Self = Self { meaning: UNKNOWN, arity: 0, key_specs: Vec::new() };
 
-    /// `None` if the command is malformed.
-    fn of<'a>(self, request: &Request<'a>) -> Option<SmallVec<[StrRef<'a>; 8]>> {
-        let count = request.word(self.count_at).filter(|_| request.len() >= self.least_words)?;
-        let count = str::from_utf8(count.bytes()).ok()?.parse().ok()?;
-        (self.first_at..).step_by(self.step).take(count).map(|at| request.word(at)).collect()
+    /// `None` if the key specs are not known.
+    fn keys<'a>(&self, request: &Request<'a>) -> Option<SmallVec<[StrRef<'a>; 8]>> {
+        let words = request.len() as i64;
+        let is_whole = words == self.arity || self.arity < 0 && words >= -self.arity;
+        let places =
+            self.key_specs.iter().filter(|_| is_whole).filter_map(|spec| spec.places(request));
+        (!self.key_specs.is_empty())
+            .then(|| places.flatten().filter_map(|at| request.word(at)).collect())
     }
 }
 
-/// The keys of any command. One that is unknown or malformed has none.
+/// The keys of any command. One that is unknown or malformed has none. Until the server has
+/// described a long command, only its first keys are found.
 pub fn keys_of<'a>(request: &Request<'a>) -> SmallVec<[StrRef<'a>; 8]> {
-    let by_spec = || meaning_of(request).counted_keys?.of(request);
-    Some(request.keys()).filter(|keys| !keys.is_empty()).or_else(by_spec).unwrap_or_default()
+    let by_specs = with_description(request, |known| known.keys(request)).flatten();
+    by_specs.unwrap_or_else(|| request.first_keys())
 }
-
-const UNKNOWN: Meaning = Meaning {
-    first_key: Action::Read,
-    other_keys: Action::Read,
-    is_lookup: false,
-    counted_keys: None,
-};
 
 #[derive(Default)]
 pub struct Meanings {
     /// By name in lower case.
-    known: HashMap<Vec<u8>, Meaning, FixedState>,
+    known: HashMap<Vec<u8>, Description, FixedState>,
     unasked: Vec<Vec<u8>>,
 }
 
 #[inline(never)]
 pub fn meaning_of(request: &Request<'_>) -> Meaning {
-    let Some(command) = request.word(0).filter(|word| word.bytes().len() <= MAX_NAME_LEN) else {
-        return UNKNOWN;
-    };
+    with_description(request, |known| known.meaning).unwrap_or(UNKNOWN)
+}
+
+/// `None` for a name that is new, which is then noted to be asked about.
+fn with_description<T>(request: &Request<'_>, read: impl FnOnce(&Description) -> T) -> Option<T> {
+    let command = request.word(0).filter(|word| word.bytes().len() <= MAX_NAME_LEN)?;
     let name: SmallVec<[u8; MAX_NAME_LEN]> =
         command.bytes().iter().map(u8::to_ascii_lowercase).collect();
-    let found = MEANINGS.with(|meanings| {
-        let known = meanings.known.get(&name[..]).copied();
+    MEANINGS.with(|meanings| {
+        let found = meanings.known.get(&name[..]).map(read);
         let has_room =
             meanings.unasked.len() < MAX_ASKED_AT_ONCE && meanings.known.len() < MAX_KNOWN;
-        if known.is_none() && has_room && request.len() > 1 {
-            meanings.known.insert(name.to_vec(), UNKNOWN);
+        if found.is_none() && has_room && request.len() > 1 {
+            meanings.known.insert(name.to_vec(), Description::UNKNOWN);
             meanings.unasked.push(name.to_vec());
         }
-        known
-    });
-    found.flatten().unwrap_or(UNKNOWN)
+        found
+    })?
 }
 
 impl Meanings {
@@ -107,7 +95,9 @@ impl Meanings {
                 continue;
             };
             match reply.elements().find(|command| command.elements().next().is_some()) {
-                Some(command) => self.known.insert(name, described(&command).unwrap_or(UNKNOWN)),
+                Some(command) => {
+                    self.known.insert(name, described(&command).unwrap_or(Description::UNKNOWN))
+                }
                 None => self.known.remove(&name),
             };
         }
@@ -115,7 +105,7 @@ impl Meanings {
 }
 
 /// `None` for a command with no keys, or with subcommands.
-fn described(command: &CallReply<'_>) -> Option<Meaning> {
+fn described(command: &CallReply<'_>) -> Option<Description> {
     let arity = command.elements().nth(1)?.signed()?;
     let (flags, key_specs) = (command.elements().nth(2)?, command.elements().nth(8)?);
     let has = |flags: &CallReply<'_>, flag: &[u8]| flags.elements().any(|own| own.text() == flag);
@@ -126,10 +116,12 @@ fn described(command: &CallReply<'_>) -> Option<Meaning> {
             _ => Action::Update,
         })
     };
-    Some(Meaning {
+    let meaning = Meaning {
         first_key: action(key_specs.elements().next()?)?,
         other_keys: action(key_specs.elements().last()?)?,
         is_lookup: has(&flags, b"readonly"),
-        counted_keys: CountedKeys::from_spec(&key_specs.elements().next()?, arity),
-    })
+    };
+    // Where one spec cannot be followed, as SORT's, the server's own search finds more.
+    let key_specs: Option<_> = key_specs.elements().map(|spec| KeySpec::parse(&spec)).collect();
+    Some(Description { meaning, arity, key_specs: key_specs.unwrap_or_default() })
 }

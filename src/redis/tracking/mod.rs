@@ -2,6 +2,7 @@
 //! their records together: one at a time, each waits for its own TLB miss.
 
 mod callers;
+mod key_specs;
 mod meanings;
 mod verbs;
 
@@ -112,7 +113,7 @@ impl Tracker {
                 push(first, meaning.first_key);
                 others.iter().for_each(|&name| push(name, meaning.other_keys));
             }
-            _ => request.keys().into_iter().for_each(|name| push(name, Action::Read)),
+            _ => request.words().skip(1).for_each(|name| push(name, Action::Read)),
         }
     }
 }
