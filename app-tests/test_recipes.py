@@ -40,6 +40,7 @@ def test_recipe(binary, framework):
         assert unprotected.returncode == 1 and framework in unprotected.stdout, unprotected
 
         client.config_set("approx.protect", recipe(framework))
+        client.config_rewrite()
         protected = check(socket)
         assert protected.returncode == 0, protected
         assert client.execute_command("APPROX.EVICT", "TARGET", 0)[:2] == ["keys", cached]
