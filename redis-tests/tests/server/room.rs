@@ -279,7 +279,8 @@ fn protected_keys_still_meet_the_limit(flavor: Flavor) {
     // As under the server's own policies, only the last write and the clients' buffers can pass it.
     let used = site.client.info("used_memory");
     assert!(used < LIMIT + LIMIT / 100, "{used} bytes");
-    assert_has(&site.client.refusal("SET keep:more v"), "OOM");
+    // The pipeline's buffers have been freed since, which leaves room for a few small writes.
+    assert_has(&site.client.refusal(set("keep:more", MB as usize / 2)), "OOM");
 }
 
 fn the_internal_command_refuses_clients(flavor: Flavor) {

@@ -40,9 +40,11 @@ fn compare(flavor: Flavor, topology: Topology) {
         }
         let step = Step::draw(&mut rng, number, has_other_module);
         let reply_bytes = sides[0].own_invalidation_bytes(&step);
+        // The server may free spare buffers at any moment, so they are read on both sides of the step.
+        let buffers_before = sides[0].request_buffers();
         let [ours, native] = sides.each_mut().map(|side| side.take(&step));
         if let (Some(refusal), None) = (ours, native) {
-            let kind = match sides[0].request_buffers() + 2 * step.bytes() {
+            let kind = match sides[0].request_buffers().max(buffers_before) + 2 * step.bytes() {
                 _ if flavor == Flavor::Redis7 && has_other_module => "another module is loaded",
                 buffers if buffers > LIMIT * 6 / 10 => "would not fit",
                 _ if reply_bytes > HEADROOM / 2 => "fill the headroom",
