@@ -2,7 +2,7 @@ use std::cmp::Ordering;
 
 use rand::prelude::*;
 
-use super::adaptive::{TICKS_PER_FULL, typical_past};
+use super::adaptive::{Size, TICKS_PER_FULL, typical_past};
 use super::history::{History, Record};
 use super::{Facts, Objective, Policy, Usage};
 use crate::sketch::Morris;
@@ -11,6 +11,8 @@ use crate::sketch::Morris;
 const PROBATION_SHARE: f64 = 0.25;
 /// That share is a moving average over about this many samples.
 const PROBATION_WINDOW: f64 = 512.0;
+/// The size of new keys is a moving average over about this many.
+const NEW_KEYS_WINDOW: f64 = 256.0;
 
 /// A key's place in the order of eviction: the lowest goes first.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -46,6 +48,7 @@ pub struct Ranker {
     salt: u64,
     probation_bytes: f64,
     sampled_bytes: f64,
+    new_key_bytes: f64,
 }
 
 impl Ranker {
@@ -57,6 +60,7 @@ impl Ranker {
             salt: seed,
             probation_bytes: 0.0,
             sampled_bytes: 0.0,
+            new_key_bytes: 0.0,
         }
     }
 
@@ -84,12 +88,24 @@ impl Ranker {
     /// Shows the ranker a fair sample of the population, from which 2Q learns its queues' sizes.
     pub fn observe(&mut self, hash: u64, bytes: u64, history: Option<&History>) {
         if self.policy == Policy::TwoQueue {
-            let reused = history.and_then(|h| h.resident(hash)).is_some_and(|r| r.class() != 0);
+            let reused = history.and_then(|h| h.resident(hash)).is_some_and(Record::is_used_twice);
             let keep = 1.0 - 1.0 / PROBATION_WINDOW;
             self.sampled_bytes = self.sampled_bytes * keep + bytes as f64;
             self.probation_bytes *= keep;
             self.probation_bytes += if reused { 0.0 } else { bytes as f64 };
         }
+    }
+
+    #[inline]
+    pub(crate) fn note_created(&mut self, bytes: u64) {
+        self.new_key_bytes += (bytes as i64 as f64 - self.new_key_bytes) * (1.0 / NEW_KEYS_WINDOW);
+    }
+
+    /// Where a miss costs the key's size, a small key has no advantage to lose.
+    #[inline(always)]
+    pub(crate) fn size(&self, bytes: u64) -> Size {
+        let usual = if self.objective == Objective::Bytes { 0.0 } else { self.new_key_bytes };
+        Size { own: bytes.max(1) as f64, usual }
     }
 
     /// `None` if the policy never takes this key. A key whose age nobody knows counts as new.
@@ -125,18 +141,19 @@ impl Ranker {
             }
             Policy::TwoQueue => {
                 let overfull = self.probation_bytes >= PROBATION_SHARE * self.sampled_bytes;
-                let reused = record.is_some_and(|record| record.class() != 0);
+                let reused = record.is_some_and(Record::is_used_twice);
                 (u8::from(reused == overfull), used_at())
             }
             Policy::Adaptive => {
-                let density = match (history, record) {
-                    (Some(h), Some(record)) => h.recorded_density(record),
+                let size = self.size(bytes);
+                let value = match (history, record) {
+                    (Some(h), Some(record)) => h.recorded_rank(record, size),
                     (Some(h), None) => {
-                        h.hit_density(0, h.age_of_time(used_at().min(now_ms), now_ms))
+                        h.unrecorded_rank(h.age_of_time(used_at().min(now_ms), now_ms), size)
                     }
-                    (None, _) => 1.0 / ((now_ms - used_at()).max(0.0) + 1.0),
+                    (None, _) => 1.0 / ((now_ms - used_at()).max(0.0) + 1.0) / size.own,
                 };
-                (0, density / bytes.max(1) as f64)
+                (0, value)
             }
             Policy::Ttl => (0, facts.expires_at_ms?),
             // From the hash, so that both passes of a cutoff draw the same lot for a key.

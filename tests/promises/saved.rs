@@ -8,6 +8,7 @@ use approx_evict::sketch::Morris;
 use rand::prelude::*;
 
 const FIRST_VERSION: &[u8] = include_bytes!("../fixtures/history-v1.bin");
+const SECOND_VERSION: &[u8] = include_bytes!("../fixtures/history-v2.bin");
 
 fn hash(history: &History, space: u32, key: u32) -> u64 {
     history.hasher().hash_key(Key { space, name: format!("key:{key}").as_bytes() })
@@ -39,7 +40,7 @@ fn saved(history: &History) -> Vec<u8> {
 
 #[test]
 fn every_version_opens_whole() {
-    for bytes in [FIRST_VERSION, &saved(&history())] {
+    for bytes in [FIRST_VERSION, SECOND_VERSION, &saved(&history())] {
         let loaded = History::load(bytes, 10_000.0).unwrap();
         for key in 0..300 {
             let known =

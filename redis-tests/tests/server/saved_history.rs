@@ -64,7 +64,7 @@ fn a_bad_file_costs_one_log_line(flavor: Flavor) {
     site.client.run("SAVE");
     let (path, before) = (site.server.path(FILE), digest(&mut site.client));
     let good = fs::read(&path).unwrap();
-    let changed = |at: usize| [&good[..at], &[good[at] ^ 2], &good[at + 1..]].concat();
+    let changed = |at: usize| [&good[..at], &[good[at] ^ 1], &good[at + 1..]].concat();
     let files = [
         (Some(vec![]), "cut short"),
         (Some(good[..good.len() / 2].to_vec()), "cut short"),

@@ -247,8 +247,8 @@ impl Chooser {
             self.spared.observe(self.spared.is_certain(recency).then_some(recency)?, bytes);
             Standing::Recent
         } else {
-            let bytes = (bytes as i64).max(1) as f64;
-            let value = screen.history.recorded_density(record) / bytes;
+            let size = self.judge.ranker.size(bytes);
+            let value = screen.history.recorded_rank(record, size);
             if value <= screen.cutoff {
                 (value > self.last_queued_rank || recency.latest > screen.idle_before)
                     .then_some(())?;
@@ -259,7 +259,7 @@ impl Chooser {
                     pass,
                 );
             }
-            self.cutoff.observe(value, bytes, 1.0, screen.share);
+            self.cutoff.observe(value, size.own, 1.0, screen.share);
             Standing::Ordinary
         };
         self.credit = (self.credit + screen.share).min(1.0);
@@ -357,6 +357,7 @@ impl Chooser {
             let mark = self.trusts_facts.then(|| Facts::default().mark(usage().record) as u16);
             self.queue.push(NewKey { key, bytes, tick: history.tick(), mark });
             self.spared.note_created(place, bytes);
+            self.judge.ranker.note_created(bytes.min(self.large_bytes()));
         }
     }
 

@@ -1,25 +1,50 @@
-//! A key's class: `uses << 3 | gap`, and 0 until the key is used a second time.
+//! A key's class: `uses << 3 | gap` once it has been read or updated again.
 //!
 //! `uses` is a Morris counter in base two. `gap` is a moving average of the base-four logarithm
-//! of the ticks between uses.
+//! of the ticks between uses. Before that, the class counts the writes that no read asked for.
 
 use super::age::{self, AGES};
 
 const MAX_USES: u8 = 5;
-pub const ROWS: usize = 1 + 8 * MAX_USES as usize;
+/// The class of a key that a write created with no read before it. Each overwrite adds one.
+pub const WRITTEN: u8 = 1;
+const MOST_WRITTEN: u8 = 3;
+pub const FIRST_REUSED: u8 = 8;
+/// The model's rows are class 0, then the reused classes, then the written ones.
+pub const FIRST_WRITTEN_ROW: usize = 1 + 8 * MAX_USES as usize;
+pub const ROWS: usize = FIRST_WRITTEN_ROW + MOST_WRITTEN as usize;
 /// Uses closer than this, a fiftieth of a cache-full, are one burst and count once.
 pub const BURST_TICKS: u16 = 6;
 /// `uses` loses one for each 2^12 idle ticks, which is 16 cache-fulls.
 const DECAY_BITS: u32 = 12;
 
+const ROW_OF_CLASS: [u8; 64] = {
+    let (mut rows, mut class) = ([0; 64], 1);
+    while class < 64 {
+        rows[class as usize] = match class {
+            ..=MOST_WRITTEN => FIRST_WRITTEN_ROW as u8 + class - WRITTEN,
+            _ if class < FIRST_REUSED => 0,
+            _ if class >> 3 <= MAX_USES => class - 7,
+            _ => FIRST_WRITTEN_ROW as u8 - 1,
+        };
+        class += 1;
+    }
+    rows
+};
+
 #[inline]
 pub fn row(class: u8) -> usize {
-    usize::from(class.saturating_sub(7)).min(ROWS - 1)
+    usize::from(ROW_OF_CLASS[usize::from(class) % 64])
 }
 
-/// The reuses that usually lead to the classes of a row.
-pub fn reuses_in_row(row: usize) -> f32 {
-    typical_past(row as u8 + 7).0 as f32
+pub fn is_reused_row(row: usize) -> bool {
+    (1..FIRST_WRITTEN_ROW).contains(&row)
+}
+
+/// The reuses that usually lead to a class.
+#[inline]
+pub fn typical_reuses(class: u8) -> u32 {
+    (1 << (class >> 3)) / 2
 }
 
 /// The gap after a use at each bucket of age: for each gap before, and last for a first reuse.
@@ -51,7 +76,19 @@ pub fn next_class(class: u8, age: u16, missed: bool, random: u32) -> u8 {
     (uses + u8::from(counts)).min(MAX_USES) << 3 | gap
 }
 
+/// The class after a write replaced a value that nobody had read. That is no reuse, and one time in
+/// two it halves the key's count of them.
+#[inline]
+pub fn overwritten_class(class: u8, random: u32) -> u8 {
+    match class >> 3 {
+        0 => (class + 1).clamp(WRITTEN + 1, MOST_WRITTEN),
+        _ if random & 1 == 0 => class,
+        1 => WRITTEN + 1,
+        _ => class - 8,
+    }
+}
+
 /// The reuses, and the ticks between them, that usually lead to a class.
 pub fn typical_past(class: u8) -> (u32, Option<f64>) {
-    ((1 << (class >> 3)) / 2, (class != 0).then(|| 4f64.powf(f64::from(class & 7) + 0.5)))
+    (typical_reuses(class), (class >= FIRST_REUSED).then(|| 4f64.powf(f64::from(class & 7) + 0.5)))
 }

@@ -9,7 +9,7 @@ use super::class::{self, ROWS};
 /// rest, and for one cell.
 const OVERALL_PRIOR: f32 = 2.0;
 const CLASS_PRIOR: f32 = 1.0;
-const CELL_PRIOR: f32 = 16.0;
+const CELL_PRIOR: f32 = 32.0;
 /// With no evidence, a key that has been reused is this many times as likely to be again.
 const REUSED_ODDS: f32 = 2.0;
 /// A loop's period drifts, so each age keeps this much of the hazard of the age before.
@@ -20,12 +20,8 @@ const DOUBT_TICKS: f32 = 128.0;
 const NEIGHBOUR_WEIGHT: f32 = 0.5;
 /// With no evidence, hazard is this over age, which ranks keys as LRU does.
 const HAZARD_AT_FIRST: f32 = 0.2;
-/// Silence alone does not condemn a key: it is expected to earn at least this share of its past
-/// reuses over as long again as it has been idle. At 0.02, a flood of 100 cache-fulls takes a tenth of
-/// a resting hot set. From there to 0.04, misses move by 0.1%.
-const QUIET_FLOOR: f32 = 0.03;
 /// A key never reused is expected to earn at most this many times what such keys earned lately,
-/// and far less once that is under this many hits a cache-full. So during a crawl the floor wins.
+/// and far less once that is under this many hits a cache-full. So a crawl leaves a resting hot set.
 const UNPROVEN_CEILING: f32 = 16.0;
 const NEGLIGIBLE_HITS: f32 = 0.01;
 
@@ -61,13 +57,12 @@ pub fn rebuild(
     let ceiling =
         UNPROVEN_CEILING * rate * (rate * TICKS_PER_FULL as f32 / NEGLIGIBLE_HITS).min(1.0);
     for (row, (cells, density)) in evidence.iter().zip(density).enumerate() {
-        let odds = if row == 0 { 1.0 } else { REUSED_ODDS };
+        let is_reused = class::is_reused_row(row);
+        let odds = if is_reused { REUSED_ODDS } else { 1.0 };
         *density = best_densities(&class_hazards(cells, &overall, odds));
-        let floor = QUIET_FLOOR * class::reuses_in_row(row);
         for (bucket, density) in density.iter_mut().enumerate() {
-            let floor = floor / (age::start(bucket) + TICKS_PER_FULL as f32);
             *density += doubt / (age::start(bucket) + DOUBT_TICKS);
-            *density = if row == 0 { density.min(ceiling) } else { density.max(floor) };
+            *density = if is_reused { *density } else { density.min(ceiling) };
         }
     }
 }

@@ -9,13 +9,15 @@ mod class;
 mod density;
 mod lru_baseline;
 
-pub(super) use class::{BURST_TICKS, next_class, typical_past};
+pub(super) use class::{
+    BURST_TICKS, FIRST_REUSED, WRITTEN, next_class, overwritten_class, typical_past,
+};
 
 use std::io::{self, Read, Write};
 
 use super::codec::{Decoder, Encoder};
 use age::AGES;
-use class::ROWS;
+use class::{FIRST_WRITTEN_ROW, ROWS};
 use density::Evidence;
 use lru_baseline::LruBaseline;
 
@@ -43,6 +45,19 @@ const KEYS_SURVEYED_PER_FULL: f32 = 2048.0;
 /// The survey also stops ages from wrapping, for which it must come round within 64.
 const MAX_FULLS_PER_SURVEY: f32 = 16.0;
 
+/// Silence alone does not condemn a key: it is expected to earn at least this share of its past
+/// reuses over as long again as it has been idle. At 0.02, a flood of 100 cache-fulls takes a tenth of
+/// a resting hot set. From there to 0.04, misses move by 0.1%. This is no measurement, so it gives a
+/// small key no advantage over a new one. Otherwise small keys would outlive their workload.
+const QUIET_FLOOR: f32 = 0.03;
+
+/// In bytes: a key's, which is at least 1, and the mean of the new keys that would take its room.
+#[derive(Clone, Copy)]
+pub struct Size {
+    pub own: f64,
+    pub usual: f64,
+}
+
 #[derive(Clone)]
 pub struct Learner {
     evidence: Box<[[Evidence; AGES]; ROWS]>,
@@ -50,6 +65,8 @@ pub struct Learner {
     lru_baseline: LruBaseline,
     /// The evidence on keys never reused, from the last cache-full or so alone.
     unproven: Evidence,
+    /// The commoner class of new keys. It stands for that of a key with no record.
+    pub usual_class: u8,
     resident_keys: f32,
     survey_ticks: f32,
     owed_visits: f32,
@@ -69,6 +86,7 @@ impl Learner {
             density: Box::new([[0.0; AGES]; ROWS]),
             lru_baseline: LruBaseline::new(),
             unproven: Evidence::default(),
+            usual_class: 0,
             resident_keys: 0.0,
             survey_ticks: TICKS_PER_FULL as f32,
             owed_visits: 0.0,
@@ -87,9 +105,11 @@ impl Learner {
         cells.try_for_each(|cell| out.amount(cell.reuses).and_then(|()| out.amount(cell.waited)))
     }
 
-    pub fn load(from: &mut Decoder<impl Read>) -> io::Result<Self> {
-        let mut learner = Self::new();
-        for cell in learner.evidence.iter_mut().flatten().chain([&mut learner.unproven]) {
+    /// The first version of the format has no rows for written keys.
+    pub fn load(from: &mut Decoder<impl Read>, version: u8) -> io::Result<Self> {
+        let (mut learner, rows) =
+            (Self::new(), if version == 1 { FIRST_WRITTEN_ROW } else { ROWS });
+        for cell in learner.evidence[..rows].iter_mut().flatten().chain([&mut learner.unproven]) {
             *cell = Evidence { reuses: from.amount()?, waited: from.amount()? };
         }
         learner.experience = f32::MAX;
@@ -99,6 +119,9 @@ impl Learner {
 
     fn rebuild(&mut self) {
         self.skipped_rebuilds = 0;
+        let waited =
+            |class| self.evidence[class::row(class)].iter().map(|cell| cell.waited).sum::<f32>();
+        self.usual_class = if waited(WRITTEN) > waited(0) { WRITTEN } else { 0 };
         let fulls = self.experience / self.resident_keys.max(1.0);
         let doubt = FIRST_DOUBT * (-(fulls / DOUBT_HALF_LIFE_FULLS).min(64.0)).exp2();
         density::rebuild(&self.evidence, self.unproven, doubt, &mut self.density);
@@ -120,7 +143,7 @@ impl Learner {
     pub fn note_reuse(&mut self, class: u8, age: u16, was_evicted: bool) {
         self.lru_baseline.note_reuse(age, was_evicted);
         self.evidence[class::row(class)][age::bucket(age)].reuses += 1.0;
-        if class == 0 && age >= BURST_TICKS {
+        if class < FIRST_REUSED && age >= BURST_TICKS {
             self.unproven.reuses += 1.0;
         }
     }
@@ -140,7 +163,7 @@ impl Learner {
         let bucket = age::bucket(age);
         self.lru_baseline.note_waiting(bucket, self.survey_ticks);
         self.evidence[class::row(class)][bucket].waited += self.survey_ticks;
-        self.unproven.waited += if class == 0 { self.survey_ticks } else { 0.0 };
+        self.unproven.waited += if class < FIRST_REUSED { self.survey_ticks } else { 0.0 };
     }
 
     /// `has_evicted` says whether any key was evicted in the tick.
@@ -174,14 +197,18 @@ impl Learner {
         }
     }
 
-    /// Expected hits for each tick that a key of this class and age is kept.
+    /// Expected hits for each tick that a key of this class and age is kept, and for each byte.
     #[inline(always)]
-    pub fn hit_density(&self, class: u8, age: f32) -> f64 {
+    pub fn rank(&self, class: u8, age: f32, size: Size) -> f64 {
         let (row, bucket) = (&self.density[class::row(class)], age::bucket(age as u16));
         let (here, next) = (row[bucket], row[(bucket + 1).min(AGES - 1)]);
-        let density = f64::from(here + (next - here) * age::share_passed(bucket, age));
+        let measured = here + (next - here) * age::share_passed(bucket, age);
+        let floor =
+            QUIET_FLOOR * class::typical_reuses(class) as f32 / (age + TICKS_PER_FULL as f32);
+        let rank =
+            (f64::from(measured) / size.own).max(f64::from(floor) / size.own.max(size.usual));
         // Where the density is flat, or past the last bucket, the older key goes first.
-        density * (1.0 + 0.01 / f64::from(1.0 + age))
+        rank * (1.0 + 0.01 / f64::from(1.0 + age))
     }
 
     pub fn memory_bytes(&self) -> usize {

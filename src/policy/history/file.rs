@@ -10,7 +10,7 @@ use crate::policy::codec::{Decoder, Encoder, check};
 use crate::sketch::Morris;
 
 const MAGIC: [u8; 4] = *b"AXHS";
-const VERSION: u8 = 1;
+const VERSION: u8 = 2;
 const MAX_SWAPPED_SPACES: u32 = 1 << 20;
 /// Stands for a history whose spaces share their records.
 const SHARED_SPACES: u32 = u32::MAX;
@@ -48,7 +48,7 @@ impl History {
         let mut from = Decoder::new(from);
         check(from.bytes()? == MAGIC, "wrong magic bytes")?;
         let [version] = from.bytes()?;
-        if version != VERSION {
+        if !(1..=VERSION).contains(&version) {
             let cause = format!("format version {version} is unknown to this release");
             return Err(io::Error::new(io::ErrorKind::Unsupported, cause));
         }
@@ -63,7 +63,7 @@ impl History {
         let tick = from.u64()?;
         check(tick < MAX_TICK, "an impossible tick")?;
         history.timeline = Timeline::load(&mut from, tick, now_ms)?;
-        history.learner = Learner::load(&mut from)?;
+        history.learner = Learner::load(&mut from, version)?;
         history.table = Table::load(&mut from)?;
         from.finish()?;
         // A tick of its own keeps the time between the two runs out of the last one.

@@ -11,7 +11,7 @@ mod table;
 mod timeline;
 
 use super::Recency;
-use super::adaptive::{self, BURST_TICKS, Learner, TICKS_PER_FULL};
+use super::adaptive::{self, BURST_TICKS, Learner, Size, TICKS_PER_FULL, WRITTEN};
 use crate::sketch::Morris;
 pub use hasher::KeyHasher;
 use order::Order;
@@ -22,8 +22,12 @@ use table::{Address, MAX_PAGES, MIN_PAGES, PAGE_BYTES, Table};
 pub(super) use timeline::Moment;
 use timeline::Timeline;
 
-/// The table is resized to the middle figure when it leaves the range of the other two.
-const BYTES_PER_KEY: [f64; 3] = [11.0, 13.0, 13.5];
+/// The table takes this share of the keys' bytes, within these bytes for each key. A record takes
+/// six, and the rest holds those of evicted keys. With 8-byte values, misses are 1% higher at 7 and at 13.
+const TABLE_SHARE: f64 = 0.05;
+const BYTES_PER_KEY: (f64, f64) = (9.5, 13.0);
+/// The table is resized when it leaves this range around its aim.
+const TABLE_SLACK: [f64; 3] = [0.85, 1.0, 1.04];
 /// Under slow traffic a tick also ends by the clock. Such ticks are rationed, because each one
 /// shortens the stretch of history that 16 bits can tell apart.
 const TIMED_TICK_MS: f64 = 10.0;
@@ -42,6 +46,7 @@ pub enum Action {
     /// The value was wanted, whether or not it was there.
     Read,
     /// The value was replaced unseen. After a read this fills the miss, and is no second use.
+    /// Otherwise it makes the key recent, but no likelier to be read.
     Store,
     /// The value was added to, or its life extended. Unlike a store, that needs the key to be there.
     Update,
@@ -77,6 +82,7 @@ pub struct History {
     draws: u64,
     /// The number of keys that everything has been sized for.
     sized_for: Option<u64>,
+    bytes_per_key: f64,
     tick: u64,
     /// In accesses.
     tick_length: u32,
@@ -112,6 +118,7 @@ impl History {
             morris,
             draws: seed,
             sized_for: None,
+            bytes_per_key: BYTES_PER_KEY.1,
             tick: 0,
             tick_length: 1,
             tick_progress: 0,
@@ -177,6 +184,21 @@ impl History {
         }
     }
 
+    /// Tells it the memory that a key takes on average. For small keys it keeps a smaller table, which
+    /// remembers fewer evicted ones. It takes effect with the next [`Self::set_resident_keys`].
+    pub fn set_mean_key_bytes(&mut self, bytes: f64) {
+        let wanted = Self::bytes_per_key(bytes);
+        if (wanted - self.bytes_per_key).abs() > 0.25 {
+            (self.bytes_per_key, self.sized_for) = (wanted, None);
+        }
+    }
+
+    /// What the table takes for each key, where keys take `mean_key_bytes` on average.
+    pub(crate) fn bytes_per_key(mean_key_bytes: f64) -> f64 {
+        // Unlike `clamp`, this order also turns NaN into a number.
+        (mean_key_bytes * TABLE_SHARE).min(BYTES_PER_KEY.1).max(BYTES_PER_KEY.0)
+    }
+
     fn size_for(&mut self, keys: u64) {
         self.sized_for = (!self.table.is_resizing()).then_some(keys);
         self.learner.set_resident_keys(keys);
@@ -185,7 +207,7 @@ impl History {
         let pages = |bytes_per_key: f64| {
             ((keys as f64 * bytes_per_key / PAGE_BYTES as f64) as usize).min(MAX_PAGES) + MIN_PAGES
         };
-        let [fewest, aim, most] = BYTES_PER_KEY.map(pages);
+        let [fewest, aim, most] = TABLE_SLACK.map(|slack| pages(slack * self.bytes_per_key));
         if !self.table.is_resizing() && !(fewest..=most + 1).contains(&self.table.pages()) {
             self.table.start_resize(aim);
         }
@@ -242,7 +264,7 @@ impl History {
                 if read {
                     self.learner.note_stranger();
                 }
-                return Record::new(now, self.morris.start, 0, read);
+                return Record::new(now, self.morris.start, if read { 0 } else { WRITTEN }, read);
             };
             let (age, mut counter) = (old.age(now), old.counter());
             if age > self.undecayed_age {
@@ -265,11 +287,11 @@ impl History {
             self.draws = self.draws.wrapping_add(0x9e37_79b9_7f4a_7c15);
             let product = u128::from(self.draws) * u128::from(self.draws ^ hash);
             let random = (product >> 64) as u64 ^ product as u64;
-            let class = match building {
-                true => old.class(),
-                false => {
-                    adaptive::next_class(old.class(), age, old.is_ghost(), (random >> 32) as u32)
-                }
+            let (class, chance) = (old.class(), (random >> 32) as u32);
+            let class = match action {
+                _ if building => class,
+                Action::Store => adaptive::overwritten_class(class, chance),
+                _ => adaptive::next_class(class, age, old.is_ghost(), chance),
             };
             Record::new(now, self.morris.hit(counter, random as u32), class, read)
         });
@@ -346,9 +368,15 @@ impl History {
         Some((record, Recency { earliest, latest: earliest + 1.0 }))
     }
 
+    /// Expected hits for each tick and byte.
     #[inline(always)]
-    pub(crate) fn recorded_density(&self, record: Record) -> f64 {
-        self.learner.hit_density(record.class(), self.age(record).into())
+    pub(crate) fn recorded_rank(&self, record: Record, size: Size) -> f64 {
+        self.learner.rank(record.class(), self.age(record).into(), size)
+    }
+
+    /// The same for a key with no record, which was last used this many ticks ago.
+    pub(super) fn unrecorded_rank(&self, age: f64, size: Size) -> f64 {
+        self.learner.rank(self.learner.usual_class, age as f32, size)
     }
 
     /// The share of the cache that is replaced in a tick.
@@ -430,7 +458,7 @@ impl History {
     /// Expected hits for each tick that a key of this class and age is kept.
     #[inline]
     pub(super) fn hit_density(&self, class: u8, age: f64) -> f64 {
-        self.learner.hit_density(class, age as f32)
+        self.learner.rank(class, age as f32, Size { own: 1.0, usual: 0.0 })
     }
 
     /// The bytes of heap that it holds.

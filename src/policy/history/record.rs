@@ -7,6 +7,8 @@
 //! +----------------+----------+-----+----+------+-----+
 //! ```
 
+use crate::policy::adaptive::{FIRST_REUSED, WRITTEN};
+
 /// Ages are held below this, so that a 16-bit tick never wraps past a record.
 pub const MAX_AGE: u16 = 49_152;
 
@@ -52,9 +54,19 @@ impl Record {
         (self.0 >> 8) as u8
     }
 
-    /// The adaptive policy's class; 0 until the key is used a second time.
+    /// The adaptive policy's class.
     pub fn class(self) -> u8 {
         (self.0 & CLASS) as u8
+    }
+
+    /// It has been read or updated again.
+    pub fn is_reused(self) -> bool {
+        self.class() >= FIRST_REUSED
+    }
+
+    /// The same, or overwritten.
+    pub fn is_used_twice(self) -> bool {
+        self.class() > WRITTEN
     }
 
     pub fn last_use_was_read(self) -> bool {

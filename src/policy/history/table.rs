@@ -99,7 +99,7 @@ impl Bucket {
         // its reads looked like a flood of misses. So after two, a read takes the youngest of the
         // older half.
         (0..WAYS)
-            .filter(|way| self.records[*way].class() == 0 && age(way) >= median)
+            .filter(|way| !self.records[*way].is_reused() && age(way) >= median)
             .min_by_key(age)
             .filter(|_| newcomer.is_unfilled() && unfilled().count() >= 2)
             .unwrap_or_else(|| self.stalest(now, median))
@@ -115,7 +115,7 @@ impl Bucket {
             let (age, class) = (i32::from(held.age(now)), i32::from(held.class()));
             let all_if = |holds: bool| -i32::from(holds);
             let choose = |mask: i32, yes: i32, no: i32| yes & mask | no & !mask;
-            let (ghost, unreused) = (all_if(held.is_ghost()), all_if(class == 0));
+            let (ghost, unreused) = (all_if(held.is_ghost()), all_if(!held.is_reused()));
             let doublings = choose(
                 ghost,
                 choose(unreused, UNREUSED_GHOST_WEIGHT, GHOST_WEIGHT),
