@@ -49,6 +49,11 @@ pub trait Host {
         facts.size_hint
     }
 
+    /// What a key costs beyond its size, such as its place in a table. Named budgets charge it too.
+    fn overhead(&self, _facts: &Facts) -> u64 {
+        0
+    }
+
     /// What a miss of a key would cost, in any one unit. It is asked only under
     /// [`crate::policy::Objective::Time`], and the key may have gone.
     fn miss_cost(&mut self, _key: Key<'_>) -> f64 {

@@ -80,7 +80,11 @@ impl Background {
             .configure(named, overall, settings.tuning(), settings.rate_limit())
             .and_then(|()| {
                 let mut reserves = named.iter().zip(reserves);
-                reserves.try_for_each(|(spec, &bytes)| self.budgets.set_reserve(&spec.name, bytes))
+                reserves.try_for_each(|(BudgetSpec { name, .. }, &bytes)| {
+                    self.budgets.set_reserve(name, 0)?;
+                    self.budgets.set_each(name, settings.each(name))?;
+                    self.budgets.set_reserve(name, bytes)
+                })
             })
             .expect("the settings have been checked");
         self.gauge.set_limit(overall.map_or(0, |spec| spec.limit));
@@ -144,14 +148,15 @@ impl Background {
         let mut reported = std::mem::take(&mut self.reported);
         // Once for each spell of shortage, which lasts until the budget has room to spare.
         reported.retain(|name| {
-            self.statuses().any(|s| s.spec.name == *name && s.bytes > s.spec.limit / 10 * 9)
+            self.statuses().any(|s| s.spec.name == *name && s.charged_bytes > s.spec.limit / 10 * 9)
         });
         for status in self.statuses() {
             if let Some(stuck) = status.stuck.filter(|_| !reported.contains(&status.spec.name)) {
                 let (name, limit) = (shown(&status.spec.name), status.spec.limit);
                 let reason = stuck_code_and_text(stuck).1;
+                let part = if status.each.is_some() { "a prefix of " } else { "" };
                 warn(&format!(
-                    "budget {name} is over its limit of {limit} bytes and cannot evict: {reason}"
+                    "{part}budget {name} is over its limit of {limit} bytes and cannot evict: {reason}"
                 ));
                 reported.push(status.spec.name.clone());
             }

@@ -1,9 +1,9 @@
 //! The server's curve and the budgets': keeps them in step with the limits, and measures their keys.
 
 use super::api::{Ctx, ServerInfo, allocated_bytes, assumed};
-use super::keyspace::{Keyspace, Reach, Server, wall_clock_ms};
+use super::keyspace::{Keyspace, Reach, Server, table_bytes, wall_clock_ms};
 use super::observer::{self, OBSERVER};
-use super::unevictable::{Progress, Unevictable, table_bytes};
+use super::unevictable::{Progress, Unevictable};
 use crate::advisor::tap::Tap;
 use crate::advisor::{Curve, CurveReport, Item, Overhead};
 use crate::evict::{BudgetSpec, Host, KeepRecent, LEVEL_SHARE};
@@ -15,9 +15,8 @@ use crate::syntax::Settings;
 /// The budgets' curves share this much, and so only this many can be kept at once.
 const BUDGETS_BYTES: usize = 8 << 20;
 const MAX_BUDGET_CURVES: usize = 12;
-/// What holding a limit takes, with the statistics that the server keeps of its commands: in all,
-/// and for each key.
-const MODULE_BYTES: (u64, u64) = (256 << 10, 14);
+/// What holding a limit takes, with the statistics that the server keeps of its commands.
+const MODULE_BYTES: u64 = 256 << 10;
 /// On Redis 7.0 a key that was read is looked for in this many databases.
 const MAX_SEARCHED_DATABASES: usize = 16;
 
@@ -37,6 +36,8 @@ pub struct Curves {
     limit: u64,
     /// 0 until the server has finished starting, which is after it has loaded the module.
     empty_server_bytes: u64,
+    /// What tracking takes for each key.
+    bytes_per_key: u64,
     volatile_only: bool,
     protected: Vec<Glob>,
     /// `None` once it is known that every key may be evicted.
@@ -140,13 +141,12 @@ impl Curves {
         let (least, most) = Curve::MEMORY_BYTES.into_inner();
         let share = (BUDGETS_BYTES / (self.watched.len() - 1).max(1)).clamp(least, most);
         self.empty_server_bytes = 0;
-        self.follow_memory();
+        self.follow_memory(None);
         for Watched { budget, curve } in &mut self.watched {
             curve.set_objective(self.objective);
             curve.set_keep_recent(self.keep_recent);
             if let Some(spec) = budget {
                 curve.set_limit(spec.limit);
-                curve.set_overheads(LEVEL, LEVEL);
                 curve.set_memory(share).expect("the share is within the range");
             }
         }
@@ -171,16 +171,20 @@ impl Curves {
         if self.limit > 0 { self.limit } else { allocated_bytes() }
     }
 
-    pub fn follow_memory(&mut self) {
+    pub fn follow_memory(&mut self, bytes_per_key: Option<u64>) {
         let limit = self.server_limit();
-        let Some(Watched { curve, .. }) = self.watched.first_mut() else { return };
-        curve.set_limit(limit);
-        if self.empty_server_bytes == 0 {
+        let [server, budgets @ ..] = &mut self.watched[..] else { return };
+        server.curve.set_limit(limit);
+        let bytes_per_key = bytes_per_key.unwrap_or(self.bytes_per_key);
+        if self.empty_server_bytes == 0 || bytes_per_key != self.bytes_per_key {
             let empty = ServerInfo::section(c"memory").number(c"used_memory_startup").unwrap_or(0);
-            let (fixed_bytes, bytes_per_key) = (empty + MODULE_BYTES.0, MODULE_BYTES.1);
+            let tracked = Overhead { bytes_per_key, ..LEVEL };
             let lru = Overhead { fixed_bytes: empty, ..Overhead::default() };
-            curve.set_overheads(Overhead { fixed_bytes, bytes_per_key, ..LEVEL }, lru);
-            self.empty_server_bytes = empty;
+            server
+                .curve
+                .set_overheads(Overhead { fixed_bytes: empty + MODULE_BYTES, ..tracked }, lru);
+            budgets.iter_mut().for_each(|budget| budget.curve.set_overheads(tracked, tracked));
+            (self.empty_server_bytes, self.bytes_per_key) = (empty, bytes_per_key);
         }
     }
 
@@ -234,11 +238,9 @@ impl Curves {
     }
 
     fn rule(&self, watched: &Watched) -> Rule {
-        let (counts, volatile) = match &watched.budget {
-            None => (Counts::Memory, self.volatile_only),
-            Some(spec) => (Counts::Usage, spec.scope.volatile),
-        };
-        Rule { counts, volatile, objective: self.objective }
+        let volatile =
+            watched.budget.as_ref().map_or(self.volatile_only, |spec| spec.scope.volatile);
+        Rule { counts_every_key: watched.budget.is_none(), volatile, objective: self.objective }
     }
 
     pub fn server_report(&self) -> Option<CurveReport> {
@@ -272,18 +274,11 @@ impl Curves {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Counts {
-    /// All that a key adds to `used_memory`.
-    Memory,
-    /// What MEMORY USAGE says.
-    Usage,
-}
-
 /// How one limit sees a key.
 #[derive(Clone, Copy)]
 struct Rule {
-    counts: Counts,
+    /// Even those that it may not take for want of a TTL.
+    counts_every_key: bool,
     /// It takes only keys with a TTL.
     volatile: bool,
     objective: Objective,
@@ -294,11 +289,8 @@ impl Rule {
         let (facts, usage) = host.glance(key)?;
         let ttl_ms = facts.expires_at_ms.map(|at_ms| at_ms - host.now_ms());
         let is_exempt = self.volatile && ttl_ms.is_none();
-        let bytes = match self.counts {
-            Counts::Memory => usage + table_bytes(ttl_ms.is_some()),
-            Counts::Usage if is_exempt => 0,
-            Counts::Usage => usage,
-        };
+        let counts = self.counts_every_key || !is_exempt;
+        let bytes = if counts { usage + table_bytes(ttl_ms.is_some()) } else { 0 };
         let cost =
             if self.objective == Objective::Time { observer::miss_cost(key.name) } else { 1.0 };
         Some(Item {

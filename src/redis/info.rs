@@ -80,8 +80,17 @@ fn report_module(info: &mut Info, module: &mut Module) {
     report_advice(info, module);
     info.field("budgets", background.budgets.named().count());
     for budget in background.budgets.named() {
-        let line =
-            format!("{},keys={},reserve={}", budget_line(&budget), budget.keys, budget.reserve);
+        let BudgetStatus { keys, reserve, charged_bytes, spec, .. } = budget;
+        let mut line = format!(
+            "{},keys={keys},reserve={reserve},charged={charged_bytes}",
+            budget_line(&budget)
+        );
+        // No prefix is named, since INFO cannot be held to a user's keys.
+        if budget.each.is_some() {
+            let near = || background.budgets.near_limit(&spec.name);
+            let full = near().filter(BudgetStatus::is_at_limit).count();
+            line += &format!(",prefixes_near_limit={},prefixes_at_limit={full}", near().count());
+        }
         info.field(&format!("budget_{}", percent_encoded(&budget.spec.name)), line);
     }
 }

@@ -1,11 +1,14 @@
 //! Keeps the access history: starts and stops it, saves it, and tells it how far the server's own
 //! clock can be believed.
 
-use super::api::{Ctx, LoadPhase, assumed};
+use super::api::{Ctx, LoadPhase, allocated_bytes, assumed};
 use super::keyspace::{Server, wall_clock_ms};
 use super::{saved, tracking};
 use crate::policy::{Action, History, HostClock};
 use crate::sketch::Morris;
+
+/// About what the queue of new keys takes, as a budget fills.
+const QUEUE_BYTES_PER_KEY: u64 = 1;
 
 pub struct Keeper {
     pub history: Option<History>,
@@ -59,6 +62,7 @@ impl Keeper {
                 (self.history, server.tracked_since_ms) = (None, None);
             }
         }
+        self.follow_key_sizes(server);
     }
 
     fn adopt(&mut self, mut history: History) {
@@ -85,6 +89,18 @@ impl Keeper {
         self.history.iter_mut().for_each(|history| history.set_resident_keys(keys));
     }
 
+    fn follow_key_sizes(&mut self, server: &mut Server) {
+        let mean = allocated_bytes() as f64 / self.keys.max(1) as f64;
+        self.history.iter_mut().for_each(|history| history.set_mean_key_bytes(mean));
+        server.tracking_bytes_per_key = self.history.as_ref().map_or(0, |_| self.bytes_per_key());
+    }
+
+    /// What tracking takes for each key, or would take if it were on.
+    pub fn bytes_per_key(&self) -> u64 {
+        let table = History::bytes_per_key(allocated_bytes() as f64 / self.keys.max(1) as f64);
+        table.round() as u64 + QUEUE_BYTES_PER_KEY
+    }
+
     pub fn swap_databases(&mut self, first: u32, second: u32) {
         self.flush();
         if let Some(history) = &mut self.history {
@@ -106,7 +122,8 @@ impl Keeper {
         self.history.iter_mut().for_each(|history| history.host_clock = clock);
     }
 
-    pub fn note_cron(&mut self, server: &Server) {
+    pub fn note_cron(&mut self, server: &mut Server) {
+        self.follow_key_sizes(server);
         let is_needed = !assumed().filter_knows_clients && server.databases.filled().len() > 1;
         self.set_clock(HostClock { is_needed, ..self.clock });
         if self.start == Start::Awaited && !server.is_loading {

@@ -143,7 +143,9 @@ impl Module {
         match settings.advisor {
             true => {
                 let in_force = if limit > 0 { limit } else { self.server.maxmemory };
-                self.curves.configure(ctx, settings, &named, (in_force, volatile));
+                let whole = named.iter().filter(|spec| settings.each(&spec.name).is_none());
+                let whole: Vec<_> = whole.cloned().collect();
+                self.curves.configure(ctx, settings, &whole, (in_force, volatile));
             }
             false => self.curves.stop(),
         }
@@ -253,14 +255,14 @@ impl Module {
 
     pub fn on_cron(&mut self, ctx: Ctx<'_>) {
         self.server.on_cron(ctx);
-        self.keeper.note_cron(&self.server);
+        self.keeper.note_cron(&mut self.server);
         if self.filter.is_some() {
             self.server.databases.look_if_due(ctx);
             let keys = self.server.databases.keys(ctx);
             self.background.on_cron(ctx, &self.server, keys);
             OBSERVER.with(Observer::end_period);
             self.curves.catch_up(ctx, &mut self.server, true);
-            self.curves.follow_memory();
+            self.curves.follow_memory(Some(self.keeper.bytes_per_key()));
             self.make_room_after_pause(ctx);
         }
     }

@@ -1,8 +1,8 @@
 //! Measures the keys that the level may not take. The curve learns of keys from their traffic, and
 //! these often have none.
 
-use super::api::{Ctx, assumed};
-use super::keyspace::{Keyspace, Reach, Server};
+use super::api::Ctx;
+use super::keyspace::{Keyspace, Reach, Server, table_bytes};
 use crate::evict::SizeJob;
 use crate::scope::{OwnedKey, Scope};
 use crate::sketch::Outliers;
@@ -11,15 +11,6 @@ const SAMPLED_KEYS: u64 = 4096;
 /// A measurement is followed by a rest this many times as long, and of this long at least.
 const REST_PER_MEASUREMENT: u64 = 200;
 const MIN_REST_US: u64 = 500_000;
-/// What MEMORY USAGE leaves out: a key's place in the table, and in that of expiries.
-const TABLE_BYTES_PER_KEY: u64 = 12;
-const EXPIRY_ENTRY_BYTES: u64 = 24;
-
-/// What a key adds to `used_memory` beyond its MEMORY USAGE.
-pub fn table_bytes(has_ttl: bool) -> u64 {
-    let entry = if assumed().release.keeps_expiry_in_key() { 0 } else { EXPIRY_ENTRY_BYTES };
-    TABLE_BYTES_PER_KEY + if has_ttl { TABLE_BYTES_PER_KEY + entry } else { 0 }
-}
 
 pub struct Unevictable {
     /// Keys without a TTL count too.

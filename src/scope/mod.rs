@@ -1,9 +1,11 @@
 //! Which keys a job or a budget may touch.
 
 mod glob;
+mod grouping;
 mod index;
 
 pub use glob::Glob;
+pub use grouping::Grouping;
 pub use index::GlobSet;
 
 /// A key's name, and the numbered space (a Redis database) that holds it.

@@ -7,6 +7,9 @@ use super::{Refusal, shown};
 use crate::policy::Policy;
 use crate::scope::{Glob, Scope};
 
+const MAX_DELIMITER_LEN: usize = 64;
+const MAX_DEPTH: u64 = 64;
+
 pub(super) const A_TIME: &str = "milliseconds, or a time such as 30s, 5m, 1.5h or 7d";
 
 pub(super) fn integer(text: &[u8]) -> Option<u64> {
@@ -135,6 +138,17 @@ impl<'a> Args<'a> {
 
     pub fn keyword<T: Copy>(&mut self, choices: &[(&str, T)]) -> Result<T, Refusal> {
         keyword(self.option, choices, self.word("a value")?)
+    }
+
+    pub fn delimiter(&mut self) -> Result<&'a [u8], Refusal> {
+        let accepts = format!("a delimiter of 1 to {MAX_DELIMITER_LEN} bytes");
+        let word = self.word(&accepts)?;
+        let fits = (1..=MAX_DELIMITER_LEN).contains(&word.len());
+        fits.then_some(word).ok_or_else(|| refusal(self.option, &accepts, word))
+    }
+
+    pub fn depth(&mut self) -> Result<usize, Refusal> {
+        Ok(self.integer(1..=MAX_DEPTH)? as usize)
     }
 
     pub fn policy(&mut self) -> Result<Policy, Refusal> {

@@ -7,7 +7,7 @@ use super::args::{Args, refusal};
 use super::{Refusal, quoted};
 use crate::evict::BudgetSpec;
 use crate::policy::Policy;
-use crate::scope::Scope;
+use crate::scope::{Grouping, Scope};
 
 const MAX_NAME_LEN: usize = 128;
 const AMOUNT: &str = "bytes from 1 to below 2^63, such as 100mb, or up to 100% of maxmemory";
@@ -21,6 +21,8 @@ pub struct Budget {
     pub policy: Option<Policy>,
     pub min_idle_ms: u64,
     pub reserve: Level,
+    /// Set if the limit holds for each prefix.
+    pub each: Option<Grouping>,
 }
 
 impl Budget {
@@ -51,7 +53,9 @@ pub fn parse_budget(words: &[&[u8]], selected_db: u32) -> Result<Budget, Refusal
     let limit = Level::parse(limit)
         .filter(|limit| !limit.is_zero())
         .ok_or_else(|| refusal("a budget's limit", AMOUNT, limit))?;
-    let mut args = Args::new(options, &["POLICY", "MINIDLE", "RESERVE"], selected_db);
+    let mut args =
+        Args::new(options, &["POLICY", "MINIDLE", "RESERVE", "EACH", "DEPTH"], selected_db);
+    let (mut delimiter, mut depth) = (None, None);
     let (mut policy, mut min_idle_ms, mut reserve) = (None, 0, Level::Bytes(0));
     while let Some(option) = args.next_option()? {
         match option {
@@ -60,21 +64,28 @@ pub fn parse_budget(words: &[&[u8]], selected_db: u32) -> Result<Budget, Refusal
                 let word = args.word(AMOUNT)?;
                 reserve = Level::parse(word).ok_or_else(|| refusal(option, AMOUNT, word))?;
             }
+            "EACH" => delimiter = Some(args.delimiter()?),
+            "DEPTH" => depth = Some(args.depth()?),
             _ => min_idle_ms = args.milliseconds()?,
         }
     }
+    let each = match delimiter {
+        None if depth.is_some() => return Err("DEPTH needs EACH".into()),
+        Some(_) if !reserve.is_zero() => return Err("RESERVE cannot go with EACH".into()),
+        _ => delimiter.and_then(|delimiter| Grouping::new(delimiter, depth.unwrap_or(1)).ok()),
+    };
     if reserve.is_share() == limit.is_share() && reserve.of(MAX_INTEGER) > limit.of(MAX_INTEGER) {
         let unit = if limit.is_share() { "" } else { " bytes" };
         return Err(format!(
             "RESERVE accepts at most the budget's limit of {limit}{unit}, not {reserve}"
         ));
     }
-    Ok(Budget { name: name.to_vec(), limit, scope: args.scope, policy, min_idle_ms, reserve })
+    Ok(Budget { name: name.to_vec(), limit, scope: args.scope, policy, min_idle_ms, reserve, each })
 }
 
 impl fmt::Display for Budget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { name, limit, scope, policy, min_idle_ms, reserve } = self;
+        let Self { name, limit, scope, policy, min_idle_ms, reserve, each } = self;
         write!(f, "{} {limit}", quoted(name))?;
         if let Some(pattern) = &scope.pattern {
             write!(f, " MATCH {}", quoted(pattern.as_bytes()))?;
@@ -94,6 +105,12 @@ impl fmt::Display for Budget {
         }
         if !reserve.is_zero() {
             write!(f, " RESERVE {reserve}")?;
+        }
+        if let Some(each) = each {
+            write!(f, " EACH {}", quoted(each.delimiter()))?;
+            if each.depth() > 1 {
+                write!(f, " DEPTH {}", each.depth())?;
+            }
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use super::Refusal;
 use super::amounts::MAX_INTEGER;
-use super::args::{Args, refusal};
+use super::args::Args;
 use crate::evict::{EvictRequest, Goal, Method};
 use crate::scope::Scope;
 use crate::sketch::{AgeProfile, Weight};
@@ -13,8 +13,6 @@ const MAX_RATE: u64 = 1_000_000_000;
 const LISTED_VICTIMS: usize = 1000;
 const MAX_SKETCHES: u64 = 1024;
 const MAX_SKETCH_BYTES: usize = 32 << 20;
-const MAX_DELIMITER_LEN: usize = 64;
-const MAX_DEPTH: u64 = 64;
 
 /// Keeps the one goal that a command may have.
 fn set_goal<T>(slot: &mut Option<T>, goal: T, choices: &str) -> Result<(), Refusal> {
@@ -130,15 +128,8 @@ pub fn parse_size(words: &[&[u8]], selected_db: u32) -> Result<SizeRequest, Refu
     while let Some(option) = args.next_option()? {
         match option {
             "SAMPLES" => samples = args.integer_or_all(1..=MAX_SAMPLES)?,
-            "DEPTH" => depth = Some(args.integer(1..=MAX_DEPTH)? as usize),
-            _ => {
-                let accepts = format!("a delimiter of 1 to {MAX_DELIMITER_LEN} bytes");
-                let word = args.word(&accepts)?;
-                if !(1..=MAX_DELIMITER_LEN).contains(&word.len()) {
-                    return Err(refusal(option, &accepts, word));
-                }
-                delimiter = Some(word.to_vec());
-            }
+            "DEPTH" => depth = Some(args.depth()?),
+            _ => delimiter = Some(args.delimiter()?.to_vec()),
         }
     }
     if depth.is_some() && delimiter.is_none() {

@@ -5,15 +5,15 @@ use super::args::{A_TIME, integer_in, keyword, pattern, policy_named, refusal};
 use super::{Budget, Refusal, parse_budget, quoted, shown, split_entries};
 use crate::evict::{BudgetSpec, Budgets, KeepRecent, Tuning};
 use crate::policy::{Objective, Policy};
-use crate::scope::Glob;
+use crate::scope::{Glob, Grouping};
 use crate::sketch::Morris;
 
 const MAX_PROTECTED: usize = 1024;
 const MAX_COSTS: usize = 1024;
 const COSTS_MS: std::ops::RangeInclusive<f64> = 0.0..=1e6;
 /// Room for the most budgets, each with the longest name and pattern, fully escaped.
-const MAX_TEXT_LEN: usize = 5 << 20;
-const WORDS_PER_BUDGET: usize = 13;
+const MAX_TEXT_LEN: usize = 6 << 20;
+const WORDS_PER_BUDGET: usize = 17;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Number {
@@ -218,6 +218,11 @@ impl Settings {
     /// Each with its reserve or 0.
     pub fn budgets(&self, maxmemory: u64) -> impl Iterator<Item = (BudgetSpec, u64)> {
         self.budgets.iter().map(move |budget| budget.resolve(self.whole(maxmemory), self.policy))
+    }
+
+    /// How that budget cuts its prefixes, if its limit holds for each.
+    pub fn each(&self, name: &[u8]) -> Option<&Grouping> {
+        self.budgets.iter().find(|budget| budget.name == name)?.each.as_ref()
     }
 
     /// The same on any two nodes that have the same budgets and protections, in whatever order.

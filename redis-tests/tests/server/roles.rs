@@ -57,7 +57,7 @@ fn nothing_goes_while_loading(flavor: Flavor) {
         client.run_all((2000..10_000).map(|n| format!("DEL t:{n}")));
         client.run_all([
             "SAVE",
-            "APPROX.BUDGET SET t 1mb MATCH t:*",
+            "APPROX.BUDGET SET t 1100kb MATCH t:*",
             "CONFIG SET key-load-delay 20 loading-process-events-interval-bytes 1024",
             "CONFIG REWRITE",
         ]);

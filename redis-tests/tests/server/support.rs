@@ -5,6 +5,8 @@ use approx_harness::{
 pub use approx_harness::{replica_of, wait_for_sync};
 
 pub const MB: u64 = 1 << 20;
+/// About what a budget charges beyond the size of a key with no TTL: 12 bytes, and up to 14 for tracking.
+const KEY_OVERHEAD: u64 = 20;
 
 pub fn start(flavor: Flavor, config: &str) -> (Server, Client) {
     let server = Launch::new(flavor).config(config).start();
@@ -61,13 +63,13 @@ pub fn assert_same_data(primary: &mut Client, replica: &mut Client) {
     });
 }
 
-/// Waits until the keys of a pattern take up between 0.90 and 1.05 of `limit`.
+/// Waits until the keys of a pattern, which have no TTL, cost between 0.90 and 1.05 of `limit`.
 #[track_caller]
 pub fn wait_for_budget(client: &mut Client, pattern: &str, limit: u64) {
     let mut usage = 0;
     wait_until("the scope is within its budget", || {
         let evicted = client.info("approx_evicted_keys");
-        usage = client.usage(pattern);
+        usage = client.usage(pattern) + KEY_OVERHEAD * client.keys(pattern).len() as u64;
         usage <= limit + limit / 20 && client.info("approx_evicted_keys") == evicted
     });
     assert!(usage >= limit - limit / 10, "{pattern} holds {usage} of {limit}");

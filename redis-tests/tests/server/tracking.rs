@@ -118,7 +118,8 @@ fn tracking_is_small_and_comes_and_goes(flavor: Flavor) {
     pause_ms(200);
     let (tracked, used) = (client.info("approx_tracking_bytes"), client.info("used_memory"));
     client.run("APPROX.BUDGET DEL c");
-    assert!(tracked > 10 * keys && used - client.info("used_memory") > tracked * 9 / 10);
+    assert!((8 * keys..11 * keys).contains(&tracked), "small keys get a smaller table");
+    assert!(used - client.info("used_memory") > tracked * 9 / 10);
 
     client.run("CONFIG SET approx.tracking yes");
     client.fill("k:", 0..keys, 10);

@@ -61,6 +61,11 @@ struct Drift {
 pub(super) struct Ledger {
     pub bytes: f64,
     pub keys: f64,
+    /// What a key costs beyond its size, on average.
+    mean_overhead: f64,
+    /// The most that the scope held when the ledger began, if that is known. The first count may
+    /// confirm it.
+    pub unconfirmed_bytes: f64,
     basis: Basis,
     /// The figure after the last count. `None` since the keyspace was last replaced.
     last_count: Option<f64>,
@@ -77,6 +82,8 @@ struct Count {
     begun_ms: f64,
     bytes: f64,
     keys: f64,
+    /// The sum over the keys that the scan met, and their number.
+    overhead: (f64, f64),
     largest: f64,
     /// Of the keys that came or went without our knowing whether the scan had passed them.
     bytes_by_progress: f64,
@@ -94,6 +101,16 @@ impl Ledger {
 
     pub fn mean_bytes(&self) -> f64 {
         self.bytes / self.keys.max(1.0)
+    }
+
+    /// With the keys' overhead.
+    pub fn charged_bytes(&self) -> f64 {
+        self.bytes + self.keys * self.mean_overhead
+    }
+
+    /// Call it after a key has been added.
+    pub fn note_overhead(&mut self, overhead: u64) {
+        self.mean_overhead += (overhead as f64 - self.mean_overhead) / self.keys.max(1.0);
     }
 
     pub fn is_counted(&self) -> bool {
@@ -119,8 +136,9 @@ impl Ledger {
     }
 
     #[inline]
-    pub fn count(&mut self, bytes: u64) {
+    pub fn count(&mut self, bytes: u64, overhead: u64) {
         if let Some(count) = &mut self.count {
+            count.overhead = (count.overhead.0 + overhead as f64, count.overhead.1 + 1.0);
             count.bytes += bytes as f64;
             count.keys += 1.0;
             count.largest = count.largest.max(bytes as f64);
@@ -228,10 +246,14 @@ impl Ledger {
         self.drift = Drift { recount_at_ms: owed_ms.or(count.drift.recount_at_ms), ..count.drift };
         self.drift.unmeasured_growth += if self.is_counted() { 0.0 } else { error };
         let most = if measured { counted + error } else { counted };
-        self.bytes = self.bytes.clamp(counted - error, most);
+        let expected = self.bytes + std::mem::take(&mut self.unconfirmed_bytes);
+        self.bytes = expected.clamp(counted - error, most);
         self.keys = total(count.keys, count.keys_by_progress) * self.bytes / counted.max(1.0);
         self.largest = count.largest.max(if count.turnover > 0.0 { self.largest } else { 0.0 });
         self.last_count = Some(self.bytes);
+        if count.overhead.1 > 0.0 {
+            self.mean_overhead = count.overhead.0 / count.overhead.1;
+        }
         self.basis = match !count.drift.has_unmeasured_changes && (measured || error == 0.0) {
             true => Basis::Measured,
             false if self.was_full(level) => Basis::Estimated,

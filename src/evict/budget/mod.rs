@@ -3,9 +3,11 @@
 //! The scan runs only while a budget wants victims or its size is in doubt. Each key that it
 //! meets is counted in, and offered to, every budget whose scope holds it.
 
+mod each;
 #[cfg(feature = "module")]
 mod evictable;
 mod ledger;
+mod prefix_sizes;
 mod quota;
 mod reserves;
 mod search;
@@ -23,6 +25,7 @@ use super::{Batch, CpuBucket, KeepRecent, RateLimit, Tuning};
 use crate::error::{Error, require};
 use crate::policy::Objective;
 use crate::scope::{Glob, GlobSet, Key};
+use each::Rule;
 use ledger::Place;
 use quota::Quota;
 
@@ -34,9 +37,13 @@ const CALM_CPU: (f64, f64) = (0.02, 50e3);
 /// Holds named scopes, and the whole host, within limits.
 #[derive(Clone)]
 pub struct Budgets {
-    /// The named budgets, then the overall one if there is one.
+    /// The budgets that were declared by name, then those of prefixes, then the overall one if there is one.
     quotas: Vec<Quota>,
+    declared: usize,
+    /// The first two kinds together.
     named: usize,
+    /// How often a prefix that may be over its limit has found no room for a budget since the last pass ended.
+    turned_away: u64,
     /// How many of them have a reserve.
     reserving: usize,
     index: GlobSet,
@@ -74,7 +81,9 @@ impl Budgets {
     pub fn new(seed: u64) -> Self {
         Self {
             quotas: Vec::new(),
+            declared: 0,
             named: 0,
+            turned_away: 0,
             index: GlobSet::default(),
             reserving: 0,
             keep_recent: KeepRecent::DEFAULT,
@@ -107,18 +116,21 @@ impl Budgets {
         let everything = Glob::new(b"*")?;
         let mut old_named = std::mem::take(&mut self.quotas);
         let old_overall = old_named.split_off(self.named).pop();
+        let prefixes = old_named.split_off(self.declared);
+        let old_names: Vec<_> = old_named.iter().map(|old| old.spec.name.clone()).collect();
         // Reversed, so that an unchanged list is found and removed at the end.
         old_named.reverse();
         for spec in named {
             let old = old_named.iter().rposition(|old| old.spec.name == spec.name);
             self.adopt(spec, old.map(|at| old_named.remove(at)), tuning);
         }
+        self.declared = named.len();
+        self.readopt_prefixes(prefixes, &old_names);
         if let Some(spec) = overall {
             self.adopt(spec, old_overall, tuning);
         }
         let patterns = named.iter().map(|spec| spec.scope.pattern.as_ref().unwrap_or(&everything));
         self.index = GlobSet::new(patterns.cloned());
-        self.named = named.len();
         self.reserving = self.quotas.iter().filter(|quota| quota.reserve > 0).count();
         if rate_limit != self.rate.per_second() {
             self.rate = RateLimit::new(rate_limit);
@@ -135,6 +147,8 @@ impl Budgets {
             Some(old) if old.spec == *spec => quota = old,
             Some(old) => {
                 (quota.stats, quota.reserve) = (old.stats, old.reserve.min(spec.limit));
+                quota.role = old.role;
+                quota.rule_mut().into_iter().for_each(Rule::doubt);
                 if old.spec.scope == spec.scope {
                     quota.ledger = old.ledger;
                 }
@@ -144,6 +158,9 @@ impl Budgets {
         // What is protected may have changed as well, and the history.
         quota.restart(tuning, Some(self.keep_recent));
         quota.set_objective(self.objective);
+        if quota.rule().is_some() {
+            quota.charge();
+        }
         self.quotas.push(quota);
     }
 
@@ -171,7 +188,12 @@ impl Budgets {
 
     /// The named budgets.
     pub fn named(&self) -> impl Iterator<Item = BudgetStatus<'_>> {
-        self.quotas[..self.named].iter().map(Quota::status)
+        (0..self.declared).map(|at| self.status_at(at))
+    }
+
+    fn place_of(&self, name: &[u8]) -> Result<usize, Error> {
+        let at = self.quotas[..self.declared].iter().position(|quota| quota.spec.name == name);
+        at.ok_or(Error::OutOfRange { name: "the name", accepts: "that of a budget" })
     }
 
     /// The budget over the whole host, if there is one.
@@ -195,7 +217,10 @@ impl Budgets {
             |at: &usize| self.quotas[*at].spec.scope.space.is_none_or(|own| own == key.space);
         let mut holders = smallvec::SmallVec::new();
         if self.named > 0 {
-            self.index.matching(key.name).filter(in_space).for_each(|at| holders.push(at));
+            for at in self.index.matching(key.name).filter(in_space) {
+                holders.push(at);
+                holders.extend(self.quotas[at].rule().and_then(|rule| rule.place_of(key.name)));
+            }
         }
         holders
     }

@@ -5,6 +5,7 @@
 //! met go, even spared ones. If there are none, or a second search deletes none either, the budget
 //! rests and says why.
 
+use super::each::{Role, Rule};
 use super::ledger::Ledger;
 use super::search::{Density, Search, Stuck};
 use crate::evict::host::{Batch, Host, Sample};
@@ -12,7 +13,7 @@ use crate::evict::judge::{Judge, Spared};
 use crate::evict::victims::{Chooser, Release, Standing};
 use crate::evict::{KeepRecent, Stats, Tuning};
 use crate::policy::{History, Objective, Policy, Ranker};
-use crate::scope::Scope;
+use crate::scope::{Grouping, Scope};
 
 /// Eviction starts this far ahead of a scope's limit.
 pub const LEVEL_SHARE: f64 = 0.99;
@@ -68,6 +69,18 @@ pub struct BudgetStatus<'a> {
     pub ranker: &'a Ranker,
     /// The bytes of its scope that other budgets must leave.
     pub reserve: u64,
+    /// What counts against the limit: `bytes`, and the keys' [overhead](Host::overhead). With
+    /// `each`, it is that of the fullest prefix that has come near the limit, or 0.
+    pub charged_bytes: u64,
+    /// Set if the limit holds for each prefix.
+    pub each: Option<&'a Grouping>,
+}
+
+impl BudgetStatus<'_> {
+    /// Whether it is within a tenth of its limit, or over it.
+    pub fn is_at_limit(&self) -> bool {
+        self.charged_bytes as f64 >= self.spec.limit as f64 * NEAR_SHARE
+    }
 }
 
 /// Every key that can go is in the pool, and new ones join it as they are written.
@@ -81,10 +94,12 @@ struct Rest {
 #[derive(Clone)]
 pub(super) struct Quota {
     pub spec: BudgetSpec,
+    pub role: Role,
     pub reserve: u64,
     pub chooser: Chooser,
     pub ledger: Ledger,
     pub stats: Stats,
+    /// In the keys' sizes, as the ledger's figure is.
     pub level: f64,
     search: Search,
     density: Density,
@@ -98,8 +113,18 @@ impl Quota {
         let (level, chooser) =
             (spec.limit as f64 * LEVEL_SHARE, Chooser::new(judge, tuning, keep, seed));
         let (ledger, stats, search, density) = Default::default();
-        let mut quota =
-            Self { spec, reserve: 0, chooser, ledger, stats, level, search, density, rest: None };
+        let mut quota = Self {
+            spec,
+            role: Role::Plain,
+            reserve: 0,
+            chooser,
+            ledger,
+            stats,
+            level,
+            search,
+            density,
+            rest: None,
+        };
         quota.set_level(level);
         quota
     }
@@ -124,6 +149,55 @@ impl Quota {
             (level, level, level / LEVEL_SHARE);
     }
 
+    /// Sets a named budget's level, so that it leaves room for the overhead of keys like its present ones.
+    pub fn charge(&mut self) {
+        let (whole, charged) = (self.spec.limit as f64 * LEVEL_SHARE, self.ledger.charged_bytes());
+        self.set_level(match self.role {
+            Role::Rule(_) => f64::INFINITY,
+            _ if self.ledger.bytes > 0.0 => whole * (self.ledger.bytes / charged),
+            _ => whole,
+        });
+        self.chooser.capacity = self.level.max(whole);
+    }
+
+    /// The level, which a rule lacks. Changes are large or small beside this.
+    pub fn scale(&self) -> f64 {
+        self.level.min(self.spec.limit as f64)
+    }
+
+    /// The charged bytes over the limit.
+    pub fn fullness(&self) -> f64 {
+        self.ledger.charged_bytes() / self.spec.limit as f64
+    }
+
+    /// It has nothing to evict, or nothing that it can.
+    pub fn is_settled(&self) -> bool {
+        self.ledger.bytes <= self.level || self.is_resting()
+    }
+
+    #[inline]
+    pub fn rule(&self) -> Option<&Rule> {
+        if let Role::Rule(rule) = &self.role { Some(rule) } else { None }
+    }
+
+    pub fn rule_mut(&mut self) -> Option<&mut Rule> {
+        if let Role::Rule(rule) = &mut self.role { Some(rule) } else { None }
+    }
+
+    /// Whether it is the budget of a prefix under the rule at this place.
+    pub fn is_under(&self, at: usize) -> bool {
+        matches!(self.role, Role::Prefix { rule, .. } if rule == at)
+    }
+
+    /// The size from which a write is looked at.
+    #[inline]
+    pub fn large_bytes(&self) -> u64 {
+        match self.role {
+            Role::Rule(_) => self.spec.limit / 200,
+            _ => self.chooser.large_bytes(),
+        }
+    }
+
     pub fn status(&self) -> BudgetStatus<'_> {
         BudgetStatus {
             spec: &self.spec,
@@ -135,6 +209,8 @@ impl Quota {
             stats: &self.stats,
             ranker: &self.chooser.judge.ranker,
             reserve: self.reserve,
+            charged_bytes: self.ledger.charged_bytes().round() as u64,
+            each: self.rule().map(|rule| &rule.grouping),
         }
     }
 
@@ -330,6 +406,9 @@ impl Quota {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        size_of::<Self>() + self.chooser.memory_bytes() + self.stats.victim_ages.memory_bytes()
+        size_of::<Self>()
+            + self.rule().map_or(0, Rule::memory_bytes)
+            + self.chooser.memory_bytes()
+            + self.stats.victim_ages.memory_bytes()
     }
 }

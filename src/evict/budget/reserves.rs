@@ -16,9 +16,9 @@ impl Budgets {
     /// Gives a named budget a floor that no other budget takes it below. It lasts for as long as
     /// `configure` keeps the name.
     pub fn set_reserve(&mut self, name: &[u8], bytes: u64) -> Result<(), Error> {
-        let quota = self.quotas[..self.named].iter_mut().find(|quota| quota.spec.name == name);
-        let quota =
-            quota.ok_or(Error::OutOfRange { name: "the name", accepts: "that of a budget" })?;
+        let at = self.place_of(name)?;
+        let quota = &mut self.quotas[at];
+        require(bytes == 0 || quota.rule().is_none(), "a reserve", "0 for each prefix")?;
         require(bytes <= quota.spec.limit, "a reserve", "at most its budget's limit")?;
         self.reserving += usize::from(bytes > 0);
         self.reserving -= usize::from(std::mem::replace(&mut quota.reserve, bytes) > 0);
@@ -28,7 +28,7 @@ impl Budgets {
     /// Whether the reserves add up to more than `room`, or those within a budget to more than its
     /// level. Scopes that neither contain nor lie within each other count as disjoint.
     pub fn reserves_exceed(&self, room: u64) -> bool {
-        let named = &self.quotas[..self.named];
+        let named = &self.quotas[..self.declared];
         let mut reserving: Vec<_> = named.iter().filter(|quota| quota.reserve > 0).collect();
         // Where two scopes nest, the larger reserve can hold the smaller.
         reserving.sort_by_key(|quota| std::cmp::Reverse(quota.reserve));
@@ -47,7 +47,9 @@ impl Budgets {
             reserving.iter().filter(inner).map(|quota| quota.reserve as f64).fold(sum, f64::max)
         };
         within(&Scope::default(), None) > room as f64 * LEVEL_SHARE
-            || named.iter().any(|quota| within(&quota.spec.scope, Some(quota)) > quota.level)
+            || named.iter().filter(|quota| quota.rule().is_none()).any(|quota| {
+                within(&quota.spec.scope, Some(quota)) > quota.spec.limit as f64 * LEVEL_SHARE
+            })
     }
 
     #[inline]

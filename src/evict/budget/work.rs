@@ -1,7 +1,8 @@
 //! One slice: evicting what the pools have ready, and scanning for more.
 
+use super::each::{Role, Rule, Source};
 use super::ledger::Place;
-use super::quota::Quota;
+use super::quota::{LEVEL_SHARE, Quota};
 use super::{Budgets, Pass};
 use crate::evict::host::{Sample, has_expired};
 use crate::evict::judge::{Spared, execute};
@@ -134,7 +135,8 @@ impl Budgets {
         self.pass.iter_mut().for_each(|pass| pass.least_used = pass.least_used.min(pressure.used));
         let (named, overall) = self.quotas.split_at_mut(self.named);
         for quota in named {
-            quota.ledger.note_host_movement(movement as f64, quota.level, now_ms);
+            quota.charge();
+            quota.ledger.note_host_movement(movement as f64, quota.scale(), now_ms);
             quota.chooser.queue.set_population(quota.ledger.keys);
         }
         for quota in overall {
@@ -154,11 +156,12 @@ impl Budgets {
     /// is left to the calm count.
     fn count_is_urgent(&self, used: u64) -> bool {
         let host_growth = used.saturating_sub(self.least_used) as f64;
-        self.quotas[..self.named].iter().any(|Quota { ledger, level, spec, .. }| {
+        self.quotas[..self.named].iter().any(|quota @ Quota { ledger, level, spec, .. }| {
             let at_most = ledger.bytes + ledger.unmeasured_growth().min(host_growth);
             !ledger.is_counted()
                 || (ledger.bytes > *level && !ledger.is_reliable())
-                || (ledger.bytes <= *level && at_most > spec.limit as f64 * URGENT_OVERSHOOT)
+                || (ledger.bytes <= *level && at_most > level / LEVEL_SHARE * URGENT_OVERSHOOT)
+                || quota.rule().is_some_and(|rule| rule.needs_pass(spec.limit))
         })
     }
 
@@ -233,6 +236,9 @@ impl Budgets {
             if let Caller::Server { totals, .. } = caller {
                 totals.note_victim(bytes, age);
             }
+            if let Role::Prefix { rule, .. } = quota.role {
+                self.quotas[rule].stats.note_victim(bytes, age);
+            }
             self.rate.spend();
             bytes
         };
@@ -240,7 +246,7 @@ impl Budgets {
             host.freed_bytes().zip(freed_before).map_or(bytes, |(now, before)| now - before);
         // A host that frees nothing, for ever, must not keep a search from ending.
         if bytes > 0 {
-            quota.note_progress();
+            self.quotas[at].note_progress();
         }
         if let Some(overall) = self.quotas.get_mut(self.named) {
             overall.ledger.bytes -= freed as f64;
@@ -260,6 +266,7 @@ impl Budgets {
             }
             if holder < self.named && quota.counts(&sample) {
                 quota.ledger.adjust(-1.0, bytes as f64, place);
+                quota.charge();
             }
         }
         Some(())
@@ -274,8 +281,8 @@ impl Budgets {
         (started_us, used): (u64, u64),
     ) -> u64 {
         let mut pass = self.pass.take().unwrap_or_else(|| self.begin_pass(host));
-        let overall = (self.named..self.quotas.len()).find(|&at| self.quotas[at].is_near());
-        let wanted = |key: Key<'_>| overall.is_some() || self.index.matches(key.name);
+        let feeds_overall = self.quotas.get(self.named).is_some_and(Quota::is_near);
+        let wanted = |key: Key<'_>| feeds_overall || self.index.matches(key.name);
         let mut batch = std::mem::take(&mut self.batch);
         let scanned = batch.refill(history, |batch| host.scan(&wanted, batch));
         if self.named == 0 {
@@ -283,9 +290,17 @@ impl Budgets {
         }
         for mut sample in batch.samples().take(if self.named > 0 { usize::MAX } else { 0 }) {
             let keepers = self.keepers(&mut sample, host);
-            for at in self.holders(sample.key).into_iter().chain(overall) {
+            let holders = self.holders(sample.key);
+            for at in holders.iter().copied().chain(feeds_overall.then_some(self.named)) {
                 let is_reserved = keepers.iter().any(|&keeper| keeper != at);
                 self.offer(at, &mut sample, is_reserved, pass.number, host, history);
+            }
+            // Last, since a new budget for the prefix moves the overall one.
+            for at in holders {
+                if self.quotas[at].rule().is_some() && self.quotas[at].counts(&sample) {
+                    let bytes = sample.bytes(host) + host.overhead(&sample.facts);
+                    self.note_prefix_bytes(at, sample.key, (bytes, Source::Scan), host.now_ms());
+                }
             }
         }
         let (population, visited) = (host.population(), scanned.visited.max(batch.len() as u64));
@@ -323,7 +338,7 @@ impl Budgets {
     ) {
         let quota = &mut self.quotas[at];
         if at < self.named && quota.counts(sample) {
-            quota.ledger.count(sample.bytes(host));
+            quota.ledger.count(sample.bytes(host), host.overhead(&sample.facts));
         }
         match quota.is_near() && quota.counts(sample) {
             true if is_reserved => quota.note_finding(Err(Spared::Reserved)),
@@ -339,9 +354,13 @@ impl Budgets {
             host.rewind();
         }
         self.passes_begun = self.passes_begun.wrapping_add(1).max(1);
-        self.quotas[..self.named]
-            .iter_mut()
-            .for_each(|quota| quota.ledger.begin_count(host.now_ms()));
+        for quota in &mut self.quotas[..self.named] {
+            quota.ledger.begin_count(host.now_ms());
+            if let Quota { role: Role::Rule(rule), ledger, spec, .. } = quota {
+                let keys = if ledger.is_counted() { ledger.keys as u64 } else { host.population() };
+                rule.begin_pass(ledger.charged_bytes() as u64, keys, spec.limit);
+            }
+        }
         Pass { number: self.passes_begun, least_used: u64::MAX, ..Pass::default() }
     }
 
@@ -349,7 +368,10 @@ impl Budgets {
         let Some(pass) = self.pass.take() else { return };
         for quota in &mut self.quotas {
             quota.ledger.end_count(quota.level, pass.progress, host.scan_is_uniform());
+            quota.rule_mut().into_iter().for_each(Rule::end_pass);
         }
+        self.quotas[..self.named].iter_mut().for_each(Quota::charge);
+        self.review_prefixes(host.now_ms());
         self.least_used = pass.least_used.min(used);
     }
 }

@@ -4,6 +4,8 @@
 //! puts the size in doubt, since measuring a collection at each write would cost too much.
 
 use super::Budgets;
+use super::each::{Rule, Source};
+use super::quota::Quota;
 use crate::evict::host::{Host, Sample, hash_key};
 use crate::policy::History;
 use crate::scope::Key;
@@ -15,6 +17,7 @@ impl Budgets {
             if space.zip(quota.spec.scope.space).is_none_or(|(changed, own)| changed == own) {
                 quota.ledger = Default::default();
                 quota.restart(quota.chooser.tuning, None);
+                quota.rule_mut().into_iter().for_each(Rule::doubt);
                 self.pass = None;
             }
         }
@@ -28,6 +31,7 @@ impl Budgets {
         }
         for quota in &mut self.quotas[..self.named] {
             quota.ledger.doubt(quota.spec.limit as f64 + 1.0, quota.level);
+            quota.rule_mut().into_iter().for_each(Rule::doubt);
             if may_have_shrunk {
                 quota.ledger.distrust();
             }
@@ -49,7 +53,7 @@ impl Budgets {
 
     /// The size from which a write counts as large in some budget.
     pub fn large_write_bytes(&self) -> u64 {
-        self.quotas.iter().map(|quota| quota.chooser.large_bytes()).min().unwrap_or(u64::MAX)
+        self.quotas.iter().map(Quota::large_bytes).min().unwrap_or(u64::MAX)
     }
 
     /// If not, a change to an existing key need only be reported when it is large.
@@ -84,6 +88,7 @@ impl Budgets {
     ) {
         let recorded = || history.filter(|history| history.knows(history.hasher().hash_key(key)));
         let (mut looked_up, place, holders) = (None, self.anywhere(), self.holders(key));
+        let mut added = at_most;
         for at in holders.iter().copied().chain(self.named..self.quotas.len()) {
             let lifts_reserve = self.quotas[at].is_resting()
                 && holders.iter().any(|&other| other != at && self.quotas[other].reserve > 0);
@@ -97,7 +102,7 @@ impl Budgets {
                 true => remembers,
                 false => named && created,
             };
-            if !(enters || quota.is_resting() || at_most > quota.chooser.large_bytes()) {
+            if !(enters || quota.is_resting() || at_most > quota.large_bytes()) {
                 if named {
                     quota.ledger.doubt(at_most as f64, quota.level);
                 } else if remembers {
@@ -110,11 +115,17 @@ impl Budgets {
                 Some(Sample::new(key, hash_key(history, key), facts))
             });
             let gone = found.is_none();
+            let overhead = found.as_ref().map_or(0, |sample| host.overhead(&sample.facts));
+            if quota.rule().is_some() {
+                let counted = found.as_mut().filter(|sample| quota.counts(sample));
+                added = counted.map_or(0, |sample| sample.bytes(host) + overhead);
+            }
             let mut sample = found.as_mut().filter(|sample| quota.counts(sample));
             match (sample.as_mut().filter(|_| named).map(|sample| sample.bytes(host)), created) {
                 _ if !named => {}
                 (Some(bytes), true) => {
-                    quota.ledger.note_created(key, bytes as f64, place, quota.level)
+                    quota.ledger.note_created(key, bytes as f64, place, quota.level);
+                    quota.ledger.note_overhead(overhead);
                 }
                 (bytes, false) => quota.ledger.doubt(bytes.unwrap_or(0) as f64, quota.level),
                 // This cancels the `note_removed` that follows.
@@ -139,6 +150,9 @@ impl Budgets {
                 }
                 None => {}
             }
+        }
+        for at in holders {
+            self.note_prefix_bytes(at, key, (added, Source::Write), host.now_ms());
         }
     }
 }

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use super::walk::{Poll, Polled};
 use crate::evict::host::{Host, Sample};
-use crate::scope::{OwnedKey, Scope};
+use crate::scope::{Grouping, OwnedKey, Scope};
 use crate::sketch::{Outliers, SizeEstimate, SizeEstimator};
 
 /// Past this many prefixes the smaller half is forgotten.
@@ -52,20 +52,9 @@ pub struct SizeJob {
 struct Tally {
     estimator: SizeEstimator,
     giants_drawn: u64,
-    /// With the number of delimiters that a prefix may hold.
-    delimiter: Option<(Vec<u8>, usize)>,
+    grouping: Option<Grouping>,
     /// Keys and bytes: of the sample, then of the giants.
     groups: BTreeMap<Vec<u8>, [(u64, u64); 2]>,
-}
-
-/// What comes before the delimiter that follows `inner` others, or before the last if there are fewer.
-fn prefix<'a>(name: &'a [u8], delimiter: &[u8], inner: usize) -> &'a [u8] {
-    let head = &name[..name.len().min(SizeJob::MAX_PREFIX_LEN + delimiter.len())];
-    let find = |from: usize| {
-        head[from..].windows(delimiter.len()).position(|w| w == delimiter).map(|at| from + at)
-    };
-    let ends = std::iter::successors(find(0), |end| find(end + delimiter.len()));
-    &name[..ends.take(inner + 1).last().unwrap_or(0)]
 }
 
 impl Tally {
@@ -75,8 +64,7 @@ impl Tally {
         } else {
             self.estimator.add_sample(bytes)
         }
-        let Some((delimiter, inner)) = &self.delimiter else { return };
-        let prefix = prefix(name, delimiter, *inner);
+        let Some(prefix) = self.grouping.as_ref().map(|own| own.prefix(name)) else { return };
         if self.groups.len() == MAX_TALLIED_GROUPS {
             self.forget_small_groups();
         }
@@ -98,12 +86,12 @@ impl Tally {
 
 impl SizeJob {
     /// A delimiter further into a name than this is not looked for.
-    pub const MAX_PREFIX_LEN: usize = 256;
+    pub const MAX_PREFIX_LEN: usize = Grouping::MAX_PREFIX_LEN;
 
     /// `samples` counts keys of the scope; `None` reads them all.
     pub fn new(scope: Scope, samples: Option<u64>, delimiter: Option<&[u8]>) -> Self {
-        let delimiter = delimiter.filter(|d| !d.is_empty()).map(|d| (d.to_vec(), 0));
-        let tally = Tally { delimiter, ..Tally::default() };
+        let grouping = delimiter.and_then(|delimiter| Grouping::new(delimiter, 1).ok());
+        let tally = Tally { grouping, ..Tally::default() };
         Self {
             poll: Poll::new(scope, samples),
             tally,
@@ -115,7 +103,8 @@ impl SizeJob {
 
     /// Makes a group's prefix end at the `depth`th delimiter, and not at the first.
     pub fn with_depth(mut self, depth: usize) -> Self {
-        self.tally.delimiter.iter_mut().for_each(|(_, inner)| *inner = depth.saturating_sub(1));
+        let deepened = |old: Grouping| Grouping::new(old.delimiter(), depth.max(1)).ok();
+        self.tally.grouping = self.tally.grouping.take().and_then(deepened);
         self
     }
 
@@ -187,7 +176,7 @@ impl SizeJob {
     }
 
     fn begin(&mut self, host: &mut impl Host, giants: &mut Outliers<OwnedKey>) {
-        self.tally = Tally { delimiter: self.tally.delimiter.take(), ..Tally::default() };
+        self.tally = Tally { grouping: self.tally.grouping.take(), ..Tally::default() };
         self.repeats = !host.scan_is_uniform();
         let scope = &self.poll.scope;
         let wanted = |giant: &&OwnedKey| !self.poll.walk.whole && scope.names(giant.as_key());

@@ -1,9 +1,11 @@
 //! APPROX.BUDGET and APPROX.PROTECT, which edit two of the configs, and APPROX.UNSAVED.
 //! The server has checked the subcommand and the number of its arguments.
 
+use std::cmp::Reverse;
+
 use super::docs::help;
 use super::outcome::{Outcome, check_db, refused};
-use crate::evict::BudgetStatus;
+use crate::evict::{BudgetStatus, Budgets};
 use crate::redis::api::{Ctx, Reply};
 use crate::redis::background::state_of;
 use crate::redis::gate::Gate;
@@ -33,11 +35,28 @@ pub fn budget(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
         b"del" => {
             Reply::Integer(settings::edit(|settings| settings.remove_budget(words[1])).into())
         }
-        _ => Reply::Array(module.background.budgets.named().map(described).collect()),
+        _ => {
+            let budgets = &module.background.budgets;
+            Reply::Array(budgets.named().map(|status| described(status, budgets)).collect())
+        }
     }))
 }
 
-fn described(status: BudgetStatus<'_>) -> Reply {
+fn described_prefix(status: BudgetStatus<'_>) -> Reply {
+    Reply::Map(vec![
+        ("prefix", Reply::Bulk(status.spec.name.clone())),
+        ("bytes", Reply::Integer(status.bytes)),
+        ("charged_bytes", Reply::Integer(status.charged_bytes)),
+        ("keys", Reply::Integer(status.keys)),
+        ("evicted_keys", Reply::Integer(status.stats.evicted_keys)),
+        ("evicted_bytes", Reply::Integer(status.stats.evicted_bytes)),
+        ("state", text(state_of(&status))),
+    ])
+}
+
+fn described(status: BudgetStatus<'_>, budgets: &Budgets) -> Reply {
+    let mut prefixes: Vec<_> = budgets.near_limit(&status.spec.name).collect();
+    prefixes.sort_by_key(|own| (Reverse(own.charged_bytes), &own.spec.name));
     let (spec, scope) = (status.spec, &status.spec.scope);
     Reply::Map(vec![
         ("name", Reply::Bulk(spec.name.clone())),
@@ -56,6 +75,10 @@ fn described(status: BudgetStatus<'_>) -> Reply {
         ("evicted_bytes", Reply::Integer(status.stats.evicted_bytes)),
         ("state", text(state_of(&status))),
         ("reserve", Reply::Integer(status.reserve)),
+        ("charged_bytes", Reply::Integer(status.charged_bytes)),
+        ("each", Reply::Bulk(status.each.map_or(Vec::new(), |each| each.delimiter().into()))),
+        ("depth", Reply::Integer(status.each.map_or(0, |each| each.depth() as u64))),
+        ("prefixes", Reply::Array(prefixes.into_iter().map(described_prefix).collect())),
     ])
 }
 

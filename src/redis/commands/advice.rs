@@ -22,7 +22,7 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
         return Err(OFF.into());
     }
     curves.catch_up(ctx, &mut module.server, true);
-    curves.follow_memory();
+    curves.follow_memory(None);
     let report = match request {
         CurveRequest::Reset => {
             Gate::require_configurer(ctx, "APPROX.CURVE RESET")?;
@@ -41,6 +41,9 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
                 return Err("NOPERM a budget's curve is for users who may read all its keys".into());
             }
             let spec = found.ok_or_else(|| format!("ERR there is no budget {}", shown(name)))?.spec;
+            if found.is_some_and(|budget| budget.each.is_some()) {
+                return Err("ERR a budget with EACH has no curve".into());
+            }
             let mut report = curves.budget_report(spec);
             // Redis 7.0 does not say which database a read is for.
             let others = |db| module.server.databases.filled().iter().any(|&other| other != db);

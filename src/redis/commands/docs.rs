@@ -183,6 +183,8 @@ pub const COMMANDS: &[Command] = &[
                     POLICY,
                     MINIDLE,
                     option(c"RESERVE", c"reserve", Text),
+                    option(c"EACH", c"delimiter", Text),
+                    option(c"DEPTH", c"depth", Integer),
                 ],
                 ..ADMIN
             },
@@ -263,9 +265,9 @@ APPROX.CURVE [BUDGET name] | RESET
     The miss ratios of adaptive and of exact LRU at other limits. It needs approx.advisor.
 APPROX.FAMILIES [COUNT n] [WITHKEYS]
     The memory, traffic and refill time of each shape of key. It needs approx.advisor.
-APPROX.BUDGET SET name bytes <scope> [POLICY <policy>] [MINIDLE ms] [RESERVE bytes]
+APPROX.BUDGET SET name bytes <scope> [POLICY <policy>] [MINIDLE ms] [RESERVE bytes | EACH delimiter [DEPTH n]]
 APPROX.BUDGET DEL name | LIST
-    Hold a scope to a size, in the background. No other budget takes it below its reserve.
+    Hold a scope, or each prefix in it, to a size, in the background. No other budget takes it below its reserve.
 APPROX.PROTECT ADD pattern | DEL pattern | LIST
     Keys that this module never deletes.
 APPROX.INSPECT key

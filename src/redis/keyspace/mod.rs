@@ -13,6 +13,7 @@ mod strings;
 
 pub use reach::{Purpose, Reach};
 pub use server::{Server, Timings, wall_clock_ms};
+pub use sizes::table_bytes;
 
 use super::api::guard::Site;
 use super::api::{Ctx, HeldKey, OpenKey, ServerInfo, Str, assumed, writes_are_paused};
@@ -423,6 +424,11 @@ impl Host for Keyspace<'_> {
         }
         self.last_size = Some(size);
         size.bytes(self.reach.purpose)
+    }
+
+    #[inline]
+    fn overhead(&self, facts: &Facts) -> u64 {
+        table_bytes(facts.expires_at_ms.is_some()) + self.server.tracking_bytes_per_key
     }
 
     #[inline]

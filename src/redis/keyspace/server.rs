@@ -47,6 +47,8 @@ impl Timings {
 pub struct Server {
     pub maxmemory: u64,
     pub has_io_threads: bool,
+    /// What the history and a budget's queue take for each key.
+    pub tracking_bytes_per_key: u64,
     /// Valkey evicts nothing in this mode.
     pub is_importing: bool,
     /// Keys of slots that are on their way here can be opened, but are not yet this node's.
@@ -86,6 +88,7 @@ impl Server {
         let mut server = Self {
             maxmemory: 0,
             has_io_threads: false,
+            tracking_bytes_per_key: 0,
             is_importing: false,
             is_receiving_slots: false,
             maxmemory_policy: String::new(),

@@ -29,6 +29,15 @@ const KEY_OVERHEAD: (u64, u64) = (16, 56);
 const LONGEST_NUMBER: u64 = 20;
 /// Without the server's figure, collections up to this long are read through.
 const MAX_READ_ELEMENTS: u64 = 1024;
+/// What MEMORY USAGE leaves out: a key's place in the table, and in that of expiries.
+const TABLE_BYTES_PER_KEY: u64 = 12;
+const EXPIRY_ENTRY_BYTES: u64 = 24;
+
+/// What a key adds to `used_memory` beyond its MEMORY USAGE.
+pub fn table_bytes(has_ttl: bool) -> u64 {
+    let entry = if assumed().release.keeps_expiry_in_key() { 0 } else { EXPIRY_ENTRY_BYTES };
+    TABLE_BYTES_PER_KEY + if has_ttl { TABLE_BYTES_PER_KEY + entry } else { 0 }
+}
 
 /// What an open key shows of its size, packed into `Facts::size_hint`.
 #[derive(Clone, Copy)]
