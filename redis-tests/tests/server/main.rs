@@ -48,6 +48,8 @@ mod soak;
 mod soak_cluster;
 mod stand_in;
 mod support;
+mod tenants;
 mod tracking;
+mod traffic;
 mod uses;
 mod valkey;
