@@ -45,6 +45,7 @@ impl Output {
 
     pub fn show_results(&mut self, results: &Results) -> Result<()> {
         self.set("results", Vec::from_iter(results.rows.iter().map(Row::to_json)));
+        self.set("verdict", approx_sim::verdict::verdict(&results.rows));
         self.set("folder", results.out.to_string_lossy());
         if self.is_json() { Ok(()) } else { results.show() }
     }

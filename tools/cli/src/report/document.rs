@@ -114,7 +114,10 @@ impl Document {
             headlines: headlines(primaries, curve.as_ref(), advice.forecast.as_ref()),
             remarks: remarks(deployment, found, curve.as_ref(), advice),
             risks: tables::risks(risks),
-            tables: advised.chain([tables::budgets(&found.budgets)]).collect(),
+            tables: advised
+                .chain([tables::budgets(&found.budgets)])
+                .chain(tables::prefixes(&found.budgets, options.show_keys))
+                .collect(),
             config_lines: lines.collect(),
             curve: curve
                 .filter(|curve| curve.points[0].is_warm)

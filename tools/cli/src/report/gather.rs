@@ -7,6 +7,8 @@ use anyhow::{Result, ensure};
 use super::curve::Curve;
 use crate::node::{NOT_LOADED, Node, Reply};
 
+/// As in INFO's `prefixes_at_limit`.
+const AT_LIMIT: f64 = 0.9;
 const LARGEST_KEYS: usize = 10;
 
 #[derive(Default)]
@@ -39,6 +41,20 @@ pub struct Budget {
     pub pattern: Vec<u8>,
     pub limit: f64,
     pub bytes: f64,
+    pub charged_bytes: f64,
+    pub evicted_keys: f64,
+    pub state: String,
+    /// The delimiter, if the limit holds for each prefix.
+    pub each: Vec<u8>,
+    /// Those at their limits on some node, fullest first.
+    pub prefixes: Vec<Prefix>,
+}
+
+pub struct Prefix {
+    pub prefix: Vec<u8>,
+    pub address: String,
+    pub limit: f64,
+    pub charged_bytes: f64,
     pub evicted_keys: f64,
     pub state: String,
 }
@@ -114,6 +130,23 @@ fn budgets(primaries: &mut [Node]) -> Result<Vec<Budget>> {
             });
             budget.limit += own.number("limit")?;
             budget.bytes += own.number("bytes")?;
+            // An older module gives none of these.
+            budget.charged_bytes += own.number("charged_bytes").or_else(|_| own.number("bytes"))?;
+            budget.each = own.field("each").map_or(Vec::new(), |each| each.bytes());
+            for near in own.field("prefixes").iter().flat_map(|all| all.items()) {
+                let prefix = Prefix {
+                    prefix: near.field("prefix")?.bytes(),
+                    address: node.address.clone(),
+                    limit: own.number("limit")?,
+                    charged_bytes: near.number("charged_bytes")?,
+                    evicted_keys: near.number("evicted_keys")?,
+                    state: near.field("state")?.text(),
+                };
+                budget
+                    .prefixes
+                    .extend(Some(prefix).filter(|own| own.charged_bytes >= AT_LIMIT * own.limit));
+            }
+            budget.prefixes.sort_by(|a, b| b.charged_bytes.total_cmp(&a.charged_bytes));
             budget.evicted_keys += own.number("evicted_keys")?;
             if matches!(budget.state.as_str(), "" | "ok" | "evicting" | "counting") {
                 budget.state = own.field("state")?.text();

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::curve::Curve;
 use super::gather::Gathered;
 use super::risks::Risks;
-use super::tables::shown_name;
+use super::tables::{shown_name, shown_prefix};
 use super::verdict::Advice;
 use crate::output::Output;
 use crate::switch::config_pairs;
@@ -58,6 +58,10 @@ pub fn record(
     }));
     output.set("budgets", found.budgets.as_ref().ok().map(|budgets| list(budgets, |own| {
         json!({"name": readable(&own.name), "match": readable(&own.pattern), "limit": own.limit as u64,
-            "bytes": own.bytes as u64, "evicted_keys": own.evicted_keys as u64, "state": own.state})
+            "bytes": own.bytes as u64, "evicted_keys": own.evicted_keys as u64, "state": own.state,
+            "charged_bytes": own.charged_bytes as u64, "each": readable(&own.each),
+            "prefixes_at_limit": list(&own.prefixes, |full| json!({"prefix": shown_prefix(full, shows_keys),
+                "node": full.address, "charged_bytes": full.charged_bytes as u64,
+                "evicted_keys": full.evicted_keys as u64, "state": full.state}))})
     })));
 }

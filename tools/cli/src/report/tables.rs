@@ -4,9 +4,13 @@ use anyhow::Result;
 use approx_evict::advisor::families::redacted;
 
 use super::curve::Curve;
-use super::gather::{Budget, Family, LargeKey};
+use super::gather::{Budget, Family, LargeKey, Prefix};
 use super::risks::Risks;
 use crate::text::{bytes, count, duration, percent, readable};
+
+const MAX_PREFIX_ROWS: usize = 50;
+/// A word this long may be a token or a session id.
+const TOKEN_LEN: usize = 16;
 
 pub struct Table {
     pub title: &'static str,
@@ -83,12 +87,17 @@ pub fn largest_keys(keys: &[LargeKey], shows_keys: bool) -> Table {
 
 pub fn budgets(budgets: &Result<Vec<Budget>>) -> Table {
     let rows = budgets.iter().flatten().map(
-        |Budget { name, pattern, limit, bytes: used, evicted_keys, state }| {
+        |Budget { name, pattern, limit, charged_bytes, evicted_keys, state, each, .. }| {
+            let (all, fullest) = if each.is_empty() { ("", "") } else { (" each", "at most ") };
             vec![
                 readable(name),
                 readable(pattern),
-                bytes(*limit),
-                bytes(*used),
+                bytes(*limit) + all,
+                if *charged_bytes == 0.0 && !each.is_empty() {
+                    "under half".into()
+                } else {
+                    format!("{fullest}{}", bytes(*charged_bytes))
+                },
                 count(*evicted_keys),
                 readable(state.as_bytes()),
             ]
@@ -99,6 +108,45 @@ pub fn budgets(budgets: &Result<Vec<Budget>>) -> Table {
         .map_or_else(|cause| format!("Not shown: {cause:#}"), |_| "None is set.".into());
     let header = &["name", "match", "limit", "used", "evicted keys", "state"];
     Table { name_columns: 2, ..table("Budgets", header, rows, &otherwise) }
+}
+
+/// A prefix can be a secret too.
+pub fn shown_prefix(prefix: &Prefix, shows_keys: bool) -> String {
+    let has_token = || {
+        prefix
+            .prefix
+            .split(|byte| !byte.is_ascii_alphanumeric() && *byte != b'-')
+            .any(|word| word.len() >= TOKEN_LEN)
+    };
+    if shows_keys || !has_token() {
+        readable(&prefix.prefix)
+    } else {
+        readable(&redacted(&prefix.prefix))
+    }
+}
+
+/// `None` unless a budget has a limit for each prefix.
+pub fn prefixes(budgets: &Result<Vec<Budget>>, shows_keys: bool) -> Option<Table> {
+    let rules = || budgets.iter().flatten().filter(|budget| !budget.each.is_empty());
+    rules().next()?;
+    let all: Vec<_> =
+        rules().flat_map(|rule| rule.prefixes.iter().map(move |own| (rule, own))).collect();
+    let rows = all.iter().take(MAX_PREFIX_ROWS).map(|(rule, own)| {
+        vec![
+            readable(&rule.name),
+            shown_prefix(own, shows_keys),
+            own.address.clone(),
+            bytes(own.charged_bytes),
+            count(own.evicted_keys),
+            readable(own.state.as_bytes()),
+        ]
+    });
+    let title = match all.len() {
+        ..=MAX_PREFIX_ROWS => "Prefixes at their limit",
+        _ => "Prefixes at their limit (--json gives the rest)",
+    };
+    let header = &["budget", "prefix", "node", "used", "evicted keys", "state"];
+    Some(Table { name_columns: 3, ..table(title, header, rows, "None.") })
 }
 
 pub fn risks(risks: &Risks<'_>) -> Vec<Table> {

@@ -144,3 +144,22 @@ fn disable_works_on_a_halted_module() {
     tool(&format!("disable {} --apply", url(&server))).unwrap();
     server.client().fill("k:", 0..20_000, 900);
 }
+
+#[test]
+fn a_rule_for_each_tenant_is_applied_and_reported() {
+    let server = Launch::new(Flavor::Valkey9).start();
+    let (url, mut client) = (url(&server), server.client());
+    tool(&format!("apply {url} BUDGET SET tenants 256kb EACH :")).unwrap();
+    let token = "9f86d081884c7d659a2feaa0c55ad015";
+    for (prefix, keys) in [("acme", 900), ("<b>\x1b[2J", 900), (token, 900), ("quiet", 20)] {
+        client.fill(&format!("{prefix}:"), 0..keys, 1000);
+    }
+    approx_harness::wait_until("they are held", || client.run("DBSIZE").int() < 800);
+    let page = server.path("report.html");
+    let text = tool(&format!("report {url} --html {page:?}")).unwrap();
+    assert_has(&text, &["256 KB each", "Prefixes at their limit", "acme", "<b>\\u{1b}[2J"]);
+    let page = fs::read_to_string(page).unwrap();
+    assert!(page.contains("&lt;b&gt;") && !(text + &page).contains(token));
+    let listed = &json(&format!("report {url} --show-keys"))["budgets"][0]["prefixes_at_limit"];
+    assert!(listed.as_array().unwrap().len() == 3 && listed.to_string().contains(token));
+}
