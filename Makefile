@@ -92,6 +92,7 @@ bench-misses:
 	$(CARGO) build --release
 	$(BENCH) memory --sizes 10 $(TRACES)
 	$(BENCH) replay $(TRACES)
+	$(if $(TRACES),,$(BENCH) replay --synthetic-twitter --brief --depth 32 --sizes 12mb --out target/bench/twitter)
 
 bench-speed:
 	@scripts/setup.sh demo

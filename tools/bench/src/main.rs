@@ -82,14 +82,7 @@ fn run(Cli { command, places }: Cli) -> Result<()> {
         Command::Memory(workload) => {
             let servers = &places.servers()?;
             let matched = workload.each_case(1, |case| {
-                let replay = Replay {
-                    servers,
-                    trace: case.trace,
-                    share: case.share,
-                    brief: true,
-                    depth: 32,
-                };
-                let matched = replay.match_misses();
+                let matched = Replay { servers, case, brief: true, depth: 32 }.match_misses();
                 case.note_run("matched");
                 vec![matched]
             })?;

@@ -4,7 +4,9 @@ pub mod commands;
 pub mod replay;
 pub mod report;
 pub mod simulate;
+pub mod size;
 pub mod trace;
+pub mod verdict;
 pub mod wire;
 
 use std::sync::Mutex;

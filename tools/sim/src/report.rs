@@ -8,6 +8,7 @@ use plotters::prelude::*;
 
 use crate::geometric_mean;
 use crate::simulate::Score;
+use crate::size::Size;
 
 const ADAPTIVE: &str = "approx adaptive";
 
@@ -22,8 +23,13 @@ pub struct Speed {
 #[derive(Debug, Clone)]
 pub struct Row {
     pub trace: String,
+    pub size: Size,
     /// Of the trace's footprint.
     pub share: f64,
+    /// Whether the cache was full for most of the trace.
+    pub is_warm: bool,
+    /// The miss ratio of a cache without a limit.
+    pub unavoidable: f64,
     pub policy: String,
     pub score: Score,
     /// These two are for live runs only.
@@ -31,7 +37,7 @@ pub struct Row {
     pub speed: Option<Speed>,
 }
 
-fn distinct<'a, T: PartialEq>(rows: &'a [Row], part: impl Fn(&'a Row) -> T) -> Vec<T> {
+pub(crate) fn distinct<'a, T: PartialEq>(rows: &'a [Row], part: impl Fn(&'a Row) -> T) -> Vec<T> {
     rows.iter().map(part).fold(Vec::new(), |mut seen, value| {
         if !seen.contains(&value) {
             seen.push(value);
@@ -45,9 +51,13 @@ pub(crate) fn percent(share: f64) -> f64 {
 }
 
 impl Row {
-    /// Belady's rule needs the future, so it is no rival.
-    fn is_rival(&self) -> bool {
-        !self.policy.starts_with("approx ") && self.policy != "Belady"
+    /// Belady's rule needs the future, so it is no rival. Under a server's `maxmemory`, its own
+    /// policies are the only ones, if they were run.
+    fn is_rival(&self, of: &Self) -> bool {
+        let is_servers = of.speed.is_some() && matches!(of.size, Size::Maxmemory(_));
+        !self.policy.starts_with("approx ")
+            && self.policy != "Belady"
+            && (self.speed.is_some() || !is_servers)
     }
 
     /// The columns of the CSV file, with null for an empty cell.
@@ -109,48 +119,92 @@ pub fn table(header: &[&str], rows: &[Vec<String>]) -> String {
     })
 }
 
+/// One trace at one size: adaptive, and the rival that missed least.
+pub(crate) struct Contest<'a> {
+    pub ours: &'a Row,
+    pub rival: &'a Row,
+    lfu: Option<&'a Row>,
+}
+
+impl Contest<'_> {
+    pub fn ratio(&self) -> f64 {
+        self.ours.score.miss_ratio() / self.rival.score.miss_ratio()
+    }
+
+    /// Of the misses beyond those of a cache without a limit. `None` if either has none.
+    pub fn avoidable_ratio(&self) -> Option<f64> {
+        let [ours, rivals] =
+            [self.ours, self.rival].map(|row| row.score.miss_ratio() - row.unavoidable);
+        (ours > 0.0 && rivals > 0.0).then(|| ours / rivals)
+    }
+
+    /// On a live server, its CPU and its p99 over allkeys-lfu's.
+    pub fn costs(&self) -> Option<[f64; 2]> {
+        let (own, native) = self.ours.speed.zip(self.lfu?.speed)?;
+        Some([own.server_cpu_ns / native.server_cpu_ns, own.p99_us / native.p99_us])
+    }
+}
+
+pub(crate) fn contests(rows: &[Row]) -> Vec<Contest<'_>> {
+    let cases = rows.chunk_by(|a, b| (&a.trace, a.size) == (&b.trace, b.size));
+    cases
+        .filter_map(|case| {
+            let named = |policy: &str| case.iter().find(|row| row.policy == policy);
+            let rivals = case.iter().filter(|row| row.is_rival(&case[0]));
+            let rival =
+                rivals.min_by(|a, b| a.score.miss_ratio().total_cmp(&b.score.miss_ratio()))?;
+            Some(Contest { ours: named(ADAPTIVE)?, rival, lfu: named("allkeys-lfu") })
+        })
+        .collect()
+}
+
 /// Adaptive's misses against the best rival's and, on a live server, its cost against allkeys-lfu's.
 fn summary(rows: &[Row]) -> String {
-    let mut header =
-        vec!["trace", "cache_percent", "adaptive", "best rival", "its miss ratio", "ratio"];
+    let mut header = vec![
+        "trace",
+        "cache",
+        "adaptive",
+        "best rival",
+        "its miss ratio",
+        "no limit",
+        "ratio",
+        "beyond no limit",
+    ];
     if rows.iter().any(|row| row.speed.is_some()) {
         header.extend(["CPU / allkeys-lfu", "p99 / allkeys-lfu"]);
     }
-    let mut lines = Vec::new();
-    let mut add = |words: [String; 5], ratios: &[f64]| {
-        lines.push(
-            words.into_iter().chain(ratios.iter().map(|ratio| format!("{ratio:.3}"))).collect(),
-        );
+    let line = |words: [String; 6], ratios: &[f64]| {
+        words.into_iter().chain(ratios.iter().map(|ratio| format!("{ratio:.3}"))).collect()
     };
-    for share in distinct(rows, |row| row.share) {
+    let (contests, mut lines) = (contests(rows), Vec::new());
+    for size in distinct(rows, |row| row.size) {
         let mut all_ratios = Vec::new();
-        for ours in rows.iter().filter(|row| row.share == share && row.policy == ADAPTIVE) {
-            let case = rows.iter().filter(|row| (&row.trace, row.share) == (&ours.trace, share));
-            let rivals = case.clone().filter(|row| row.is_rival());
-            let Some(best) =
-                rivals.min_by(|a, b| a.score.miss_ratio().total_cmp(&b.score.miss_ratio()))
-            else {
-                continue;
-            };
-            let mut ratios = vec![ours.score.miss_ratio() / best.score.miss_ratio()];
-            let native = case.clone().find(|row| row.policy == "allkeys-lfu");
-            if let Some((own, native)) = ours.speed.zip(native.and_then(|row| row.speed)) {
-                ratios
-                    .extend([own.server_cpu_ns / native.server_cpu_ns, own.p99_us / native.p99_us]);
-            }
-            let [trace, size, _, misses, ..] = ours.cells();
-            add([trace, size, misses, best.policy.clone(), best.cells()[3].clone()], &ratios);
+        for contest @ Contest { ours, rival, .. } in
+            contests.iter().filter(|own| own.ours.size == size)
+        {
+            let mut ratios = vec![contest.ratio(), contest.avoidable_ratio().unwrap_or(1.0)];
+            ratios.extend(contest.costs().into_iter().flatten());
+            let [own, rivals, floor] =
+                [ours.score.miss_ratio(), rival.score.miss_ratio(), ours.unavoidable]
+                    .map(|ratio| format!("{ratio:.4}"));
+            lines.push(line(
+                [ours.trace.clone(), size.to_string(), own, rival.policy.clone(), rivals, floor],
+                &ratios,
+            ));
             all_ratios.push(ratios);
         }
         let mean = |at| geometric_mean(all_ratios.iter().map(|ratios| ratios[at]));
-        let means: Vec<_> = (0..header.len() - 5).map(mean).collect();
-        add(["geometric mean", &percent(share).to_string(), "", "", ""].map(String::from), &means);
+        let means: Vec<_> = (0..header.len() - 6).map(mean).collect();
+        lines.push(line(
+            ["geometric mean", &size.to_string(), "", "", "", ""].map(String::from),
+            &means,
+        ));
     }
     table(&header, &lines)
 }
 
-/// Writes `<name>.md`, `.csv` and `.svg` in `directory`, and returns the first one's text.
-pub fn write(rows: &[Row], directory: &Path, name: &str) -> Result<String> {
+/// Writes `<name>.md`, `.csv` and `.svg` in `directory`.
+pub fn write(rows: &[Row], directory: &Path, name: &str) -> Result<()> {
     let path = |extension| directory.join(name).with_extension(extension);
     let cells: Vec<_> = rows.iter().map(|row| row.cells().to_vec()).collect();
     let text = format!("{}\n{}", table(&COLUMNS, &cells), summary(rows));
@@ -166,8 +220,7 @@ pub fn write(rows: &[Row], directory: &Path, name: &str) -> Result<String> {
         csv.write_record(row)?;
     }
     csv.flush()?;
-    plot(rows, &path("svg"))?;
-    Ok(text)
+    plot(rows, &path("svg"))
 }
 
 /// Colours that stay apart for the colour-blind.

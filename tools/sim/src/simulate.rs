@@ -1,4 +1,4 @@
-//! The engine on a simulated cache, and the exact policies beside it. Metadata is not charged.
+//! The engine on a simulated cache, and the exact policies beside it.
 
 use std::collections::BTreeSet;
 
@@ -11,6 +11,7 @@ use crate::trace::{Step, Trace};
 
 /// Belady's rule needs four bytes for every step.
 pub const MAX_BELADY_STEPS: u64 = 250_000_000;
+/// Where a trace has no times.
 const MS_PER_REQUEST: f64 = 0.01;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,6 +25,11 @@ pub enum Simulated {
 }
 
 impl Simulated {
+    /// What the module keeps for each key. The exact policies are charged nothing.
+    pub fn bytes_per_key(self) -> u32 {
+        if matches!(self, Self::Sampled(_) | Self::Aiming(_)) { 14 } else { 0 }
+    }
+
     pub fn name(self) -> String {
         match self {
             Self::Sampled(policy) => format!("approx {}", policy.name()),
@@ -89,11 +95,10 @@ impl<'a> Simulation<'a> {
     fn score(&self, mut take: impl FnMut(usize, Step, u64) -> bool) -> Score {
         let mut score = Score::default();
         for (number, step) in self.trace.steps().enumerate() {
-            let (Step::Read(key) | Step::Delete(key)) = step;
-            let cost = self.costs[key as usize].into();
+            let cost = step.key().map_or(0, |key| self.costs[key as usize].into());
             let hit = cost <= self.capacity && take(number, step, cost);
-            if number >= self.unscored && step == Step::Read(key) {
-                score.add(hit, self.trace.sizes[key as usize]);
+            if let Some(key) = step.key().filter(|_| step.is_read() && number >= self.unscored) {
+                score.add(hit && step == Step::Read(key), self.trace.sizes[key as usize]);
             }
         }
         score
@@ -101,11 +106,14 @@ impl<'a> Simulation<'a> {
 
     fn exact(&self, policy: ExactPolicy) -> Score {
         let mut cache = ExactCache::new(policy, self.capacity, 0).expect("a valid capacity");
-        self.score(|_, step, cost| match step {
-            Step::Delete(key) => cache.remove(key.into()),
-            Step::Read(key) if cache.touch(key.into()) => true,
-            Step::Read(key) => {
-                cache.insert(key.into(), cost, |_| ()).expect("it fits");
+        self.score(|_, step, cost| match step.key().map(u64::from) {
+            None => false,
+            Some(key) if matches!(step, Step::Delete(_)) => cache.remove(key),
+            Some(key) if cache.touch(key) => true,
+            Some(key) => {
+                if step.creates() {
+                    cache.insert(key, cost, |_| ()).expect("it fits");
+                }
                 false
             }
         })
@@ -113,10 +121,13 @@ impl<'a> Simulation<'a> {
 
     fn belady(&self) -> Score {
         const NEVER: u32 = u32::MAX;
+        // The other steps neither need a key nor bring it in.
+        let key_of =
+            |step: Step| step.key().filter(|&key| step.creates() || step == Step::Delete(key));
         let mut next_read = vec![NEVER; self.trace.steps as usize];
         let mut last_step = vec![usize::MAX; self.costs.len()];
         for (number, step) in self.trace.steps().enumerate() {
-            let (Step::Read(key) | Step::Delete(key)) = step;
+            let Some(key) = key_of(step) else { continue };
             let before = std::mem::replace(&mut last_step[key as usize], number);
             if let Some(next) = next_read.get_mut(before).filter(|_| step == Step::Read(key)) {
                 *next = number as u32;
@@ -124,7 +135,7 @@ impl<'a> Simulation<'a> {
         }
         let (mut resident, mut used) = (BTreeSet::<(u32, u32)>::new(), 0);
         self.score(|number, step, cost| {
-            let Step::Read(key) = step else { return false };
+            let Some(key) = step.key().filter(|_| step.creates()) else { return false };
             let hit = resident.remove(&(number as u32, key));
             used += if hit { 0 } else { cost };
             while used > self.capacity
@@ -132,7 +143,7 @@ impl<'a> Simulation<'a> {
             {
                 used -= u64::from(self.costs[victim as usize]);
             }
-            // One that is next deleted, or never read again, takes no room.
+            // One that is next written or deleted, or never read again, takes no room.
             match next_read[number] {
                 NEVER => used -= cost,
                 next => _ = resident.insert((next, key)),
@@ -160,21 +171,30 @@ impl<'a> Simulation<'a> {
             ..Cache::default()
         };
         self.score(|_, step, cost| {
-            let (Step::Read(key) | Step::Delete(key)) = step;
+            let (key, action) = match step {
+                Step::Read(key) | Step::Miss(key) => (key, Some(Action::Read)),
+                Step::Store(key) => (key, Some(Action::Store)),
+                Step::Update(key) | Step::Renew(key) => (key, Some(Action::Update)),
+                Step::Delete(key) => (key, None),
+                Step::Wait(ms) => {
+                    cache.now_ms += if self.trace.is_timed { ms.into() } else { 0.0 };
+                    return false;
+                }
+            };
             let (slot, name) = (slots[key as usize] as usize, slots[key as usize].to_le_bytes());
-            if step == Step::Delete(key) {
-                return cache
-                    .facts(slot)
-                    .and_then(|_| cache.delete(Key::new(&name), cost))
-                    .is_some();
-            }
-            cache.now_ms += MS_PER_REQUEST;
-            evictor.record_action(&name, Action::Read, cache.now_ms);
-            if cache.facts(slot).is_some() {
-                return true;
+            let is_held = cache.facts(slot).is_some();
+            let Some(action) = action else {
+                return is_held && cache.delete(Key::new(&name), cost).is_some();
+            };
+            cache.now_ms += if self.trace.is_timed { 0.0 } else { MS_PER_REQUEST };
+            evictor.record_action(&name, action, cache.now_ms);
+            if is_held || !step.creates() {
+                return is_held;
             }
             cache.insert(slot, cost);
-            evictor.record_action(&name, Action::Store, cache.now_ms);
+            if action == Action::Read {
+                evictor.record_action(&name, Action::Store, cache.now_ms);
+            }
             evictor.note_stored(
                 &mut cache,
                 Key::new(&name),

@@ -9,9 +9,20 @@ use approx_sim::trace::{Format, ReadOptions, Step, Trace};
 
 type Content = (Vec<u32>, Vec<u32>);
 
+/// The reads and their keys' sizes, with the keys numbered by their first read.
+fn content(trace: &Trace) -> Content {
+    let mut keys = Vec::new();
+    let mut number = |key| {
+        keys.extend((!keys.contains(&key)).then_some(key));
+        keys.iter().position(|&other| other == key).unwrap() as u32
+    };
+    let reads = trace.requests().map(&mut number).collect();
+    (reads, keys.iter().map(|&key| trace.sizes[key as usize]).collect())
+}
+
 fn read_with(name: &str, bytes: &[u8], options: &ReadOptions) -> Result<Content, String> {
     let trace = Trace::read(name, bytes, options).map_err(|error| format!("{error:#}"))?;
-    Ok((trace.requests().collect(), trace.sizes))
+    Ok(content(&trace))
 }
 
 fn read(bytes: impl AsRef<[u8]>) -> Result<Content, String> {
@@ -154,10 +165,6 @@ fn other_tools_formats_read_as_the_clean_file_and_say_what_was_chosen() {
     for (text, noted) in [
         ("id,cache_key,bytes\n0,a,10\n1,b,20\n2,a,10\n", "from 'cache_key', and not from 'id'"),
         (
-            "key,key_size,op,size\na,1,GET,0\na,1,SET,10\nb,1,SET,20\nb,1,GET,\na,1,get,10\n",
-            "2 writes",
-        ),
-        (
             "0,a,1,0,5,get,0\n0,a,1,10,5,set,60\n1,b,c,3,20,5,gets,0\n2,a,1,10,5,get,0\n",
             "Twitter's",
         ),
@@ -176,6 +183,9 @@ fn other_tools_formats_read_as_the_clean_file_and_say_what_was_chosen() {
         assert_eq!(read(text), clean(), "{text}");
         assert!(notes(text).contains(noted), "{text}: {}", notes(text));
     }
+    let with_writes =
+        "key,key_size,op,size\na,1,GET,0\na,1,SET,10\nb,1,SET,20\nb,1,GET,\na,1,get,10\n";
+    assert_eq!(read(with_writes), clean());
     assert_eq!(read("key,size\na,10\nkey,size\nb,20\na,10\n"), clean());
     assert!(notes("id,size\n1,10\n2,10\n").contains("no key is read twice"));
 }
@@ -242,7 +252,7 @@ fn one_workload_as_nine_tools_write_it() {
             "{}",
             trace.name
         );
-        (trace.steps().collect::<Vec<_>>(), trace.sizes)
+        content(&trace)
     };
     let contents: Vec<_> = files.map(read).collect();
     assert!(contents.len() >= 9 && contents.iter().all(|content| *content == contents[0]));

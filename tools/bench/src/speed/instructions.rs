@@ -39,7 +39,7 @@ impl Counter {
         for trace in traces {
             let reads = trace.steps().filter_map(|step| match step {
                 Step::Read(key) => Some(Request::Get(key_name(b'k', key.into()))),
-                Step::Delete(_) => None,
+                _ => None,
             });
             loads.push((&trace.name, reads.take(REQUESTS).collect()));
         }

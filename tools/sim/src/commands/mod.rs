@@ -4,7 +4,7 @@ mod places;
 mod workload;
 
 pub use places::Places;
-pub use workload::Workload;
+pub use workload::{Case, Workload};
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -16,6 +16,7 @@ use approx_evict::policy::{ExactPolicy, Policy};
 use crate::replay::Replay;
 use crate::report::{self, Row};
 use crate::simulate::{MAX_BELADY_STEPS, Simulated, Simulation};
+use crate::verdict;
 
 const SIMULATED: [Simulated; 7] = [
     Simulated::Sampled(Policy::Adaptive),
@@ -43,16 +44,15 @@ pub struct ReplayArgs {
 pub struct Results {
     pub rows: Vec<Row>,
     pub out: PathBuf,
-    text: String,
 }
 
 impl Results {
     fn write(rows: Vec<Row>, out: PathBuf, name: &str) -> Result<Self> {
-        Ok(Self { text: report::write(&rows, &out, name)?, rows, out })
+        report::write(&rows, &out, name).map(|()| Self { rows, out })
     }
 
     pub fn show(&self) -> Result<()> {
-        show(&self.text, &self.out)
+        show(&verdict::for_people(&self.rows), &self.out)
     }
 }
 
@@ -62,21 +62,18 @@ pub fn replay(
 ) -> Result<Results> {
     let (servers, out) = (&places.servers()?, places.out()?);
     let rows = workload.each_case(Replay::runs(brief), |case| {
-        let replay =
-            Replay { servers, trace: case.trace, share: case.share, brief, depth: depth.into() };
-        replay.run(|row| case.note_run(&row.policy))
+        Replay { servers, case, brief, depth: depth.into() }.run()
     })?;
     Results::write(rows, out, "replay")
 }
 
 pub fn simulate(workload: &Workload, places: &Places) -> Result<Results> {
     let rows = workload.each_case(SIMULATED.len() as u64, |case| {
-        let (trace, share) = (case.trace, case.share);
+        let trace = case.trace;
         let row = |simulated: Simulated| {
-            let (score, policy) =
-                (Simulation::at_share(trace, share).run(simulated), simulated.name());
-            case.note_run(&policy);
-            Row { trace: trace.name.clone(), share, policy, score, memory: None, speed: None }
+            let (costs, capacity) = case.size.costs_and_capacity(trace, simulated.bytes_per_key());
+            let simulation = Simulation { trace, costs: &costs, capacity, unscored: 0, seed: 1 };
+            case.row(simulated.name(), simulation.run(simulated))
         };
         let fits = |simulated: &Simulated| {
             *simulated != Simulated::Belady || trace.steps <= MAX_BELADY_STEPS

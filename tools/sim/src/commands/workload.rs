@@ -6,14 +6,18 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::simulate::MAX_BELADY_STEPS;
-use crate::trace::{ReadOptions, Trace, synthetic_traces};
+use crate::report::Row;
+use crate::simulate::{MAX_BELADY_STEPS, Score};
+use crate::size::Size;
+use crate::trace::{ReadOptions, Trace, synthetic_traces, twitter_traces};
 use crate::{can_allocate, cores, on_cores};
 
 /// With fewer keys, chance and the module's fixed memory outweigh its choices.
 const FEWEST_TELLING_KEYS: u64 = 1000;
+/// A cache that takes more of a trace's reads than this to fill is not warm.
+const MOST_WARMING_SHARE: f64 = 0.5;
 /// What one case takes at most: in all, for each key of the trace, and for each that is cached.
-const CASE_BYTES: (usize, usize, usize) = (8 << 20, 16, 200);
+const CASE_BYTES: (usize, usize, usize) = (8 << 20, 20, 200);
 /// A thread's stack, and the address space that the allocator sets aside for it.
 const THREAD_BYTES: usize = 132 << 20;
 
@@ -21,17 +25,14 @@ const THREAD_BYTES: usize = 132 << 20;
 pub struct Workload {
     /// Trace files: plain, gz, xz or zst, or - for standard input. Synthetic workloads, if none is given
     traces: Vec<PathBuf>,
-    /// Cache sizes, as percentages of a trace's footprint
-    #[arg(long, value_delimiter = ',', default_value = "2,5,10,20", value_parser = percentage)]
-    sizes: Vec<f64>,
+    /// Cache sizes: percentages of a trace's footprint, or a maxmemory such as 8gb
+    #[arg(long, value_delimiter = ',', default_value = "2,5,10,20")]
+    sizes: Vec<Size>,
+    /// Use synthetic workloads modelled on five of Twitter's clusters, with writes and TTLs
+    #[arg(long, conflicts_with = "traces")]
+    synthetic_twitter: bool,
     #[command(flatten)]
     options: ReadOptions,
-}
-
-fn percentage(text: &str) -> Result<f64, &'static str> {
-    let percent =
-        text.trim_end_matches('%').parse().ok().filter(|percent| (0.001..=100.0).contains(percent));
-    percent.map(|percent: f64| percent / 100.0).ok_or("expected a percentage from 0.001 to 100")
 }
 
 /// Drawn only on a terminal.
@@ -59,7 +60,9 @@ fn read(path: &Path, options: &ReadOptions) -> Result<Trace> {
 /// One trace at one size.
 pub struct Case<'a> {
     pub trace: &'a Trace,
-    pub share: f64,
+    pub size: Size,
+    share: f64,
+    warming_share: Option<f64>,
     bar: &'a ProgressBar,
 }
 
@@ -69,16 +72,32 @@ impl Case<'_> {
         self.bar.inc(1);
         if self.bar.is_hidden() {
             let (done, all) = (self.bar.position(), self.bar.length().unwrap_or(0));
-            eprintln!(
-                "{done} of {all}: {} at {}%, {policy}",
-                self.trace.name,
-                crate::report::percent(self.share)
-            );
+            eprintln!("{done} of {all}: {} at {}, {policy}", self.trace.name, self.size);
         }
     }
 
+    /// With no figures of a live run.
+    pub fn row(&self, policy: String, score: Score) -> Row {
+        self.note_run(&policy);
+        Row {
+            trace: self.trace.name.clone(),
+            size: self.size,
+            share: self.share,
+            is_warm: self.is_warm(),
+            unavoidable: self.trace.unavoidable_misses as f64 / self.trace.len as f64,
+            policy,
+            score,
+            memory: None,
+            speed: None,
+        }
+    }
+
+    fn is_warm(&self) -> bool {
+        self.warming_share.is_some_and(|share| share <= MOST_WARMING_SHARE)
+    }
+
     fn cached_keys(&self) -> u64 {
-        (self.trace.sizes.len() as f64 * self.share) as u64
+        (self.trace.sizes.len() as f64 * self.share.min(1.0)) as u64
     }
 
     fn most_bytes(&self) -> usize {
@@ -91,9 +110,32 @@ impl Case<'_> {
     }
 }
 
+/// Of one trace.
+fn warn_of_sizes(cases: &[Case<'_>]) {
+    let name = &cases[0].trace.name;
+    if let Some(case) = cases.iter().rfind(|case| case.cached_keys() < FEWEST_TELLING_KEYS) {
+        eprintln!(
+            "warning: {name}: a cache of {} holds about {} keys, and one of under {FEWEST_TELLING_KEYS} is too small to judge; \
+             use a longer trace or larger --sizes",
+            case.size,
+            case.cached_keys()
+        );
+    }
+    for case in cases.iter().filter(|case| !case.is_warm()) {
+        let filling = case.warming_share.map_or("it never fills".into(), |share| {
+            format!("it is full only after {:.0}% of the reads", 100.0 * share)
+        });
+        eprintln!(
+            "warning: {name}: the trace is too short to warm a cache of {}: {filling}",
+            case.size
+        );
+    }
+}
+
 impl Workload {
     pub fn load(&self) -> Result<Vec<Trace>> {
         let mut traces = match self.traces.is_empty() {
+            true if self.synthetic_twitter => twitter_traces(&self.options)?,
             true => synthetic_traces(&self.options)?,
             false => {
                 self.traces.iter().map(|path| read(path, &self.options)).collect::<Result<_>>()?
@@ -117,25 +159,19 @@ impl Workload {
         run: impl Fn(&Case<'_>) -> Vec<R> + Sync,
     ) -> Result<Vec<R>> {
         let (traces, mut sizes) = (self.load()?, self.sizes.clone());
-        sizes.sort_by(f64::total_cmp);
+        sizes.sort_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
         sizes.dedup();
         let bar = &progress_bar(Some((traces.len() * sizes.len()) as u64 * runs), "{pos}/{len}");
-        let cases = traces
-            .iter()
-            .flat_map(|trace| sizes.iter().map(move |&share| Case { trace, share, bar }));
-        let cases: Vec<_> = cases.collect();
-        for cases in cases.chunks(sizes.len()) {
-            if let Some(case) = cases.iter().rfind(|case| case.cached_keys() < FEWEST_TELLING_KEYS)
-            {
-                eprintln!(
-                    "warning: {}: a cache of {}% holds about {} keys, and one of under {FEWEST_TELLING_KEYS} is too small to judge; \
-                     use a longer trace or larger --sizes",
-                    case.trace.name,
-                    crate::report::percent(case.share),
-                    case.cached_keys()
-                );
-            }
-        }
+        let case = |trace, size: Size| Case {
+            trace,
+            size,
+            share: size.share(trace),
+            warming_share: size.warming_share(trace),
+            bar,
+        };
+        let pairs = traces.iter().flat_map(|trace| sizes.iter().map(move |&size| (trace, size)));
+        let cases: Vec<_> = pairs.map(|(trace, size)| case(trace, size)).collect();
+        cases.chunks(sizes.len()).for_each(warn_of_sizes);
         let needed = cases.iter().map(Case::most_bytes).max().unwrap_or(0);
         let workers = (1..=cores())
             .rfind(|workers| can_allocate(workers * needed + (workers - 1) * THREAD_BYTES));

@@ -31,14 +31,14 @@ impl Replay<'_> {
     /// Each figure is a whole server's `used_memory`. Exact LRU is charged nothing for its list.
     pub fn match_misses(&self) -> Matched {
         let (value, empty, costs, limit) = self.prepare();
-        let ours = self.servers.with_module(&format!("maxmemory {limit}"));
+        let ours = self.with_module(limit, "adaptive");
         let ours = self.drive(&ours, &value, "approx_evicted_keys");
         let (miss_ratio, data) =
             (ours.score.miss_ratio(), ours.memory.saturating_sub(empty).max(1) as f64);
-        let range = (data / 4.0, data / self.share * 1.25);
+        let range = (data / 4.0, data / self.case.size.share(self.case.trace).min(1.0) * 1.25);
         let lru = least(range, |capacity| {
             let simulation = Simulation {
-                trace: self.trace,
+                trace: self.case.trace,
                 costs: &costs,
                 capacity: capacity.max(1),
                 unscored: 0,
@@ -52,7 +52,12 @@ impl Replay<'_> {
             self.drive(&server, &value, "evicted_keys").score.miss_ratio() <= miss_ratio
         });
         let ratios = [lru, lfu].map(|room| (room + empty as f64) / ours.memory as f64);
-        Matched { trace: self.trace.name.clone(), miss_ratio, used_memory: ours.memory, ratios }
+        Matched {
+            trace: self.case.trace.name.clone(),
+            miss_ratio,
+            used_memory: ours.memory,
+            ratios,
+        }
     }
 }
 

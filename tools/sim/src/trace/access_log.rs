@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 
 use super::record::{Record, whole_number};
 use super::spool::Builder;
+use super::time::timestamp_ms;
 
 /// The request, the status and the bytes.
 fn parts(line: &[u8]) -> Option<[&[u8]; 3]> {
@@ -39,5 +40,6 @@ pub fn read_line(line: &[u8], builder: &mut Builder) -> Result<bool> {
         b"200" | b"206" | b"304" => None,
         _ => return Ok(false),
     };
-    builder.add(Record::read(target, size)).map(|()| true)
+    let time = line.split(|byte| b"[]".contains(byte)).find_map(|part| timestamp_ms(part, None));
+    builder.add(Record { at_ms: time, ..Record::read(target, size) }).map(|()| true)
 }

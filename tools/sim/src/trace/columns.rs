@@ -10,6 +10,7 @@ use approx_evict::syntax::shown;
 
 use super::ReadOptions;
 use super::record::{Operation, Record, whole_number};
+use super::time::{duration_ms, timestamp_ms, unit_ms};
 
 /// Best first. A name that starts with `*` stands for any that ends in that word.
 const KEY_NAMES: &[&[&str]] = &[
@@ -29,6 +30,12 @@ const SIZE_NAMES: &[&[&str]] = &[
 const OPERATION_NAMES: &[&[&str]] =
     &[&["op", "operation", "opcode"], &["cmd", "command", "method"]];
 const REPEATS_NAMES: &[&[&str]] = &[&["opcount"]];
+/// Best first. Each may be followed by a unit.
+const TIME_NAMES: &[&str] = &["timestamp", "ts", "time", "datetime", "optime", "clocktime", "date"];
+const TTL_NAMES: &[&str] = &["ttl", "pttl", "expiresin", "maxage"];
+
+/// A column's place, and the milliseconds in its unit if its name gives one.
+type Timed = (usize, Option<f64>);
 
 #[derive(Debug, Clone, Copy)]
 pub struct Columns {
@@ -36,6 +43,8 @@ pub struct Columns {
     pub size: Option<usize>,
     pub operation: Option<usize>,
     pub repeats: Option<usize>,
+    pub time: Option<Timed>,
+    pub ttl: Option<Timed>,
 }
 
 /// In lower case, split at punctuation and before a capital that follows a small letter.
@@ -102,6 +111,17 @@ fn choose(
     Ok(found.first().map(|&(_, at)| at))
 }
 
+fn timed(names: &[String], usual: &[&str]) -> Option<Timed> {
+    usual.iter().find_map(|wanted| {
+        names.iter().enumerate().find_map(|(at, name)| {
+            let words = words(name);
+            let unit = unit_ms(words.last()?);
+            let stem = words[..words.len() - usize::from(unit.is_some())].concat();
+            (stem == *wanted || words.concat() == *wanted).then_some((at, unit))
+        })
+    })
+}
+
 impl Columns {
     /// `None` if no name is a key's.
     pub fn named(
@@ -120,7 +140,8 @@ impl Columns {
         let names = if options.all_reads { &[] } else { names };
         let operation = choose(names, "operation", None, OPERATION_NAMES, notes)?;
         let repeats = choose(names, "count", None, REPEATS_NAMES, notes)?;
-        Ok(Some(Self { key, size, operation, repeats }))
+        let (time, ttl) = (timed(names, TIME_NAMES), timed(names, TTL_NAMES));
+        Ok(Some(Self { key, size, operation, repeats, time, ttl }))
     }
 
     pub fn record<'a>(&self, row: &'a [Cow<'_, [u8]>]) -> Result<Record<'a>> {
@@ -136,11 +157,23 @@ impl Columns {
         // Beside an operation, a miss or a deletion may have no size.
         let size = self.size.filter(|&at| operation.is_none() || given(at).is_some());
         let number = |at, what| whole_number(what, field(at, what)?);
+        let size = size.map(|at| number(at, "size")).transpose()?;
+        let operation = match operation {
+            // A log gives a read that found nothing a size of 0.
+            Some(Operation::Read) if size == Some(0) => Operation::Miss,
+            _ => operation.unwrap_or(Operation::Read),
+        };
+        let at_ms = self.time.and_then(|(at, unit)| Some(timestamp_ms(given(at)?, unit)));
+        let ttl_ms =
+            self.ttl.and_then(|(at, unit)| Some(duration_ms(given(at)?, unit.unwrap_or(1e3))));
         Ok(Record {
-            size: size.map(|at| number(at, "size")).transpose()?,
             key: field(self.key, "key")?,
-            operation: operation.unwrap_or(Operation::Read),
             repeats: self.repeats.map_or(Ok(1), |at| number(at, "count"))?,
+            at_ms: at_ms.flatten(),
+            expiry: operation.expiry(ttl_ms.flatten().unwrap_or(0)),
+            has_unread_time: at_ms == Some(None) || ttl_ms == Some(None),
+            size,
+            operation,
         })
     }
 }

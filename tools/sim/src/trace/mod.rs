@@ -11,12 +11,18 @@ mod options;
 mod oracle;
 mod record;
 mod spool;
+mod step;
 mod synthetic;
 mod table;
+mod time;
+mod twitter_model;
+mod unlimited;
 
 pub use options::{Format, ReadOptions};
-pub use spool::{Step, Trace};
+pub use spool::Trace;
+pub use step::Step;
 pub use synthetic::{shifting, synthetic_traces};
+pub use twitter_model::twitter_traces;
 
 use std::fs::File;
 use std::io::Read;

@@ -25,7 +25,10 @@ pub fn read(mut input: impl BufRead, builder: &mut Builder) -> Result<()> {
                 PLAUSIBLE_NEXT.contains(&next) || next == i64::MAX,
                 "it is binary, but not in this format"
             );
-            builder.add(Record::read(&record[4..12], Some(size.into()))).map(|()| true)
+            let at_ms = Some(1000.0 * f64::from(u32::from_le_bytes(record[..4].try_into()?)));
+            builder
+                .add(Record { at_ms, ..Record::read(&record[4..12], Some(size.into())) })
+                .map(|()| true)
         };
         if !read_one().with_context(|| format!("oracleGeneral record {number}"))? {
             break;

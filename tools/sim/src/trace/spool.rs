@@ -11,24 +11,17 @@ use foldhash::quality::FixedState;
 
 use super::options::{MAX_KEYS, MAX_SIZE, ReadOptions};
 use super::record::{Operation, Record};
+use super::step::Step;
+use super::unlimited::Unlimited;
 
 pub(super) const DEFAULT_SIZE: u32 = 400;
 const MAX_KEY_LEN: usize = 65_536;
 const MAX_REPEATS: u64 = 10_000_000;
-/// Marks a deletion in the spool.
-const DELETION: u32 = 1 << 31;
 /// Stand for a size that was not given, and for one that has only ever been 0.
 const NO_SIZE: u32 = 0;
 const ONLY_ZERO: u32 = u32::MAX;
 /// What a reader needs to go on with after the tables have grown.
 const WORKING_BYTES: usize = 16 << 20;
-
-/// Each holds a key's number.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Step {
-    Read(u32),
-    Delete(u32),
-}
 
 pub struct Trace {
     pub name: String,
@@ -36,8 +29,14 @@ pub struct Trace {
     pub sizes: Vec<u32>,
     /// Of reads.
     pub len: u64,
-    /// Reads and deletions.
+    /// Of all kinds.
     pub steps: u64,
+    /// The reads that a cache without a limit would miss.
+    pub unavoidable_misses: u64,
+    pub mean_name_len: u32,
+    /// Whether its waits are real time.
+    pub is_timed: bool,
+    pub has_ttls: bool,
     /// What the reader chose, or left out.
     pub notes: Vec<String>,
     spool: File,
@@ -49,17 +48,14 @@ impl Trace {
         (0..self.steps).step_by(CHUNK as usize).flat_map(|first| {
             let mut bytes = vec![0; 4 * CHUNK.min(self.steps - first) as usize];
             self.spool.read_exact_at(&mut bytes, 4 * first).expect("the spool is readable");
-            let step = |&word: &[u8; 4]| match u32::from_le_bytes(word) {
-                number @ ..DELETION => Step::Read(number),
-                marked => Step::Delete(marked - DELETION),
-            };
+            let step = |&word: &[u8; 4]| Step::unpacked(u32::from_le_bytes(word));
             bytes.as_chunks().0.iter().map(step).collect::<Vec<_>>()
         })
     }
 
     /// The key number of each read.
     pub fn requests(&self) -> impl Iterator<Item = u32> {
-        self.steps().filter_map(|step| if let Step::Read(key) = step { Some(key) } else { None })
+        self.steps().filter(|step| step.is_read()).filter_map(Step::key)
     }
 
     /// The bytes of all distinct keys.
@@ -68,20 +64,26 @@ impl Trace {
     }
 }
 
-#[derive(Clone, Copy)]
-enum Known {
-    Numbered(u32),
-    /// With its size, in case it is read later.
-    OnlyWritten(u32),
+/// What the records' times have shown.
+#[derive(Default)]
+struct Clock {
+    first_ms: Option<f64>,
+    timed_records: u64,
+    /// Those whose time is their own number, as where a column of times only counts the rows.
+    counting_records: u64,
+    unread_records: u64,
 }
 
 pub(super) struct Builder {
     /// By a 128-bit hash, so that a key's memory does not depend on its name.
-    keys: HashMap<[u64; 2], Known, FixedState>,
+    keys: HashMap<[u64; 2], u32, FixedState>,
     sizes: Vec<u32>,
     len: u64,
     steps: u64,
-    writes: u64,
+    name_bytes: u64,
+    is_read_twice: bool,
+    unlimited: Unlimited,
+    clock: Clock,
     pub notes: Vec<String>,
     spool: BufWriter<File>,
     options: ReadOptions,
@@ -94,7 +96,10 @@ impl Builder {
             sizes: Vec::new(),
             len: 0,
             steps: 0,
-            writes: 0,
+            name_bytes: 0,
+            is_read_twice: false,
+            unlimited: Unlimited::default(),
+            clock: Clock::default(),
             notes: Vec::new(),
             spool: BufWriter::new(tempfile::tempfile().context("cannot make a temporary file")?),
             options: options.clone(),
@@ -105,7 +110,13 @@ impl Builder {
         self.options.requests.is_some_and(|most| self.len >= most)
     }
 
-    pub fn add(&mut self, Record { key, operation, size, repeats }: Record<'_>) -> Result<()> {
+    /// The reads so far that a cache without a limit would have missed.
+    pub fn misses(&self) -> u64 {
+        self.unlimited.misses
+    }
+
+    pub fn add(&mut self, record: Record<'_>) -> Result<()> {
+        let Record { key, operation, size, repeats, expiry, .. } = record;
         ensure!(
             key.len() <= MAX_KEY_LEN,
             "the key is longer than the limit of {MAX_KEY_LEN} bytes"
@@ -119,35 +130,42 @@ impl Builder {
                 size as u32
             }
         };
-        let hash = [1, 2].map(|seed| FixedState::with_seed(seed).hash_one(key));
-        match (operation, self.keys.get(&hash).copied()) {
-            _ if repeats == 0 => {}
-            (Operation::Read, _) if self.is_full() => {}
-            (Operation::Read, Some(Known::Numbered(number))) => self.read(number, size, repeats)?,
-            (Operation::Read, known) => {
-                let number = self.sizes.len() as u32;
-                self.remember(hash, Known::Numbered(number))?;
-                self.sizes.push(if let Some(Known::OnlyWritten(size)) = known {
-                    size
-                } else {
-                    NO_SIZE
-                });
-                self.read(number, size, repeats)?;
-            }
-            (Operation::Write, Some(Known::Numbered(number))) => self.offer_size(number, size),
-            (Operation::Write, _) => self.remember(hash, Known::OnlyWritten(size))?,
-            (Operation::Delete, Some(Known::Numbered(number))) => self.push(number | DELETION)?,
-            (Operation::Delete, _) => {}
+        if repeats == 0 || self.is_full() {
+            return Ok(());
         }
-        self.writes += u64::from(operation == Operation::Write);
+        self.follow_time(&record)?;
+        let hash = [1, 2].map(|seed| FixedState::with_seed(seed).hash_one(key));
+        let number = match (self.keys.get(&hash), operation) {
+            (Some(&number), _) => number,
+            (None, Operation::Delete | Operation::Renew) => return Ok(()),
+            (None, _) => self.number_key(hash, key.len())?,
+        };
+        self.offer_size(number, size);
+        for _ in 0..repeats {
+            let existed = self.unlimited.exists(number);
+            let step = self.unlimited.take(number, operation, expiry);
+            let Some(step) = step else { break };
+            self.len += u64::from(step.is_read());
+            self.is_read_twice |= existed && step.is_read();
+            self.push(step)?;
+            if self.is_full() {
+                break;
+            }
+        }
         Ok(())
     }
 
-    fn read(&mut self, number: u32, size: u32, repeats: u64) -> Result<()> {
-        self.offer_size(number, size);
-        let repeats = self.options.requests.map_or(repeats, |most| repeats.min(most - self.len));
-        self.len += repeats;
-        (0..repeats).try_for_each(|_| self.push(number))
+    /// Time never runs back, so a log that is slightly out of order does no harm.
+    fn follow_time(&mut self, record: &Record<'_>) -> Result<()> {
+        self.clock.unread_records += u64::from(record.has_unread_time);
+        let Some(at_ms) = record.at_ms else { return Ok(()) };
+        let since_ms = (at_ms - *self.clock.first_ms.get_or_insert(at_ms)).round() as u64;
+        self.clock.counting_records += u64::from(since_ms == 1000 * self.clock.timed_records);
+        self.clock.timed_records += 1;
+        while let Some(step) = self.unlimited.advance(since_ms) {
+            self.push(step)?;
+        }
+        Ok(())
     }
 
     fn offer_size(&mut self, number: u32, size: u32) {
@@ -157,15 +175,15 @@ impl Builder {
         }
     }
 
-    fn push(&mut self, word: u32) -> Result<()> {
+    fn push(&mut self, step: Step) -> Result<()> {
         self.steps += 1;
-        self.spool.write_all(&word.to_le_bytes()).context("cannot write a temporary file")
+        self.spool.write_all(&step.packed().to_le_bytes()).context("cannot write a temporary file")
     }
 
-    fn remember(&mut self, hash: [u64; 2], known: Known) -> Result<()> {
+    fn number_key(&mut self, hash: [u64; 2], name_len: usize) -> Result<u32> {
         let (keys, most) = (self.keys.len(), self.options.max_keys.unwrap_or(MAX_KEYS));
         ensure!(
-            (keys as u64) < most || self.keys.contains_key(&hash),
+            (keys as u64) < most,
             "it has more than the limit of {most} distinct keys; use --requests to read a part"
         );
         if keys == self.keys.capacity() || self.sizes.len() == self.sizes.capacity() {
@@ -175,8 +193,10 @@ impl Builder {
                 "out of memory after {keys} distinct keys; use --requests to read a part"
             );
         }
-        self.keys.insert(hash, known);
-        Ok(())
+        self.keys.insert(hash, keys as u32);
+        self.sizes.push(NO_SIZE);
+        self.name_bytes += name_len as u64;
+        Ok(keys as u32)
     }
 
     pub fn finish(mut self, name: &str) -> Result<Trace> {
@@ -188,12 +208,21 @@ impl Builder {
                 "{unsized_keys} of its {keys} keys have no size, and get {DEFAULT_SIZE} bytes"
             ));
         }
-        if self.writes > 0 {
-            self.notes.push(format!("its {} writes give sizes, and are not replayed", self.writes));
+        let Clock { timed_records, counting_records, unread_records, .. } = self.clock;
+        let has_ttls = self.unlimited.has_ttls;
+        if unread_records > 0 {
+            self.notes.push(format!(
+                "{unread_records} rows have a time or a TTL that cannot be read, which is ignored"
+            ));
         }
-        if self.len > 1 && self.len == keys as u64 {
+        if has_ttls && timed_records == 0 {
             self.notes.push(
-                "no key is read twice, so every policy misses; is the key column right?".into(),
+                "it has TTLs but no times, so no key expires and misses come out too low".into(),
+            );
+        }
+        if self.len > 1 && !self.is_read_twice {
+            self.notes.push(
+                "no key is read twice, or read after a write, so every policy misses; is the key column right?".into(),
             );
         }
         for size in &mut self.sizes {
@@ -204,6 +233,17 @@ impl Builder {
             });
         }
         let Self { sizes, len, notes, steps, spool, .. } = self;
-        Ok(Trace { name: name.into(), sizes, len, notes, steps, spool: spool.into_inner()? })
+        Ok(Trace {
+            name: name.into(),
+            unavoidable_misses: self.unlimited.misses,
+            mean_name_len: (self.name_bytes / keys as u64) as u32,
+            is_timed: timed_records > 0 && (has_ttls || counting_records < timed_records),
+            has_ttls,
+            sizes,
+            len,
+            notes,
+            steps,
+            spool: spool.into_inner()?,
+        })
     }
 }

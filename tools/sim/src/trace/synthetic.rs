@@ -14,9 +14,13 @@ const FRESH_KEYS_FROM: u64 = 1 << 40;
 
 /// Popularity that does not change, by Zipf's law with exponent 0.9.
 fn zipf(keys: u64, seed: u64) -> impl Iterator<Item = u64> {
+    zipf_with_skew(keys, 0.9, seed)
+}
+
+pub(super) fn zipf_with_skew(keys: u64, skew: f64, seed: u64) -> impl Iterator<Item = u64> {
     let (mut rng, mut total) = (SmallRng::seed_from_u64(seed), 0.0);
     let mut add = |rank: u64| {
-        total += (rank as f64).powf(-0.9);
+        total += (rank as f64).powf(-skew);
         total
     };
     let cumulative: Vec<_> = (1..=keys).map(&mut add).collect();

@@ -10,11 +10,29 @@ use super::record::{Operation, is_number};
 use super::spool::Builder;
 
 /// Time, key, key size, value size, client, operation and TTL.
-const TWITTER: (usize, Columns) =
-    (7, Columns { key: 1, size: Some(3), operation: Some(5), repeats: None });
+const TWITTER: (usize, Columns) = (
+    7,
+    Columns {
+        key: 1,
+        size: Some(3),
+        operation: Some(5),
+        repeats: None,
+        time: Some((0, None)),
+        ttl: Some((6, None)),
+    },
+);
 /// Time, id and size.
-const WEBCACHESIM: (usize, Columns) =
-    (3, Columns { key: 1, size: Some(2), operation: None, repeats: None });
+const WEBCACHESIM: (usize, Columns) = (
+    3,
+    Columns {
+        key: 1,
+        size: Some(2),
+        operation: None,
+        repeats: None,
+        time: Some((0, None)),
+        ttl: None,
+    },
+);
 
 type Row<'a> = Vec<Cow<'a, [u8]>>;
 
