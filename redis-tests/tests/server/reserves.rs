@@ -3,7 +3,7 @@
 use approx_harness::{Flavor, wait_until};
 
 use crate::site::{MIXED, PAGE, Site};
-use crate::support::{MB, assert_has, assert_near, start, wait_for_budget};
+use crate::support::{MB, assert_has, assert_near, start};
 
 on_every_server!(
     no_other_budget_goes_below_a_reserve,
@@ -40,7 +40,7 @@ fn a_tenant_at_its_reserve_gives_up_its_old_keys_for_new_ones(flavor: Flavor) {
         site.client.info_text("approx_budget_all.state") == "only_reserved_keys"
     });
     site.client.fill("t:new:", 0..50, PAGE);
-    wait_for_budget(&mut site.client, "t:*", 2 * MB - 90_000);
+    wait_until("it is back at its reserve", || site.client.usage("t:*") < 2 * MB + 2 * MB / 100);
     assert_near(site.client.usage("t:*"), 2 * MB, 0.01);
     assert_eq!(site.present("t:new:", 50), 50);
 }

@@ -14,6 +14,7 @@ use prefetch_index::prefetch_index;
 use wide::{CmpEq, i16x16};
 
 use super::record::Record;
+use crate::policy::adaptive::TICKS_PER_FULL;
 use crate::policy::codec::{Decoder, Encoder, check};
 
 pub const WAYS: usize = 16;
@@ -32,6 +33,9 @@ const KEPT_TAG_PADDING: u32 = 1;
 /// A read of a key with no record may be a hit on one that a full bucket had to drop. Only beyond
 /// this many in a bucket do such reads count as a flood of misses, and replace each other.
 const MAX_UNFILLED: usize = 5;
+/// Being in a full bucket's younger half keeps a record only up to this age, half a cache-full. Otherwise a
+/// flood would push out the records of resting hot keys wherever those are the older half: 50% more were lost.
+const MAX_KEPT_AGE: u16 = TICKS_PER_FULL as u16 / 2;
 /// In a full bucket, the record with the greatest age times its weight gives way. These are the
 /// weights' base-two logarithms.
 const UNREUSED_GHOST_WEIGHT: i32 = 12;
@@ -95,6 +99,7 @@ impl Bucket {
         }
         // A key without a record counts as old and can be evicted, so the younger half stay.
         let median = *self.records.map(|held| held.age(now)).select_nth_unstable(WAYS / 2).1;
+        let median = median.min(MAX_KEPT_AGE);
         // A client that reads the oldest keys in order would push out each next one's record, until
         // its reads looked like a flood of misses. So after two, a read takes the youngest of the
         // older half.
