@@ -4,7 +4,7 @@ use super::api::{Reply, allocated_bytes};
 use crate::advisor::CurveReport;
 use crate::advisor::families::Listed;
 use crate::evict::{EvictJob, SizeJob, Stop};
-use crate::scope::{Glob, OwnedKey};
+use crate::scope::OwnedKey;
 use crate::sketch::{AgeProfile, Outliers, Weight};
 use crate::syntax::{Amount, CutoffRequest};
 
@@ -116,14 +116,10 @@ pub fn families_reply(
     largest: Option<&Outliers<OwnedKey>>,
     compared_share: f64,
 ) -> Reply {
-    let family_of = |key: &OwnedKey| {
-        let matches =
-            |own: &&Listed| Glob::new(&own.pattern).is_ok_and(|own| own.matches(key.as_key().name));
-        families.iter().filter(matches).map(|own| &own.pattern).max_by_key(|own| own.len())
-    };
+    let family_of = |key: &OwnedKey| Listed::pattern_of(families, key.as_key().name);
     let keys: Vec<_> =
         largest.iter().flat_map(|keys| keys.iter()).map(|key| (family_of(key.0), key)).collect();
-    let described = families.iter().map(|Listed { pattern, figures, refill_us }| {
+    let described = families.iter().map(|Listed { pattern, figures, refill_us, .. }| {
         let mut fields = vec![
             ("pattern", Reply::Bulk(pattern.clone())),
             ("keys", rounded(figures.keys)),
@@ -135,14 +131,15 @@ pub fn families_reply(
             ("volatile_keys", rounded(figures.volatile_keys)),
             ("adaptive_misses", rounded(figures.adaptive_misses(compared_share))),
         ];
-        let own =
-            keys.iter().filter(|(family, _)| *family == Some(pattern)).map(|(_, (key, bytes))| {
+        let own = keys.iter().filter(|(family, _)| *family == Some(&pattern[..])).map(
+            |(_, (key, bytes))| {
                 Reply::Map(vec![
                     ("key", Reply::Bulk(key.as_key().name.into())),
                     ("db", Reply::Integer(key.as_key().space.into())),
                     ("bytes", Reply::Integer(*bytes)),
                 ])
-            });
+            },
+        );
         fields.extend(largest.map(|_| ("largest_keys", Reply::Array(own.collect()))));
         Reply::Map(fields)
     });

@@ -5,10 +5,11 @@ use std::hash::BuildHasher;
 use foldhash::fast::FixedState;
 
 use super::covering::{fold_small, join_depths, keep_largest, redact_rare};
+use super::family::Family;
 use super::table::Table;
-use super::{Families, Figures, MAX_LISTED};
+use super::{Families, Figures, MAX_LISTED, Spread};
 use crate::evict::Counted;
-use crate::scope::{Key, OwnedKey};
+use crate::scope::{Glob, Key, OwnedKey};
 use crate::sketch::Outliers;
 
 const LARGEST_KEYS: usize = 10;
@@ -19,6 +20,27 @@ pub struct Listed {
     pub pattern: Vec<u8>,
     pub figures: Figures,
     pub refill_us: Option<u32>,
+    pub spread: Option<Box<Spread>>,
+}
+
+impl Listed {
+    /// The longest of these families' patterns that matches the name.
+    pub fn pattern_of<'a>(families: &'a [Self], name: &[u8]) -> Option<&'a [u8]> {
+        let patterns = families.iter().map(|own| &own.pattern[..]);
+        patterns
+            .filter(|own| Glob::new(own).is_ok_and(|own| own.matches(name)))
+            .max_by_key(|own| own.len())
+    }
+}
+
+/// A key of a sample in which keys need not have the same chance.
+#[derive(Debug, Clone, Copy)]
+pub struct Drawn {
+    /// The keys that it stands for: the inverse of its chance.
+    pub weight: f64,
+    pub bytes: u64,
+    pub is_volatile: bool,
+    pub idle_seconds: Option<u64>,
 }
 
 /// A copy of the families, to which a [`crate::evict::SizeJob`] adds what it meets.
@@ -51,6 +73,29 @@ impl Census {
 
     /// A giant stands only for itself.
     pub fn note_key(&mut self, key: Key<'_>, bytes: u64, is_volatile: bool, is_giant: bool) {
+        self.count(key, bytes, is_volatile, |family, own| {
+            if is_giant { &mut family.figures } else { &mut family.sampled }.add(own, 1.0);
+        });
+    }
+
+    /// The `scale` of a listing does not apply to it.
+    pub fn note_drawn(&mut self, key: Key<'_>, drawn: Drawn) {
+        let Drawn { weight, bytes, is_volatile, idle_seconds } = drawn;
+        self.count(key, bytes, is_volatile, |family, own| {
+            family.figures.add(own, weight);
+            let spread = family.spread.get_or_insert_default();
+            spread.variance += weight * (weight - 1.0) * own.bytes * own.bytes;
+            idle_seconds.inspect(|&idle| spread.idle_seconds.record(idle as f64, weight));
+        });
+    }
+
+    fn count(
+        &mut self,
+        key: Key<'_>,
+        bytes: u64,
+        is_volatile: bool,
+        add: impl FnOnce(&mut Family, Figures),
+    ) {
         if self.table.is_full() {
             self.table.tidy();
         }
@@ -59,9 +104,8 @@ impl Census {
         }
         let (bytes, volatile_keys) = (bytes as f64, f64::from(is_volatile));
         let own = Figures { keys: 1.0, bytes, volatile_keys, ..Figures::default() };
-        self.table.count(key.name, FixedState::default().hash_one(key.name), |family| {
-            if is_giant { &mut family.figures } else { &mut family.sampled }.add(own, 1.0);
-        });
+        let hash = FixedState::default().hash_one(key.name);
+        self.table.count(key.name, hash, |family| add(family, own));
     }
 
     /// Largest first. Each sampled key stands for `scale`. Traffic shows only in the families that
@@ -90,6 +134,7 @@ impl Census {
                 ..family.figures
             },
             refill_us: family.refills.median_us(),
+            spread: family.spread,
         });
         let mut listed: Vec<_> = listed.collect();
         listed.sort_by(|a, b| {

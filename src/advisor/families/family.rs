@@ -6,6 +6,7 @@ use foldhash::fast::FixedState;
 
 use super::refill::Refills;
 use super::words::Variety;
+use crate::sketch::DDSketch;
 
 /// The pattern of whatever fits no other.
 pub(super) const REST: &[u8] = b"*";
@@ -51,6 +52,21 @@ impl Figures {
     }
 }
 
+/// What only a sample of [`super::Drawn`] keys gives.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Spread {
+    /// Of the estimate of the family's bytes.
+    pub variance: f64,
+    /// The keys whose idle time is known, by that time.
+    pub idle_seconds: DDSketch,
+}
+
+impl Default for Spread {
+    fn default() -> Self {
+        Self { variance: 0.0, idle_seconds: DDSketch::new(0.01).expect("a valid accuracy") }
+    }
+}
+
 #[derive(Debug, Clone, Default)]
 pub(super) struct Family {
     pub figures: Figures,
@@ -58,6 +74,7 @@ pub(super) struct Family {
     pub sampled: Figures,
     pub refills: Refills,
     pub variety: Variety,
+    pub spread: Option<Box<Spread>>,
 }
 
 /// Adds a family to the one that has the pattern, if there is one.
@@ -69,4 +86,9 @@ pub(super) fn merge(families: &mut ByPattern, pattern: &[u8], family: Family) {
     known.sampled.add(family.sampled, 1.0);
     known.refills.absorb(family.refills);
     known.variety.add(family.variety);
+    if let Some(other) = family.spread {
+        let own = known.spread.get_or_insert_default();
+        own.variance += other.variance;
+        own.idle_seconds.merge(&other.idle_seconds).expect("they have one accuracy");
+    }
 }

@@ -11,8 +11,8 @@ mod stride;
 mod table;
 mod words;
 
-pub use census::{Census, Listed};
-pub use family::Figures;
+pub use census::{Census, Drawn, Listed};
+pub use family::{Figures, Spread};
 pub use shape::redacted;
 
 use crate::policy::KeyHasher;
