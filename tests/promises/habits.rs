@@ -111,3 +111,22 @@ fn a_value_larger_than_the_budget_goes_alone() {
         }
     }
 }
+
+#[test]
+fn keys_that_a_deploy_has_renamed_make_way_at_once() {
+    let (mut cache, mut rng) = (Cache::new(10_000_000, 1), SmallRng::seed_from_u64(1));
+    let mut lru = lru::LruCache::new(10_000.try_into().unwrap());
+    let mut misses = |first: u64, requests| {
+        let keys = (0..requests).map(|_| first + (12_000.0 * rng.random::<f64>().powi(3)) as u64);
+        keys.fold((0.0, 0.0), |(own, of_lru), key| {
+            (
+                own + f64::from(!cache.request(key, 1000)),
+                of_lru + f64::from(lru.put(key, ()).is_none()),
+            )
+        })
+    };
+    misses(0, 130_000);
+    let (own, of_lru) = misses(FRESH, 70_000);
+    println!("{own} misses, against {of_lru} under LRU");
+    assert!(own < 1.17 * of_lru);
+}

@@ -8,6 +8,7 @@ mod age;
 mod class;
 mod density;
 mod lru_baseline;
+mod silence;
 
 pub(super) use class::{
     BURST_TICKS, FIRST_REUSED, WRITTEN, next_class, overwritten_class, typical_past,
@@ -20,6 +21,7 @@ use age::AGES;
 use class::{FIRST_WRITTEN_ROW, ROWS};
 use density::Evidence;
 use lru_baseline::LruBaseline;
+use silence::Silence;
 
 /// A cache-full is as many accesses as there are resident keys. Finer ticks gained nothing.
 pub const TICKS_PER_FULL: u32 = 256;
@@ -63,6 +65,7 @@ pub struct Learner {
     evidence: Box<[[Evidence; AGES]; ROWS]>,
     density: Box<[[f32; AGES]; ROWS]>,
     lru_baseline: LruBaseline,
+    silence: Silence,
     /// The evidence on keys never reused, from the last cache-full or so alone.
     unproven: Evidence,
     /// The commoner class of new keys. It stands for that of a key with no record.
@@ -85,6 +88,7 @@ impl Learner {
             evidence: Box::new([[Evidence::default(); AGES]; ROWS]),
             density: Box::new([[0.0; AGES]; ROWS]),
             lru_baseline: LruBaseline::new(),
+            silence: Silence::new(),
             unproven: Evidence::default(),
             usual_class: 0,
             resident_keys: 0.0,
@@ -113,6 +117,7 @@ impl Learner {
             *cell = Evidence { reuses: from.amount()?, waited: from.amount()? };
         }
         learner.experience = f32::MAX;
+        learner.silence.begin_period(&learner.evidence);
         learner.rebuild();
         Ok(learner)
     }
@@ -125,6 +130,11 @@ impl Learner {
         let fulls = self.experience / self.resident_keys.max(1.0);
         let doubt = FIRST_DOUBT * (-(fulls / DOUBT_HALF_LIFE_FULLS).min(64.0)).exp2();
         density::rebuild(&self.evidence, self.unproven, doubt, &mut self.density);
+        for row in self.density.iter_mut() {
+            row.iter_mut()
+                .zip(self.silence.factors)
+                .for_each(|(density, factor)| *density *= factor);
+        }
     }
 
     pub fn set_resident_keys(&mut self, keys: u64) {
@@ -182,9 +192,11 @@ impl Learner {
             + self.lru_baseline.review(self.resident_keys * self.ticks as f32);
         let decay = (-half_lives).exp2();
         let most_reuses = CELL_MIN_REUSES.max(self.resident_keys * CELL_REUSES_PER_KEY);
+        self.silence.end_period(&self.evidence);
         for cell in self.evidence.iter_mut().flatten() {
             cell.scale(decay.min(most_reuses / cell.reuses.max(1.0)));
         }
+        self.silence.begin_period(&self.evidence);
         self.experience += self.accesses;
         (self.ticks, self.accesses) = (0, 0.0);
         self.skipped_rebuilds += 1;
@@ -212,6 +224,6 @@ impl Learner {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        size_of_val(&*self.evidence) + size_of_val(&*self.density)
+        size_of_val(&*self.evidence) + size_of_val(&*self.density) + self.silence.memory_bytes()
     }
 }
