@@ -61,13 +61,15 @@ pub(super) struct Args<'a> {
     seen: Vec<&'static str>,
     option: &'static str,
     pub scope: Scope,
+    /// Unless `None`, MATCH can be repeated, and its patterns go here instead of into the scope.
+    pub patterns: Option<Vec<Glob>>,
 }
 
 impl<'a> Args<'a> {
     /// `known` lists the options other than the scope's.
     pub fn new(words: &'a [&'a [u8]], known: &'static [&'static str], selected_db: u32) -> Self {
         let scope = Scope { space: Some(selected_db), ..Scope::default() };
-        Self { unread: words, known, seen: Vec::new(), option: "", scope }
+        Self { unread: words, known, seen: Vec::new(), option: "", scope, patterns: None }
     }
 
     /// The next option, in upper case. Those of the scope are dealt with on the way.
@@ -79,13 +81,19 @@ impl<'a> Args<'a> {
                 let options = known().collect::<Vec<_>>().join(", ");
                 return Err(format!("unknown option {}; the options are {options}", shown(word)));
             };
-            if self.seen.contains(&option) {
+            if self.seen.contains(&option) && (option != "MATCH" || self.patterns.is_none()) {
                 return Err(format!("{option} is given twice"));
             }
             self.seen.push(option);
             (self.option, self.unread) = (option, rest);
             match option {
-                "MATCH" => self.scope.pattern = Some(pattern(option, self.word("a pattern")?)?),
+                "MATCH" => {
+                    let glob = pattern(option, self.word("a pattern")?)?;
+                    match &mut self.patterns {
+                        Some(patterns) => patterns.push(glob),
+                        None => self.scope.pattern = Some(glob),
+                    }
+                }
                 "DB" => {
                     self.scope.space = self.integer_or_all(0..=i32::MAX as u64)?.map(|db| db as u32)
                 }

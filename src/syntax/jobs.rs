@@ -8,14 +8,14 @@ use crate::scope::Scope;
 use crate::sketch::{AgeProfile, Weight};
 
 const DEFAULT_SAMPLES: u64 = 10_000;
-const MAX_SAMPLES: u64 = 10_000_000;
-const MAX_RATE: u64 = 1_000_000_000;
+pub(super) const MAX_SAMPLES: u64 = 10_000_000;
+pub(super) const MAX_RATE: u64 = 1_000_000_000;
 const LISTED_VICTIMS: usize = 1000;
 const MAX_SKETCHES: u64 = 1024;
 const MAX_SKETCH_BYTES: usize = 32 << 20;
 
 /// Keeps the one goal that a command may have.
-fn set_goal<T>(slot: &mut Option<T>, goal: T, choices: &str) -> Result<(), Refusal> {
+pub(super) fn set_goal<T>(slot: &mut Option<T>, goal: T, choices: &str) -> Result<(), Refusal> {
     slot.replace(goal).map_or(Ok(()), |_| Err(format!("give only one of {choices}")))
 }
 
@@ -54,6 +54,17 @@ pub enum Amount {
     Bytes(u64),
     Target(u64),
     Fraction(f64),
+}
+
+impl Amount {
+    /// How much that is of a scope that holds `total`.
+    pub fn of(self, total: f64) -> f64 {
+        match self {
+            Self::Bytes(amount) => total.min(amount as f64),
+            Self::Target(left) => (total - left as f64).max(0.0),
+            Self::Fraction(fraction) => total * fraction,
+        }
+    }
 }
 
 #[derive(Debug, Clone)]

@@ -8,6 +8,7 @@ mod budget;
 pub mod config_file;
 mod jobs;
 mod load;
+mod purge;
 mod settings;
 mod text;
 
@@ -17,6 +18,7 @@ pub use args::policy_named;
 pub use budget::{Budget, parse_budget};
 pub use jobs::{Amount, CutoffRequest, SizeRequest, parse_cutoff, parse_evict, parse_size};
 pub use load::{Defaults, parse_load_arguments};
+pub use purge::{Purge, PurgeGoal, parse_purge};
 pub use settings::{NUMBERS, Number, Settings, TEXTS, Tracking};
 pub use text::{percent_encoded, quoted, shown, split_entries};
 
