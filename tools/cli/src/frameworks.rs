@@ -11,8 +11,9 @@ use crate::node::Node;
 
 /// A Laravel session shares the cache's prefix, and has an id of this many letters and digits.
 const LARAVEL_ID_LEN: usize = 40;
+const LARAVEL_SESSIONS: &str = "Laravel sessions";
 /// Past this many for one kind of key, they are left for a second run.
-const MAX_PATTERNS: usize = 16;
+pub const MAX_PATTERNS: usize = 16;
 
 struct Kind {
     name: &'static str,
@@ -55,7 +56,7 @@ const KINDS: [Kind; 13] = [
     kind("BullMQ queues", &["bull:*", "{bull}:*"], &[]),
 ];
 /// A queue is one key among millions, so these are asked for by name as well.
-const USUAL_NAMES: [&str; 10] = [
+pub const USUAL_NAMES: [&str; 10] = [
     "resque:queues",
     "asynq:queues",
     "queue:default",
@@ -72,6 +73,13 @@ fn glob(pattern: &[u8]) -> Option<Glob> {
     Glob::new(pattern).ok()
 }
 
+fn globs(texts: fn(&Kind) -> &'static [&'static str]) -> Vec<(&'static Kind, Glob)> {
+    let of_kind = |kind: &'static Kind| {
+        texts(kind).iter().filter_map(move |text| Some((kind, glob(text.as_bytes())?)))
+    };
+    KINDS.iter().flat_map(of_kind).collect()
+}
+
 /// A pattern for these bytes that can be printed and pasted.
 fn literal(bytes: &[u8]) -> Vec<u8> {
     let escaped = |&byte: &u8| match byte {
@@ -83,13 +91,8 @@ fn literal(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// What the key is, and the patterns that protect its like.
-fn recognise(name: &[u8]) -> Option<(&'static str, Vec<Vec<u8>>)> {
-    static PATTERNS: LazyLock<Vec<(&Kind, Glob)>> = LazyLock::new(|| {
-        let of_kind = |kind: &'static Kind| {
-            kind.patterns.iter().filter_map(move |text| Some((kind, glob(text.as_bytes())?)))
-        };
-        KINDS.iter().flat_map(of_kind).collect()
-    });
+pub fn recognise(name: &[u8]) -> Option<(&'static str, Vec<Vec<u8>>)> {
+    static PATTERNS: LazyLock<Vec<(&Kind, Glob)>> = LazyLock::new(|| globs(|kind| kind.patterns));
     if let Some((kind, own)) = PATTERNS.iter().find(|(_, pattern)| pattern.matches(name)) {
         let companions = kind.companions.iter().map(|text| text.as_bytes().to_vec());
         return Some((kind.name, companions.chain([own.as_bytes().to_vec()]).collect()));
@@ -110,7 +113,33 @@ fn recognise(name: &[u8]) -> Option<(&'static str, Vec<Vec<u8>>)> {
             && id.iter().all(u8::is_ascii_alphanumeric)
             && id.iter().any(u8::is_ascii_uppercase);
     is_session
-        .then(|| ("Laravel sessions", vec![[literal(prefix), vec![b'?'; LARAVEL_ID_LEN]].concat()]))
+        .then(|| (LARAVEL_SESSIONS, vec![[literal(prefix), vec![b'?'; LARAVEL_ID_LEN]].concat()]))
+}
+
+/// What a key is, if it must stay though it matches these patterns. It may go only if one of them names
+/// its kind, as `session:*` does and `s*` does not.
+pub fn spared_kind<'a>(
+    name: &[u8],
+    mut matching: impl Iterator<Item = &'a Glob>,
+) -> Option<&'static str> {
+    static COMPANIONS: LazyLock<Vec<(&Kind, Glob)>> =
+        LazyLock::new(|| globs(|kind| kind.companions));
+    let companion =
+        || COMPANIONS.iter().find(|(_, pattern)| pattern.matches(name)).map(|(kind, _)| kind.name);
+    let found = recognise(name).map(|(kind, _)| kind).or_else(companion)?;
+    let kinds = KINDS.iter().filter(|kind| kind.name == found);
+    let texts = kinds.flat_map(|kind| [kind.patterns, kind.companions, kind.marks].concat());
+    let any_id = "?".repeat(LARAVEL_ID_LEN);
+    let words: Vec<_> = match found {
+        LARAVEL_SESSIONS => vec![any_id.as_str()],
+        _ => texts.map(|text| text.trim_matches(|c: char| !c.is_ascii_alphabetic())).collect(),
+    };
+    let names_it = |pattern: &Glob| {
+        words
+            .iter()
+            .any(|word| pattern.as_bytes().windows(word.len()).any(|part| part == word.as_bytes()))
+    };
+    (!matching.any(names_it)).then_some(found)
 }
 
 #[derive(Default)]
@@ -135,10 +164,7 @@ impl Search {
             node.info.starting("db").filter_map(|(number, _)| number.parse().ok()).collect();
         let guard = Guard::new(settings, keeps_lasting_keys);
         for db in databases {
-            // A cluster may refuse SELECT, and then has only database 0.
-            node.ask(&["SELECT", &db.to_string()])
-                .map(drop)
-                .or_else(|error| if db == 0 { Ok(()) } else { Err(error) })?;
+            node.select(db)?;
             for name in USUAL_NAMES {
                 if node.ask(&["TYPE", name]).is_ok_and(|found| found.text() != "none") {
                     self.note(node, &guard, Key { space: db, name: name.as_bytes() });
@@ -210,6 +236,26 @@ impl Guard {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_pattern_that_names_a_kind_lets_it_go() {
+        for (name, too_wide, naming) in [
+            ("session:ab", "s*", "session:*"),
+            (":1:django.contrib.sessions.cacheab", ":1:*", "*django.contrib.sessions*"),
+            ("shop_database_queues:mail", "shop*", "shop_database_queues:*"),
+            ("retry", "*", "retry"),
+            (
+                &format!("a_cache:{}", "Zx81".repeat(10)),
+                "a_cache:*",
+                &format!("a_cache:{}", "?".repeat(40)),
+            ),
+        ] {
+            let kind =
+                |pattern: &str| spared_kind(name.as_bytes(), glob(pattern.as_bytes()).iter());
+            assert!(kind(too_wide).is_some() && kind(naming).is_none(), "{name}");
+        }
+        assert_eq!(spared_kind(b"page:1", [].iter()), None);
+    }
 
     #[test]
     fn a_remedy_covers_its_key_and_no_cached_value() {
