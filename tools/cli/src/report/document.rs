@@ -33,6 +33,8 @@ pub struct Document {
     pub curve: Option<(Table, Curve)>,
     pub tables: Vec<Table>,
     pub config_lines: Vec<String>,
+    /// Empty if it is loaded.
+    pub module_adds: Vec<String>,
 }
 
 fn refills_differ(families: &[Family]) -> bool {
@@ -119,6 +121,7 @@ impl Document {
                 .chain(tables::prefixes(&found.budgets, options.show_keys))
                 .collect(),
             config_lines: lines.collect(),
+            module_adds: Vec::new(),
             curve: curve
                 .filter(|curve| curve.points[0].is_warm)
                 .map(|curve| (tables::curve(&curve), curve)),

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use super::curve::Curve;
-use crate::node::{NOT_LOADED, Node, Reply};
+use crate::node::{Node, Reply};
 
 /// As in INFO's `prefixes_at_limit`.
 const AT_LIMIT: f64 = 0.9;
@@ -158,9 +158,6 @@ fn budgets(primaries: &mut [Node]) -> Result<Vec<Budget>> {
 
 impl Gathered {
     pub fn from(primaries: &mut [Node]) -> Result<Self> {
-        for node in primaries.iter() {
-            ensure!(node.has_module(), "on {} {NOT_LOADED}", node.address);
-        }
         let (mut curves, mut listed) = (Vec::new(), Vec::new());
         let is_advised = primaries.iter().all(|node| node.info.number("approx_advisor") == 1.0);
         for node in primaries.iter_mut().filter(|_| is_advised) {

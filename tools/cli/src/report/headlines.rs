@@ -13,8 +13,21 @@ pub struct Headline {
     pub detail: String,
 }
 
-fn headline(label: &'static str, figure: impl Into<String>, detail: impl Into<String>) -> Headline {
+pub fn headline(
+    label: &'static str,
+    figure: impl Into<String>,
+    detail: impl Into<String>,
+) -> Headline {
     Headline { label, figure: figure.into(), detail: detail.into() }
+}
+
+pub fn memory_in_use(primaries: &[Node]) -> Headline {
+    let maxmemory = total(primaries, "maxmemory");
+    let limit = match maxmemory > 0.0 {
+        true => format!("of a maxmemory of {}", bytes(maxmemory)),
+        false => "with no maxmemory".into(),
+    };
+    headline("Memory in use", bytes(total(primaries, "used_memory")), limit)
 }
 
 pub fn headlines(
@@ -23,12 +36,7 @@ pub fn headlines(
     forecast: Option<&Forecast>,
 ) -> Vec<Headline> {
     let (maxmemory, level) = (total(primaries, "maxmemory"), total(primaries, "approx_maxmemory"));
-    let limit = match maxmemory > 0.0 {
-        true => format!("of a maxmemory of {}", bytes(maxmemory)),
-        false => "with no maxmemory".into(),
-    };
-    let mut headlines =
-        vec![headline("Memory in use", bytes(total(primaries, "used_memory")), limit)];
+    let mut headlines = vec![memory_in_use(primaries)];
     let Some(curve) = curve.filter(|curve| curve.reads > 0.0) else { return headlines };
     let policy = if level > 0.0 { "this module" } else { primaries[0].policy() };
     let detail = format!("under {policy}, after {} reads", count(curve.reads));

@@ -53,6 +53,10 @@ fn sections(document: &Document) -> Markup {
             div.curve { div { (chart::render(curve)) } (table(points)) }
         }
         @for own in &document.tables { h2 { (own.title) } (table(own)) }
+        @if !document.module_adds.is_empty() {
+            h2 { "What the module would add" }
+            ul { @for line in &document.module_adds { li { (line) } } }
+        }
         @if !document.config_lines.is_empty() {
             h2 { "Config lines for each node" }
             pre #config { (document.config_lines.join("\n")) }

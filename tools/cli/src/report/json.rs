@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::curve::Curve;
-use super::gather::Gathered;
+use super::gather::{Gathered, LargeKey};
 use super::risks::Risks;
 use super::tables::{shown_name, shown_prefix};
 use super::verdict::Advice;
@@ -11,8 +11,15 @@ use crate::output::Output;
 use crate::switch::config_pairs;
 use crate::text::readable;
 
-fn list<T>(items: impl IntoIterator<Item = T>, described: impl FnMut(T) -> Value) -> Value {
+pub fn list<T>(items: impl IntoIterator<Item = T>, described: impl FnMut(T) -> Value) -> Value {
     items.into_iter().map(described).collect()
+}
+
+pub fn largest_keys(keys: &[LargeKey], shows_keys: bool) -> Value {
+    list(
+        keys,
+        |key| json!({"key": shown_name(key, shows_keys), "bytes": key.bytes as u64, "db": key.db as u64, "node": key.address}),
+    )
 }
 
 pub fn record(
@@ -53,9 +60,7 @@ pub fn record(
         "would_miss_more",
         list(risks.missing_more.iter().flatten(), |own| readable(&own.pattern).into()),
     );
-    output.set("largest_keys", list(&found.largest_keys, |key| {
-        json!({"key": shown_name(key, shows_keys), "bytes": key.bytes as u64, "db": key.db as u64, "node": key.address})
-    }));
+    output.set("largest_keys", largest_keys(&found.largest_keys, shows_keys));
     output.set("budgets", found.budgets.as_ref().ok().map(|budgets| list(budgets, |own| {
         json!({"name": readable(&own.name), "match": readable(&own.pattern), "limit": own.limit as u64,
             "bytes": own.bytes as u64, "evicted_keys": own.evicted_keys as u64, "state": own.state,

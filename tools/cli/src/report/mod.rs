@@ -7,6 +7,7 @@ mod gather;
 mod headlines;
 mod html;
 mod json;
+mod no_module;
 mod risks;
 mod tables;
 mod terminal;
@@ -33,11 +34,24 @@ pub struct Options {
     /// Give the whole names of the largest keys, though they may hold secrets
     #[arg(long)]
     show_keys: bool,
+    /// Without the module, the keys to read, or "all" [default: as many as the large families need, for up to 10 seconds]
+    #[arg(long, value_name = "N", value_parser = keys_or_all)]
+    samples: Option<f64>,
     #[command(flatten)]
     choices: Choices,
 }
 
-pub fn run(deployment: &mut Deployment, options: &Options, output: &mut Output) -> Result<()> {
+fn keys_or_all(text: &str) -> Result<f64> {
+    let keys = text.parse::<std::num::NonZeroU64>().ok().map(|keys| keys.get() as f64);
+    keys.or(text.eq_ignore_ascii_case("all").then_some(f64::INFINITY))
+        .context("it takes a number of keys, or all")
+}
+
+fn by_module(
+    deployment: &mut Deployment,
+    options: &Options,
+    output: &mut Output,
+) -> Result<Document> {
     let found = Gathered::from(deployment.primaries()?)?;
     let advice = verdict::advise(deployment, &found, &options.choices)?;
     let risks = Risks::of(&found.families, &advice, &mut deployment.nodes[0])?;
@@ -47,7 +61,14 @@ pub fn run(deployment: &mut Deployment, options: &Options, output: &mut Output) 
         check::examine(deployment, if is_evicting { check::QUICK_SCANNED_KEYS } else { 0 });
     findings.record(output);
     json::record((&found, &advice, &risks), options.show_keys, output);
-    let document = Document::new(deployment, (&found, &advice, &risks), findings.problems, options);
+    Ok(Document::new(deployment, (&found, &advice, &risks), findings.problems, options))
+}
+
+pub fn run(deployment: &mut Deployment, options: &Options, output: &mut Output) -> Result<()> {
+    let document = match deployment.primaries()?.iter().all(Node::has_module) {
+        true => by_module(deployment, options, output)?,
+        false => no_module::document(deployment, options, output)?,
+    };
     output.say(&terminal::render(&document))?;
     if let Some(path) = &options.html {
         std::fs::write(path, html::render(&document))

@@ -22,7 +22,7 @@ pub struct Table {
     pub otherwise: String,
 }
 
-fn table(
+pub fn table(
     title: &'static str,
     header: &'static [&'static str],
     rows: impl Iterator<Item = Vec<String>>,
@@ -31,7 +31,7 @@ fn table(
     Table { title, header, name_columns: 1, rows: rows.collect(), otherwise: otherwise.into() }
 }
 
-fn share(part: f64, whole: f64) -> String {
+pub fn share(part: f64, whole: f64) -> String {
     if whole > 0.0 { percent(part / whole) } else { "-".into() }
 }
 

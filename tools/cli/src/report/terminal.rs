@@ -49,6 +49,7 @@ pub fn render(document: &Document) -> String {
     let tables = document.risks.iter().chain(points).chain(&document.tables);
     sections.extend(tables.map(|own| (own.title, table(own))));
     sections.push(("Config lines for each node", document.config_lines.clone()));
+    sections.push(("What the module would add", document.module_adds.clone()));
     let section = |(title, lines): (&str, Vec<String>)| {
         lines.iter().fold(title.to_string(), |text, line| format!("{text}\n  {}", line.trim_end()))
     };

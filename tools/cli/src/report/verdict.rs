@@ -37,6 +37,7 @@ pub enum Verdict {
     NothingToGain,
     NeedsMoreTraffic,
     NeedsADecision,
+    NoModule,
 }
 
 impl Verdict {
@@ -47,6 +48,7 @@ impl Verdict {
             Self::NothingToGain => ("nothing_to_gain", "Nothing to gain"),
             Self::NeedsMoreTraffic => ("needs_more_traffic", "Needs more traffic"),
             Self::NeedsADecision => ("needs_a_decision", "Needs a decision"),
+            Self::NoModule => ("no_module", "No module"),
         }
     }
 }
