@@ -10,19 +10,28 @@ use redis::{
 };
 
 use crate::node::Node;
+use crate::target::Target;
 use crate::text::shell_word;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, clap::Args)]
+#[command(next_help_heading = "Connection")]
 pub struct Access {
-    /// Any node or Sentinel: redis://[user:password@]host[:port][/db], rediss://... or unix://path
-    url: String,
+    #[command(flatten)]
+    pub target: Target,
     /// The ACL user, if the URL names none
     #[arg(long)]
     user: Option<String>,
     /// The password, if the URL has none
-    #[arg(long, env = "REDISCLI_AUTH", hide_env_values = true, allow_hyphen_values = true)]
+    #[arg(
+        short = 'a',
+        long,
+        alias = "pass",
+        env = "REDISCLI_AUTH",
+        hide_env_values = true,
+        allow_hyphen_values = true
+    )]
     password: Option<String>,
     /// The name of the primary, if a Sentinel watches several
     #[arg(long, value_name = "NAME")]
@@ -45,14 +54,33 @@ pub struct Access {
     /// Accept any server certificate
     #[arg(long)]
     insecure: bool,
+    /// redis-cli's, which scripts often give with -a
+    #[arg(long, hide = true)]
+    no_auth_warning: bool,
 }
+
+/// The server was reached, but did not let this user in.
+#[derive(Debug)]
+pub struct LoginRefused(&'static str);
+
+impl std::fmt::Display for LoginRefused {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(self.0)
+    }
+}
+
+impl std::error::Error for LoginRefused {}
 
 impl Access {
     /// No error repeats any part of the URL, which may hold a password.
     fn seed(&self) -> Result<ConnectionInfo> {
-        let refused =
-            |_| anyhow!("the URL must be redis://host:port, rediss://host:port or unix://path");
-        let (scheme, rest) = self.url.split_once("://").unwrap_or_default();
+        let refused = |_| {
+            anyhow!(
+                "the server must be host:port, a socket's path, or a URL such as redis://host:port or rediss://host:port"
+            )
+        };
+        let url = self.target.url()?;
+        let (scheme, rest) = url.split_once("://").unwrap_or_default();
         // The start of such a password would be taken for the host, and looked up and printed.
         let is_ambiguous =
             rest.rsplit_once('@').is_some_and(|(login, _)| login.contains(['/', '?', '#']));
@@ -60,15 +88,24 @@ impl Access {
             !is_ambiguous || scheme.to_lowercase().contains("unix"),
             "in a URL's password, write / as %2F, ? as %3F and # as %23, or use --password"
         );
-        self.url.as_str().into_connection_info().map_err(refused)
+        url.as_str().into_connection_info().map_err(refused)
     }
 
     pub fn seed_address(&self) -> Result<ConnectionAddr> {
-        Ok(self.seed()?.addr().clone())
+        Ok(match self.seed()?.addr().clone() {
+            ConnectionAddr::Tcp(host, port) if self.target.tls => {
+                ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None }
+            }
+            ConnectionAddr::Unix(_) if self.target.tls => {
+                bail!("--tls needs a host, and not a socket")
+            }
+            address => address,
+        })
     }
 
     pub fn db(&self) -> Result<u32> {
-        self.seed()?.redis_settings().db().try_into().context("the URL's database is out of range")
+        let in_url = self.seed()?.redis_settings().db().try_into();
+        self.target.db.map_or(in_url, Ok).context("the URL's database is out of range")
     }
 
     /// Another node is reached as the first one was, with TLS or without.
@@ -140,13 +177,13 @@ impl Access {
             match as_sentinel {
                 Ok(()) if node.mode() == "sentinel" => {}
                 _ if cause.to_string().starts_with("NOAUTH") => {
-                    bail!("it needs a password (NOAUTH)")
+                    bail!(LoginRefused("it needs a password (NOAUTH)"))
                 }
                 _ => return Err(cause),
             }
         }
-        if self.db()? > 0 && node.mode() != "sentinel" {
-            node.ask(&["SELECT", &self.db()?.to_string()])?;
+        if node.mode() != "sentinel" {
+            node.select(self.db()?)?;
         }
         Ok(node)
     }
@@ -168,7 +205,7 @@ impl Access {
         };
         client
             .get_connection_with_timeout(CONNECT_TIMEOUT)
-            .map_err(|error| anyhow!("cannot reach it: {error}"))
+            .map_err(|error| anyhow!("no connection: {error}"))
     }
 
     fn certificates(&self) -> Result<TlsCertificates> {
@@ -190,7 +227,7 @@ fn log_in(node: &mut Node, user: Option<&str>, password: Option<&str>) -> Result
     let Some(password) = password.or(user.map(|_| "")) else { return Ok(()) };
     match node.ask(&Vec::from_iter(["AUTH"].into_iter().chain(user).chain([password]))) {
         // The server's own words can repeat the password.
-        Err(_) if node.is_connected() => bail!("it refused the user or the password"),
+        Err(_) if node.is_connected() => bail!(LoginRefused("it refused the user or the password")),
         outcome => outcome.map(drop),
     }
 }

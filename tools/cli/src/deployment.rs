@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::access::Access;
+use crate::access::{Access, LoginRefused};
 use crate::node::{Node, Reply, part};
 use crate::text::readable;
 
@@ -25,6 +25,7 @@ pub struct Deployment {
 
 pub struct Unreachable {
     pub address: String,
+    /// What went wrong, in words that follow the address.
     pub cause: String,
     pub is_primary: bool,
 }
@@ -40,6 +41,12 @@ impl Lead {
     fn new(host: &str, port: &str, is_primary: bool) -> Self {
         Self { host: readable(host.as_bytes()), port: port.parse().unwrap_or(0), is_primary }
     }
+}
+
+fn failure(error: &anyhow::Error) -> String {
+    let kind =
+        if error.is::<LoginRefused>() { "did not let the tool in" } else { "cannot be reached" };
+    format!("{kind}: {error:#}")
 }
 
 fn sentinel_leads(sentinel: &mut Node, wanted: Option<&str>) -> Result<Vec<Lead>> {
@@ -121,7 +128,9 @@ impl Deployment {
                     .map(|thread| thread.join().expect("opening a node does not panic"))
                     .collect()
             });
-            let is_same = |a: &Node, b: &Node| a.info.text("run_id") == b.info.text("run_id");
+            let is_same = |a: &Node, b: &Node| {
+                a.info.0.get("run_id").is_some_and(|id| id == b.info.text("run_id"))
+            };
             for ((lead, address), node) in wave.iter().zip(opened) {
                 match node {
                     Ok(node) if self.nodes.iter().any(|known| is_same(known, &node)) => {}
@@ -136,7 +145,7 @@ impl Deployment {
                     }
                     Err(error) => self.unreachable.push(Unreachable {
                         address: address.to_string(),
-                        cause: format!("{error:#}"),
+                        cause: failure(&error),
                         is_primary: lead.is_primary,
                     }),
                 }
@@ -159,7 +168,7 @@ impl Deployment {
         if let Some(Unreachable { address, cause, .. }) =
             self.unreachable.iter().find(|node| node.is_primary)
         {
-            bail!("cannot reach the primary {address}: {cause}");
+            bail!("the primary {address} {cause}");
         }
         let count = self.nodes.partition_point(Node::is_primary);
         ensure!(count > 0, "no node is a primary");

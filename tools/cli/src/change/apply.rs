@@ -1,15 +1,20 @@
 //! `apply`: one change on every node.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use approx_evict::syntax::{Settings, parse_budget, typed_bytes};
+use approx_evict::scope::Glob;
+use approx_evict::syntax::{Settings, parse_budget, quoted, typed_bytes};
+use serde_json::json;
 
 use super::{Mode, Step, carry_out, resize};
 use crate::access::Access;
 use crate::deployment::Deployment;
-use crate::node::Node;
+use crate::node::{NOT_LOADED, Node};
 use crate::output::Output;
+use crate::text::readable;
 
-const ACCEPTED: &str = "apply takes BUDGET SET|DEL ..., PROTECT ADD|DEL pattern, or approx.NAME, maxmemory or maxmemory-policy, each with a value";
+const ACCEPTED: &str = "apply takes BUDGET SET|DEL ..., PROTECT ADD|DEL pattern ..., or approx.NAME, maxmemory or maxmemory-policy, each with a value";
 
 #[derive(Default)]
 struct Configs {
@@ -19,12 +24,13 @@ struct Configs {
 }
 
 enum Change {
-    Edit(Step),
+    Edits(Vec<Step>),
     Configs(Configs),
 }
 
 /// A change that is plainly wrong is refused before any node sees it.
 fn parse(words: &[Vec<u8>]) -> Result<Change> {
+    ensure!(!words.is_empty(), ACCEPTED);
     let words: Vec<_> = words.iter().map(Vec::as_slice).collect();
     let upper: Vec<_> = words.iter().take(2).map(|word| word.to_ascii_uppercase()).collect();
     let name = upper[0].strip_prefix(b"APPROX.").unwrap_or(&upper[0]);
@@ -33,14 +39,23 @@ fn parse(words: &[Vec<u8>]) -> Result<Change> {
             parse_budget(&words[2..], 0).map_err(|cause| anyhow!(cause))?;
             ("APPROX.BUDGET", "")
         }
-        (b"BUDGET", Some(b"DEL"), 3) => ("APPROX.BUDGET", "it has no such budget"),
-        (b"PROTECT", Some(b"ADD"), 3) => ("APPROX.PROTECT", "it already protects that pattern"),
-        (b"PROTECT", Some(b"DEL"), 3) => ("APPROX.PROTECT", "it does not protect that pattern"),
+        (b"BUDGET", Some(b"DEL"), 3..) => ("APPROX.BUDGET", "it has no such budget"),
+        (b"PROTECT", Some(b"ADD"), 3..) => ("APPROX.PROTECT", "it already protects that pattern"),
+        (b"PROTECT", Some(b"DEL"), 3..) => ("APPROX.PROTECT", "it does not protect that pattern"),
         (b"CONFIG", Some(b"SET"), 4..) => return parse_configs(&words[2..]).map(Change::Configs),
         _ => return parse_configs(&words).map(Change::Configs),
     };
-    let words = [command.as_bytes()].into_iter().chain(words[1..].iter().copied());
-    Ok(Change::Edit(Step::Edit(words.map(Vec::from).collect(), otherwise)))
+    if name == b"PROTECT" {
+        words[2..].iter().try_for_each(|pattern| Glob::new(pattern).map(drop))?;
+    }
+    let edit = |arguments: &[&[u8]]| {
+        let words = [&[command.as_bytes(), words[1]], arguments].concat();
+        Step::Edit(words.into_iter().map(Vec::from).collect(), otherwise)
+    };
+    // Only BUDGET SET has several words for one thing.
+    Ok(Change::Edits(
+        words[2..].chunks(if upper[1] == b"SET" { words.len() } else { 1 }).map(edit).collect(),
+    ))
 }
 
 fn parse_configs(words: &[&[u8]]) -> Result<Configs> {
@@ -128,11 +143,37 @@ impl Configs {
     }
 }
 
+fn show_present_values(
+    deployment: &mut Deployment,
+    steps: &[Step],
+    output: &mut Output,
+) -> Result<()> {
+    let names = BTreeSet::from_iter(steps.iter().flat_map(Step::names));
+    for node in &mut deployment.nodes {
+        ensure!(
+            node.has_module(),
+            "on {} {NOT_LOADED}, so the change would fail there",
+            node.address
+        );
+        for name in &names {
+            let value =
+                node.must(&["CONFIG", "GET", name])?.items().nth(1).map(|value| value.bytes());
+            let value = value.with_context(|| format!("{} has no setting {name}", node.address))?;
+            output.say(&format!("{} now has {name} {}", node.address, quoted(&value)))?;
+            output.add(
+                "present",
+                json!({"address": node.address, "name": name, "value": readable(&value)}),
+            );
+        }
+    }
+    Ok(())
+}
+
 pub fn run(access: &Access, words: &[Vec<u8>], mode: Mode, output: &mut Output) -> Result<()> {
     let change = parse(words)?;
     let mut deployment = Deployment::find(access)?;
     let steps = match change {
-        Change::Edit(step) => vec![step],
+        Change::Edits(steps) => steps,
         Change::Configs(configs) => {
             let primaries = deployment.nodes.partition_point(Node::is_primary);
             configs.steps(&mut deployment.nodes[..primaries])?
@@ -141,6 +182,7 @@ pub fn run(access: &Access, words: &[Vec<u8>], mode: Mode, output: &mut Output) 
     if mode == Mode::Preview {
         output.say(&format!("On every node ({}):", deployment.describe()))?;
         steps.iter().try_for_each(|step| output.say(&format!("  {}", step.describe())))?;
+        show_present_values(&mut deployment, &steps, output)?;
     }
     let unsaved = carry_out(&mut deployment, &steps, mode, output)?;
     ensure!(

@@ -93,17 +93,18 @@ fn take_steps(node: &mut Node, steps: &[Step]) -> Result<Option<&'static str>, S
     if !node.has_module() {
         return Err(format!("not changed: {NOT_LOADED}"));
     }
-    let mut unchanged = None;
+    let mut whys = Vec::new();
     for (at, step) in steps.iter().enumerate() {
-        unchanged = step.take(node).map_err(|cause| match at {
+        let why = step.take(node).map_err(|cause| match at {
             _ if !node.is_connected() => format!("perhaps changed, and not saved: {cause:#}"),
             0 => format!("not changed: {cause:#}"),
             _ => {
                 format!("changed in part, and not saved. \"{}\" failed: {cause:#}", step.describe())
             }
         })?;
+        whys.push(why);
     }
-    Ok(unchanged)
+    Ok(whys.into_iter().reduce(Option::and).flatten())
 }
 
 /// Fails if any node did. Returns the nodes on which a restart would undo the change.
@@ -148,7 +149,7 @@ pub fn carry_out(
     }
     for node in unreachable.iter() {
         failed.push(node.address.clone());
-        let outcome = format!("not changed: cannot be reached: {}", node.cause);
+        let outcome = format!("not changed: it {}", node.cause);
         output.say(&format!("{}: {outcome}", node.address))?;
         output.add(
             "nodes",

@@ -126,7 +126,7 @@ pub fn examine(deployment: &mut Deployment, scanned_keys: u64) -> Findings {
     let (arguments, mut search, mut configs) =
         (&deployment.arguments, Search::default(), Vec::new());
     let unreachable = deployment.unreachable.iter().map(|node| {
-        let what = format!("{} cannot be reached: {}", node.address, node.cause);
+        let what = format!("{} {}", node.address, node.cause);
         Problem::new(
             what,
             "Start it, or let this user in, and check again. Until then its settings are unknown.",

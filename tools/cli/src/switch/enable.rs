@@ -234,7 +234,7 @@ fn needed_settings(
 /// A node that is left out would evict wrongly, or not at all, once it is promoted.
 fn require_every_node(deployment: &Deployment) -> Result<()> {
     if let Some(node) = deployment.unreachable.first() {
-        bail!("{} cannot be reached, so nothing was changed: {}", node.address, node.cause);
+        bail!("{} {}. Nothing was changed", node.address, node.cause);
     }
     match deployment.nodes.iter().find(|node| !node.has_module()) {
         Some(node) => bail!("on {} {NOT_LOADED}, so nothing was changed", node.address),

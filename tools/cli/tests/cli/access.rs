@@ -87,7 +87,8 @@ fn every_node_is_reached_over_tls() {
         tool(&format!("{} --insecure PROTECT ADD {scheme}", apply.replace("rediss", scheme)))
             .unwrap();
     }
-    assert_eq!(replica.client().config("approx.protect"), "a b valkeys REDISS");
+    tool(&format!("{} --tls --cacert {ca} PROTECT ADD c", apply.replace("rediss://", ""))).unwrap();
+    assert_eq!(replica.client().config("approx.protect"), "a b valkeys REDISS c");
 }
 
 #[test]
