@@ -8,7 +8,7 @@ mod topology;
 pub use client::{Client, Reply, Words};
 pub use plant::{Planted, Sizing, ValueType, log_normal, lru_precision, plan, plant, restore};
 pub use server::{Flavor, Launch, Server, free_port, module_path, project_root, use_module};
-pub use topology::{SLOTS, cluster, replica_of, sentinel, wait_for_sync};
+pub use topology::{SLOTS, cluster, cluster_of, replica_of, sentinel, wait_for_sync};
 
 use std::time::{Duration, Instant};
 

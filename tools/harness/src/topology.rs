@@ -22,8 +22,11 @@ pub const SLOTS: [(u64, u64); 3] = [(0, 5460), (5461, 10_922), (10_923, 16_383)]
 
 /// The last node is a replica of the first.
 pub fn cluster(flavor: Flavor, config: &str) -> (Vec<Server>, Vec<Client>) {
-    let launch =
-        Launch::new(flavor).tcp().config("cluster-enabled yes\nappendonly yes").config(config);
+    cluster_of(Launch::new(flavor).config("appendonly yes").config(config))
+}
+
+pub fn cluster_of(launch: Launch) -> (Vec<Server>, Vec<Client>) {
+    let launch = launch.tcp().config("cluster-enabled yes");
     let nodes: Vec<_> = (0..4).map(|_| launch.start()).collect();
     let mut clients: Vec<_> = nodes.iter().map(Server::client).collect();
     for (at, client) in clients.iter_mut().enumerate() {

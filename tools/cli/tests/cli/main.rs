@@ -4,6 +4,8 @@ mod access;
 mod changes;
 mod deployments;
 mod findings;
+mod habits;
+mod no_module;
 mod switching;
 mod traces;
 mod traffic;
