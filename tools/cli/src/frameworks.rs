@@ -118,7 +118,7 @@ pub fn recognise(name: &[u8]) -> Option<(&'static str, Vec<Vec<u8>>)> {
 
 /// What a key is, if it must stay though it matches these patterns. It may go only if one of them names
 /// its kind, as `session:*` does and `s*` does not.
-pub fn spared_kind<'a>(
+pub fn kept_kind<'a>(
     name: &[u8],
     mut matching: impl Iterator<Item = &'a Glob>,
 ) -> Option<&'static str> {
@@ -250,11 +250,10 @@ mod tests {
                 &format!("a_cache:{}", "?".repeat(40)),
             ),
         ] {
-            let kind =
-                |pattern: &str| spared_kind(name.as_bytes(), glob(pattern.as_bytes()).iter());
+            let kind = |pattern: &str| kept_kind(name.as_bytes(), glob(pattern.as_bytes()).iter());
             assert!(kind(too_wide).is_some() && kind(naming).is_none(), "{name}");
         }
-        assert_eq!(spared_kind(b"page:1", [].iter()), None);
+        assert_eq!(kept_kind(b"page:1", [].iter()), None);
     }
 
     #[test]

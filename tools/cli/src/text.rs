@@ -42,6 +42,10 @@ pub fn count(count: f64) -> String {
     groups.join(",")
 }
 
+pub fn keys(keys: f64) -> String {
+    format!("{} key{}", count(keys), if keys.round() == 1.0 { "" } else { "s" })
+}
+
 pub fn percent(share: f64) -> String {
     format!("{:.*}%", if share < 0.01 && share > 0.0 { 2 } else { 1 }, share * 100.0)
 }

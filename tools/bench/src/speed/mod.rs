@@ -6,6 +6,7 @@ mod mass;
 mod scale;
 mod settling;
 mod throughput;
+mod tool;
 
 pub use instructions::Counter;
 
@@ -34,6 +35,10 @@ pub enum Part {
     Settling,
     /// One million keys against ten million; needs 3 GB
     Scale,
+    /// The tool on a million keys with no module, beside redis-cli --memkeys
+    Tool,
+    /// Its memory on one million keys and on ten million; needs 2 GB
+    ToolScale,
 }
 
 pub struct Bench<'a> {
@@ -56,6 +61,8 @@ impl<'a> Bench<'a> {
             Part::Mass => mass::half_of_a_million(self),
             Part::Settling => settling::flooded_budgets(self),
             Part::Scale => scale::one_to_ten_million(self),
+            Part::Tool => tool::without_the_module(self),
+            Part::ToolScale => tool::memory_at_scale(self),
         }
     }
 

@@ -18,7 +18,7 @@ use super::summary::{Amounts, ONLY_A_PREVIEW, show_part, show_plan};
 use crate::keyspace::{Abilities, Progress, Reader, Sizes};
 use crate::node::Node;
 use crate::output::Output;
-use crate::text::{bytes, count};
+use crate::text::{self, bytes};
 
 /// Of the goal: a shortfall that needs no further round, and a bucket that needs no splitting.
 const TOLERANCE: f64 = 0.01;
@@ -121,19 +121,19 @@ fn plan(scan: &mut Scan<'_>, goal: PurgeGoal, applies: bool) -> Result<(Cutoff, 
 }
 
 fn show_what_stays(scan: &Scan<'_>, output: &mut Output) -> Result<()> {
-    let mut spared = BTreeMap::<_, f64>::new();
-    for (kind, keys) in scan.primaries.iter().flat_map(|own| &own.found.spared) {
-        *spared.entry(*kind).or_default() += keys;
+    let mut kept = BTreeMap::<_, f64>::new();
+    for (kind, keys) in scan.primaries.iter().flat_map(|own| &own.found.kept) {
+        *kept.entry(*kind).or_default() += keys;
     }
     output.set(
-        "spared",
+        "kept",
         serde_json::Map::from_iter(
-            spared.iter().map(|(kind, keys)| (kind.to_string(), (keys.round() as u64).into())),
+            kept.iter().map(|(kind, keys)| (kind.to_string(), (keys.round() as u64).into())),
         ),
     );
-    for (kind, keys) in spared {
+    for (kind, keys) in kept {
         let advice = if kind == "protected" { "" } else { " To take them, name them in a MATCH." };
-        output.say(&format!("Spared: {kind}, {} keys.{advice}", count(keys)))?;
+        output.say(&format!("Kept: {kind}, {}.{advice}", text::keys(keys)))?;
     }
     let undated: f64 = scan.primaries.iter().map(|own| own.found.undated_keys).sum();
     let why = match scan.primaries.iter().any(|own| own.has_lfu_leftovers) {
@@ -142,8 +142,8 @@ fn show_what_stays(scan: &Scan<'_>, output: &mut Output) -> Result<()> {
     };
     if undated > 0.0 {
         output.warn(&format!(
-            "{} keys stay because their age is not known: {why}.",
-            count(undated)
+            "the age of {} is not known, so they stay: {why}.",
+            text::keys(undated)
         ))?;
     }
     Ok(())
@@ -158,7 +158,7 @@ fn show_skipped(scan: &Scan<'_>, output: &mut Output) -> Result<()> {
 }
 
 fn warn_of_shortfall(left: f64, weight: Weight, output: &mut Output) -> Result<()> {
-    let short = if weight == Weight::Keys { format!("{} keys", count(left)) } else { bytes(left) };
+    let short = if weight == Weight::Keys { text::keys(left) } else { bytes(left) };
     output.warn(&format!(
         "that is {short} short of the goal. The other keys have no known age, or were used after the last full second before the run."
     ))

@@ -17,19 +17,19 @@ use crate::node::Node;
 /// What the last survey of a primary found.
 pub struct Found {
     pub profile: Profile,
-    /// All in scope that is not spared, whatever its age.
+    /// All in scope that is not kept, whatever its age.
     pub scope: Amounts,
     pub sampled_keys: f64,
     /// The keys that stay for their names, by what they are.
-    pub spared: BTreeMap<&'static str, f64>,
+    pub kept: BTreeMap<&'static str, f64>,
     pub undated_keys: f64,
     pub lfu: LfuEvidence,
 }
 
 impl Found {
     pub fn new(origin: i64) -> Self {
-        let (scope, sampled_keys, spared, undated_keys, lfu) = Default::default();
-        Self { profile: Profile::new(origin), scope, sampled_keys, spared, undated_keys, lfu }
+        let (scope, sampled_keys, kept, undated_keys, lfu) = Default::default();
+        Self { profile: Profile::new(origin), scope, sampled_keys, kept, undated_keys, lfu }
     }
 }
 
@@ -100,8 +100,8 @@ impl<'a> Scan<'a> {
             (own.found, own.reader.skipped) = (Found::new(origin), Default::default());
             walk.run(node, |node, mut names, weight| {
                 names.retain(|name| match selection.standing(name) {
-                    Standing::Spared(kind) => {
-                        *own.found.spared.entry(kind).or_default() += weight;
+                    Standing::Kept(kind) => {
+                        *own.found.kept.entry(kind).or_default() += weight;
                         false
                     }
                     standing => matches!(standing, Standing::Evictable),

@@ -5,7 +5,7 @@ use approx_evict::sketch::Weight;
 use serde_json::json;
 
 use crate::output::Output;
-use crate::text::{bytes, count, duration};
+use crate::text::{bytes, count, duration, keys};
 
 #[derive(Clone, Copy, Default, Debug, PartialEq)]
 pub struct Amounts {
@@ -34,8 +34,8 @@ impl Amounts {
 
     pub fn describe(self) -> String {
         match self.known_bytes() {
-            Some(_) => format!("{} in {} keys", bytes(self.bytes), count(self.keys)),
-            None => format!("{} keys", count(self.keys)),
+            Some(_) => format!("{} in {}", bytes(self.bytes), keys(self.keys)),
+            None => keys(self.keys),
         }
     }
 }

@@ -16,7 +16,7 @@ const STRING_OVERHEAD: u64 = 56;
 /// one idle time. It has this reference count.
 const SHARED_REFCOUNT: i64 = i32::MAX as i64;
 /// A round trip is halved when the server takes longer than this over it, and otherwise grows.
-const SLOW_TRIP: Duration = Duration::from_micros(600);
+const SLOW_TRIP: Duration = Duration::from_micros(400);
 const KEYS_PER_TRIP: std::ops::RangeInclusive<usize> = 8..=512;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -12,8 +12,8 @@ use redis::Value;
 use super::Progress;
 use crate::node::{Node, part};
 
-/// About a quarter of a millisecond of the server's time.
-const NAMES_PER_SCAN: &[u8] = b"500";
+/// About 0.3 ms of a large server's time.
+const NAMES_PER_SCAN: &[u8] = b"250";
 /// A database of up to this many keys is read whole. A few queues often have one to themselves.
 const LEAST_KEYS: f64 = 10_000.0;
 

@@ -67,10 +67,9 @@ fn what_the_module_adds(primaries: &[Node], sample: &Sample) -> Vec<String> {
     let exposed: Vec<_> = exposed.map(|(kind, _)| *kind).collect();
     let protection = match exposed.is_empty() {
         true => "Patterns of keys that are never evicted, with or without a TTL.".into(),
-        false => format!(
-            "Protection for the {}, which the server's policy can evict.",
-            exposed.join(", the ")
-        ),
+        false => {
+            format!("Protection for keys that the server can evict now: {}.", exposed.join(", "))
+        }
     };
     let misses = match total(primaries, "evicted_keys") > 0.0 {
         true => {

@@ -44,7 +44,9 @@ pub fn families(sample: &Sample) -> Table {
             or_dash(interval),
             count(own.figures.keys),
             share(own.figures.volatile_keys, own.figures.keys),
-            or_dash(idle.map(|(median, _)| duration(median))),
+            or_dash(
+                idle.map(|(ms, _)| if ms < 60_000.0 { "under 1 min".into() } else { duration(ms) }),
+            ),
             or_dash(idle.map(|(_, over_a_day)| share(over_a_day, 1.0))),
         ]
     });

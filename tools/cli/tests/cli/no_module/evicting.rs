@@ -151,7 +151,7 @@ fn protected_keys_queues_and_sessions_stay_unless_named() {
     let (left, printed) = left_after("--protect cart:*");
     assert_has(
         &printed,
-        &["Spared: protected, 20 keys", "Spared: sessions, 20 keys", "Sidekiq queues"],
+        &["Kept: protected, 20 keys", "Kept: sessions, 20 keys", "Sidekiq queues"],
     );
     assert_eq!(left, 60);
     assert_eq!(left_after("MATCH session:*").0, 40);
