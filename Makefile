@@ -1,6 +1,7 @@
 PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib
 BINDIR ?= $(PREFIX)/bin
+DATADIR ?= $(PREFIX)/share
 INCLUDEDIR ?= $(PREFIX)/include
 # MODULE=no installs a shared library without the Redis module, and needs no libclang.
 MODULE ?= yes
@@ -97,6 +98,7 @@ bench-misses:
 bench-speed:
 	@scripts/setup.sh demo
 	$(CARGO) build --release
+	$(CARGO) build --release -p approx-evict-cli
 	$(BENCH) speed
 	$(CC) -O2 -Wall -Wextra -Werror -Iinclude benches/c_api.c -Ltarget/release -lapprox_evict -pthread \
 		-o target/bench/c-api
@@ -144,6 +146,7 @@ install: all
 # `dist` gives it other files to copy than those of `all`.
 copy-files:
 	$(if $(filter yes,$(TOOL)),install -D -m 755 $(PROGRAM) '$(DESTDIR)$(BINDIR)/approx-evict')
+	$(if $(filter yes,$(TOOL)),scripts/install-help.sh $(PROGRAM) '$(DESTDIR)$(DATADIR)')
 	install -d '$(DESTDIR)$(INCLUDEDIR)' '$(DESTDIR)$(LIBDIR)/pkgconfig' '$(DESTDIR)$(LIBDIR)/cmake/approx-evict'
 	install -m 644 include/approx_evict.h include/approx_evict.hpp '$(DESTDIR)$(INCLUDEDIR)'
 	install -m 644 $(STATIC) '$(DESTDIR)$(LIBDIR)'
@@ -157,7 +160,7 @@ copy-files:
 dist: portable $(STATIC)
 	rm -rf target/dist/$(DIST)
 	$(MAKE) copy-files TOOL=yes SHARED=$(PORTABLE)/libapprox_evict.so PROGRAM=$(PORTABLE)/approx-evict \
-		DESTDIR=target/dist BINDIR=/$(DIST)/bin LIBDIR=/$(DIST)/lib INCLUDEDIR=/$(DIST)/include
+		DESTDIR=target/dist BINDIR=/$(DIST)/bin DATADIR=/$(DIST)/share LIBDIR=/$(DIST)/lib INCLUDEDIR=/$(DIST)/include
 	scripts/copy-manual.sh target/dist/$(DIST)
 	cp scripts/cluster-evict.sh target/dist/$(DIST)
 	tar -C target/dist --owner=0 --group=0 -czf target/dist/$(DIST).tar.gz $(DIST)

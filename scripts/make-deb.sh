@@ -13,6 +13,10 @@ install -D -m 755 "$built/approx-evict" "$tree/usr/bin/approx-evict"
 # The server refuses a module that is not executable, and Debian's unit one outside /usr/lib.
 install -D -m 755 "$built/libapprox_evict.so" "$tree/usr/lib/redis/modules/approx_evict.so"
 install -D -m 644 -t "$tree/usr/share/approx-evict" monitoring/*
+scripts/install-help.sh "$built/approx-evict" "$tree/usr/share"
+gzip -9n "$tree"/usr/share/man/man1/*
+# Debian's zsh does not look in site-functions.
+mv "$tree/usr/share/zsh/site-functions" "$tree/usr/share/zsh/vendor-completions"
 scripts/copy-manual.sh "$tree/usr/share/doc/approx-evict"
 cat LICENSE-MIT LICENSE-APACHE >"$tree/usr/share/doc/approx-evict/copyright"
 

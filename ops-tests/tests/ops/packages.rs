@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use approx_harness::{Flavor, Launch, project_root};
+use approx_harness::{Flavor, Launch, Sizing, ValueType, plan, project_root, restore};
 use c_tests::{STRICT, copy_into, git_copy, run, unpack};
 
 use crate::{browse, built, from_debian, unpack_deb};
@@ -21,6 +21,13 @@ fn the_tool_works(tool: &Path, here: &Path) {
         run(command().arg("report").arg(format!("unix://{}", server.path("socket").display())))
             .contains("page:*:*")
     );
+
+    let bare = Launch::bare(Flavor::Valkey9.binary()).config("rename-command CONFIG \"\"").start();
+    restore(&mut bare.client(), &plan("page:", 1000, Sizing::Independent, &[ValueType::String], 1));
+    assert!(run(command().arg("report").arg(bare.path("socket"))).contains("page:*"));
+    run(command().arg("evict").arg(bare.path("socket")).args(["KEYS", "300", "--apply"]));
+    assert!((700..=703).contains(&bare.client().run("DBSIZE").int()));
+
     fs::write(here.join("trace.csv"), "key,size\na,10\nb,20\na,10\n").unwrap();
     assert!(run(command().args(["simulate", "--sizes", "100", "trace.csv"])).contains("0.6667"));
     assert!(here.join("approx-results/simulate.svg").exists());
@@ -45,6 +52,13 @@ fn the_module_holds_a_limit_and_survives_a_panic(module: &Path) {
             assert!(faulty.client().refusal("APPROX.SIZE").contains("internal error"));
         }
     }
+}
+
+fn the_help_is_installed(data: &Path, man_page: &str) {
+    assert!(fs::metadata(data.join("man/man1").join(man_page)).unwrap().len() > 500);
+    let complete = "source $0; COMP_WORDS=(approx-evict evi); COMP_CWORD=1; _approx__evict approx-evict evi approx-evict; echo $COMPREPLY";
+    let script = data.join("bash-completion/completions/approx-evict");
+    assert_eq!(run(Command::new("bash").args(["-c", complete]).arg(script)), "evict\n");
 }
 
 fn needs_no_glibc_after_2_28(file: &Path) {
@@ -108,6 +122,7 @@ fn from_the_debian_package() {
     the_tool_works(&tool, root);
     the_module_holds_a_limit_and_survives_a_panic(&unpacked);
     every_link_works(&root.join("usr/share/doc/approx-evict"));
+    the_help_is_installed(&root.join("usr/share"), "approx-evict-evict.1.gz");
     let unit = fs::read_to_string(from_debian("lib/systemd/system/redis-server.service")).unwrap();
     let allowed = unit.lines().find_map(|line| line.strip_prefix("ExecPaths=")).unwrap();
     assert!(allowed.split(' ').any(|folder| Path::new(module).starts_with(folder)));
@@ -131,6 +146,7 @@ fn from_the_tarball() {
     needs_no_glibc_after_2_28(&tool);
     needs_no_glibc_after_2_28(&module);
     every_link_works(&prefix);
+    the_help_is_installed(&prefix.join("share"), "approx-evict.1");
 }
 
 #[test]
