@@ -1,6 +1,7 @@
 //! `make test-ops` builds the packages and fetches the programs that these tests run.
 
 mod browser;
+mod container;
 mod monitoring;
 mod packages;
 
