@@ -24,6 +24,17 @@ fn the_evictor() {
 }
 
 #[test]
+fn the_manuals_program_prints_what_the_page_says() {
+    let (page, folder) = (include_str!("../../docs/c-api.md"), tempfile::tempdir().unwrap());
+    let (source, rest) = page.split_once("```c\n").unwrap().1.split_once("```").unwrap();
+    let path = folder.path().join("main.c");
+    fs::write(&path, source).unwrap();
+    let printed = Program::build(path.to_str().unwrap(), Language::C99, Linkage::Dynamic, &[])
+        .run_under_valgrind();
+    assert!(rest.contains(&format!("It prints `{}`", printed.trim_end())), "{printed}");
+}
+
+#[test]
 fn the_parts() {
     in_every_way("parts.c");
 }
