@@ -1,11 +1,12 @@
-//! Every `redis` and `conf` block of the docs is run.
+//! Every `redis` and `conf` block of the docs is run. The tool's tests run the `console` blocks, which
+//! are those that show a reply.
 
 use std::fs;
 
 use approx_evict::syntax::split_entries;
 use approx_harness::{Flavor, Launch, module_path, project_root};
 
-use crate::support::{plant_strings, start};
+use crate::support::start;
 
 on_every_server!(the_examples_run);
 
@@ -33,10 +34,10 @@ fn blocks(language: &str) -> Vec<String> {
 fn the_examples_run(flavor: Flavor) {
     for block in blocks("redis") {
         let (_server, mut client) = start(flavor, "approx.advisor yes");
-        plant_strings(&mut client, "cache:", 1000);
-        client.run_all(
-            block.lines().map(|line| split_entries(line.as_bytes(), 100).unwrap().concat()),
-        );
+        for line in block.lines() {
+            let reply = client.run(split_entries(line.as_bytes(), 100).unwrap().concat());
+            assert_eq!(reply.text(), "OK", "{line}");
+        }
     }
     for block in blocks("conf") {
         let module = format!("{:?}", module_path());

@@ -5,6 +5,7 @@ mod changes;
 mod deployments;
 mod findings;
 mod habits;
+mod manual;
 mod no_module;
 mod switching;
 mod traces;
