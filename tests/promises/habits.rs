@@ -130,3 +130,15 @@ fn keys_that_a_deploy_has_renamed_make_way_at_once() {
     println!("{own} misses, against {of_lru} under LRU");
     assert!(own < 1.17 * of_lru);
 }
+
+#[test]
+fn a_flood_needs_no_search_after_written_keys_were_read() {
+    let (mut cache, mut rng) = (Cache::new(23_000_000, 1), SmallRng::seed_from_u64(1));
+    (0..10_000).for_each(|key| cache.insert(key, 1000));
+    (0..100_000).for_each(|_| _ = cache.request(rng.random_range(0..10_000), 1000));
+    (0..15_000).for_each(|key| cache.insert(FRESH + key, 1000));
+    let before = cache.evictor.stats().sampled_keys;
+    (15_000..35_000).for_each(|key| cache.insert(FRESH + key, 1000));
+    let samples = cache.evictor.stats().sampled_keys - before;
+    assert!(samples < 10_000, "{samples} samples for 20,000 victims");
+}

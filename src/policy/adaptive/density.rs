@@ -45,11 +45,12 @@ impl Evidence {
 }
 
 /// `unproven` is the recent evidence on keys never reused, at all ages together. `doubt` is a
-/// number of hits that any key may earn, whatever the evidence.
+/// number of hits that any key may earn, whatever the evidence. `age_factors` scale the result.
 pub fn rebuild(
     evidence: &[[Evidence; AGES]; ROWS],
     unproven: Evidence,
     doubt: f32,
+    age_factors: &[f32; AGES],
     density: &mut [[f32; AGES]; ROWS],
 ) {
     let overall = overall_hazards(evidence);
@@ -62,6 +63,8 @@ pub fn rebuild(
         *density = best_densities(&class_hazards(cells, &overall, odds));
         for (bucket, density) in density.iter_mut().enumerate() {
             *density += doubt / (age::start(bucket) + DOUBT_TICKS);
+            // Before the ceiling, so that a flood's keys all rank alike and need no search.
+            *density *= age_factors[bucket];
             *density = if is_reused { *density } else { density.min(ceiling) };
         }
     }

@@ -129,12 +129,8 @@ impl Learner {
         self.usual_class = if waited(WRITTEN) > waited(0) { WRITTEN } else { 0 };
         let fulls = self.experience / self.resident_keys.max(1.0);
         let doubt = FIRST_DOUBT * (-(fulls / DOUBT_HALF_LIFE_FULLS).min(64.0)).exp2();
-        density::rebuild(&self.evidence, self.unproven, doubt, &mut self.density);
-        for row in self.density.iter_mut() {
-            row.iter_mut()
-                .zip(self.silence.factors)
-                .for_each(|(density, factor)| *density *= factor);
-        }
+        let factors = &self.silence.factors;
+        density::rebuild(&self.evidence, self.unproven, doubt, factors, &mut self.density);
     }
 
     pub fn set_resident_keys(&mut self, keys: u64) {
