@@ -98,3 +98,10 @@ fn the_synthetic_clusters_have_their_published_mixes() {
         assert!((share - sets).abs() < 0.005 && trace.has_ttls, "{}: {share}", trace.name);
     }
 }
+
+#[test]
+fn a_trace_that_is_shorter_than_its_ttls_says_so() {
+    // A spreadsheet writes a date as a number of days.
+    let notes = trace("time,key,op,ttl\n45244.25,a,set,30\n45244.75,a,get,\n").notes.concat();
+    assert!(notes.contains("no key expires in the 0.5 seconds"), "{notes}");
+}

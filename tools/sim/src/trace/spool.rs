@@ -219,6 +219,11 @@ impl Builder {
             self.notes.push(
                 "it has TTLs but no times, so no key expires and misses come out too low".into(),
             );
+        } else if has_ttls && !self.unlimited.has_expired_a_key {
+            self.notes.push(format!(
+                "no key expires in the {:.1} seconds that it spans, so misses from TTLs are left out",
+                self.unlimited.now_ms as f64 / 1000.0
+            ));
         }
         if self.len > 1 && !self.is_read_twice {
             self.notes.push(

@@ -23,9 +23,10 @@ pub(super) struct Unlimited {
     expiries: HashMap<u32, u64, FixedState>,
     by_expiry: BTreeSet<(u64, u32)>,
     /// Since the trace's first time.
-    now_ms: u64,
+    pub now_ms: u64,
     pub misses: u64,
     pub has_ttls: bool,
+    pub has_expired_a_key: bool,
 }
 
 impl Unlimited {
@@ -36,6 +37,7 @@ impl Unlimited {
     /// Moves the clock towards `to_ms`. Call it until it gives `None`.
     pub fn advance(&mut self, to_ms: u64) -> Option<Step> {
         if let Some(&(_, key)) = self.by_expiry.first().filter(|(at_ms, _)| *at_ms <= to_ms) {
+            self.has_expired_a_key = true;
             return self.take(key, Operation::Delete, Expiry::Kept);
         }
         let waited_ms = to_ms.checked_sub(self.now_ms).filter(|&ms| ms > 0)?;
