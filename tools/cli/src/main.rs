@@ -69,11 +69,16 @@ fn run(command: Command, output: &mut Output) -> Result<()> {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "approx-evict", &mut script);
-            commands::print(String::from_utf8(script)?.trim_end())
+            let script = String::from_utf8(script)?;
+            output.set("script", script.as_str());
+            output.say(script.trim_end())
         }
-        Command::Man { directory } => std::fs::create_dir_all(&directory)
-            .and_then(|()| clap_mangen::generate_to(Cli::command(), &directory))
-            .with_context(|| format!("cannot write to {}", directory.display())),
+        Command::Man { directory } => {
+            output.set("folder", directory.to_string_lossy());
+            std::fs::create_dir_all(&directory)
+                .and_then(|()| clap_mangen::generate_to(Cli::command(), &directory))
+                .with_context(|| format!("cannot write to {}", directory.display()))
+        }
     }
 }
 

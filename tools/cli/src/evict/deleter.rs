@@ -39,7 +39,7 @@ pub struct Rules {
 }
 
 pub struct Deleter {
-    rules: Rules,
+    pub rules: Rules,
     keys_per_second: u64,
     next_trip: Instant,
     forks: Option<f64>,

@@ -3,6 +3,7 @@
 //! The module does the work where every node has it and its commands can express the request.
 //! Otherwise the tool does it, with SCAN.
 
+mod allowance;
 mod by_module;
 mod by_scan;
 mod deleter;

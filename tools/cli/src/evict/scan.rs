@@ -1,12 +1,12 @@
 //! The two kinds of pass over the primaries: a survey, which only reads, and a sweep, which deletes.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
 
 use anyhow::Result;
 use approx_evict::sketch::Weight;
 use approx_evict::syntax::Purge;
 
+use super::allowance::{Allowance, Victim};
 use super::deleter::Deleter;
 use super::profile::{Cutoff, Profile};
 use super::selection::{Selection, Standing};
@@ -48,30 +48,44 @@ impl Primary {
             age < 1 || !(self.has_lfu_leftovers && self.reader.clock.may_be_lfu(age))
         })
     }
+
+    fn read_in_scope<'a>(
+        &mut self,
+        node: &mut Node,
+        names: &'a [Vec<u8>],
+    ) -> Result<Vec<(&'a [u8], Facts)>> {
+        let mut found = self.reader.read(node, names)?;
+        found.retain(|(_, facts)| facts.has_ttl || !self.deleter.rules.needs_ttl);
+        Ok(found)
+    }
+
+    fn delete(
+        &mut self,
+        node: &mut Node,
+        old: &[Victim<'_>],
+        allowance: &Allowance,
+        progress: &Progress,
+    ) -> Result<()> {
+        let victims: Vec<_> = old.iter().filter(|victim| allowance.reserve(victim)).collect();
+        if victims.is_empty() {
+            return Ok(());
+        }
+        let names: Vec<_> = victims.iter().map(|victim| victim.name.to_vec()).collect();
+        let mut was_deleted = vec![false; names.len()];
+        let outcome = self
+            .deleter
+            .delete((node, &mut self.reader), &names, progress, |at| was_deleted[at] = true);
+        for (victim, was_deleted) in victims.into_iter().zip(was_deleted) {
+            allowance.settle(victim, was_deleted);
+            self.freed = self.freed.plus(victim.size, was_deleted.into());
+        }
+        progress.describe(format!("freed {}", allowance.freed().describe()));
+        outcome
+    }
 }
 
 fn amounts(facts: &Facts, weight: f64) -> Amounts {
     Amounts { keys: weight, bytes: weight * facts.bytes.unwrap_or(0) as f64 }
-}
-
-/// What a sweep may still take on all primaries together, in the goal's unit.
-struct Allowance {
-    total: f64,
-    ties: f64,
-}
-
-impl Allowance {
-    /// A negative amount gives back what was not deleted after all.
-    fn spend(&mut self, amount: f64, is_tie: bool) {
-        self.total -= amount;
-        self.ties -= if is_tie { amount } else { 0.0 };
-    }
-
-    fn try_spend(&mut self, amount: f64, is_tie: bool) -> bool {
-        let allows = self.total > 0.0 && (!is_tie || self.ties > 0.0);
-        self.spend(if allows { amount } else { 0.0 }, is_tie);
-        allows
-    }
 }
 
 pub struct Scan<'a> {
@@ -93,8 +107,7 @@ impl<'a> Scan<'a> {
 
     /// Reads a share of the keys. Returns the profile of those older than `origin`, on all primaries.
     pub fn survey(&mut self, share: f64, origin: i64) -> Result<Profile> {
-        let (walk, selection, needs_ttl) =
-            (self.walk(share), self.selection, self.request.volatile);
+        let (walk, selection) = (self.walk(share), self.selection);
         walk.begin("Measuring", self.nodes)?;
         on_each(self.nodes, &mut self.primaries, walk.progress, |node, own| {
             (own.found, own.reader.skipped) = (Found::new(origin), Default::default());
@@ -106,12 +119,7 @@ impl<'a> Scan<'a> {
                     }
                     standing => matches!(standing, Standing::Evictable),
                 });
-                for (_, facts) in own
-                    .reader
-                    .read(node, &names)?
-                    .iter()
-                    .filter(|(_, facts)| facts.has_ttl || !needs_ttl)
-                {
+                for (_, facts) in &own.read_in_scope(node, &names)? {
                     own.found.scope = own.found.scope.plus(amounts(facts, weight), 1.0);
                     own.found.sampled_keys += 1.0;
                     facts.age.inspect(|&age| own.found.lfu.note(&own.reader.clock, age));
@@ -137,52 +145,30 @@ impl<'a> Scan<'a> {
 
     /// Deletes by the cutoff until `amount` has gone, or the keys end.
     pub fn sweep(&mut self, cutoff: &Cutoff, weight: Weight, amount: f64) -> Result<()> {
-        let (walk, selection, needs_ttl) = (self.walk(1.0), self.selection, self.request.volatile);
-        let shared = Mutex::new((
-            Allowance { total: amount, ties: cutoff.tie_amount },
-            self.total(|own| own.freed),
-        ));
-        let lock = || shared.lock().expect("no holder panics");
+        let (walk, selection) = (self.walk(1.0), self.selection);
+        let allowance =
+            Allowance::new(weight, amount, cutoff.tie_amount, self.total(|own| own.freed));
         walk.begin("Evicting", self.nodes)?;
         on_each(self.nodes, &mut self.primaries, walk.progress, |node, own| {
             own.reader.skipped = Default::default();
             walk.run(node, |node, mut names, _| {
                 names.retain(|name| matches!(selection.standing(name), Standing::Evictable));
-                let old = own.reader.read(node, &names)?.into_iter().filter_map(|(name, facts)| {
-                    let age = own.trusted_age(&facts).filter(|&age| age >= cutoff.first_tie)?;
-                    (facts.has_ttl || !needs_ttl).then_some((
-                        name,
-                        amounts(&facts, 1.0),
-                        age <= cutoff.last_tie,
-                    ))
-                });
-                for some in Vec::from_iter(old).chunks(own.deleter.keys_per_trip()) {
-                    let allowed = some
-                        .iter()
-                        .filter(|(_, size, is_tie)| lock().0.try_spend(size.by(weight), *is_tie));
-                    let victims: Vec<_> = allowed.collect();
-                    if victims.is_empty() {
-                        continue;
-                    }
-                    let names: Vec<_> = victims.iter().map(|victim| victim.0.to_vec()).collect();
-                    let mut went = vec![false; names.len()];
-                    let outcome =
-                        own.deleter.delete((node, &mut own.reader), &names, walk.progress, |at| {
-                            went[at] = true
+                let mut old = Vec::new();
+                for (name, facts) in own.read_in_scope(node, &names)? {
+                    if let Some(age) =
+                        own.trusted_age(&facts).filter(|&age| age >= cutoff.first_tie)
+                    {
+                        old.push(Victim {
+                            name,
+                            size: amounts(&facts, 1.0),
+                            is_tie: age <= cutoff.last_tie,
                         });
-                    let (allowance, freed) = &mut *lock();
-                    for (&&(_, size, is_tie), went) in victims.iter().zip(went) {
-                        match went {
-                            true => [&mut own.freed, freed]
-                                .into_iter()
-                                .for_each(|sum| *sum = sum.plus(size, 1.0)),
-                            false => allowance.spend(-size.by(weight), is_tie),
-                        }
                     }
-                    walk.progress.describe(format!("freed {}", freed.describe()));
-                    outcome?;
                 }
-                Ok(lock().0.total > 0.0)
+                for some in old.chunks(own.deleter.keys_per_trip()) {
+                    own.delete(node, some, &allowance, walk.progress)?;
+                }
+                Ok(!allowance.is_spent())
             })
         })
     }

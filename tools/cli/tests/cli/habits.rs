@@ -70,10 +70,8 @@ fn a_wrong_password_on_another_node_is_not_called_unreachable() {
     }
 }
 
-#[test]
-fn a_field_that_info_lacks_is_an_error() {
-    let real = Launch::new(Flavor::Redis7).start().client().run("INFO everything").text();
-    let info = real.replace("evicted_keys:", "renamed:");
+/// The address of a stand-in that answers every command with this INFO.
+fn answering(info: String) -> std::net::SocketAddr {
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     std::thread::spawn(move || {
@@ -84,10 +82,32 @@ fn a_field_that_info_lacks_is_an_error() {
             .filter(|line| line.starts_with('*'));
         commands.for_each(|_| drop(write!(&stream, "${}\r\n{info}\r\n", info.len())));
     });
+    address
+}
+
+#[test]
+fn a_field_that_info_lacks_is_an_error() {
+    let real = Launch::new(Flavor::Redis7).start().client().run("INFO everything").text();
+    let address = answering(real.replace("evicted_keys:", "renamed:"));
     assert_has(
         &tool(&format!("report {address}")).unwrap_err(),
         &["INFO lacks a number for evicted_keys"],
     );
+}
+
+/// No test server has these two features.
+#[test]
+fn blessed_keys_and_an_lrm_policy_stop_an_eviction_without_the_module() {
+    let real = Launch::bare(Flavor::Redis8.binary()).start().client().run("INFO").text();
+    for (info, cause) in [
+        (real.clone() + "blessed_keys:3", "BLESS"),
+        (real.replace("noeviction", "allkeys-lrm"), "leave out reads"),
+    ] {
+        assert_has(
+            &tool(&format!("evict {} IDLE 1s --apply", answering(info))).unwrap_err(),
+            &[cause],
+        );
+    }
 }
 
 #[test]
