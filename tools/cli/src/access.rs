@@ -10,18 +10,17 @@ use redis::{
 };
 
 use crate::node::Node;
-use crate::target::Target;
+use crate::target::{HEADING, Target};
 use crate::text::shell_word;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, clap::Args)]
-#[command(next_help_heading = "Connection")]
 pub struct Access {
     #[command(flatten)]
     pub target: Target,
     /// The ACL user, if the URL names none
-    #[arg(long)]
+    #[arg(long, help_heading = HEADING)]
     user: Option<String>,
     /// The password, if the URL has none
     #[arg(
@@ -34,25 +33,25 @@ pub struct Access {
     )]
     password: Option<String>,
     /// The name of the primary, if a Sentinel watches several
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", help_heading = HEADING)]
     pub primary: Option<String>,
     /// The Sentinel's user, if it is not the nodes'
-    #[arg(long, requires = "sentinel_password")]
+    #[arg(long, requires = "sentinel_password", help_heading = HEADING)]
     sentinel_user: Option<String>,
     /// The Sentinel's password, if it is not the nodes'
-    #[arg(long, env = "APPROX_SENTINEL_AUTH", hide_env_values = true, allow_hyphen_values = true)]
+    #[arg(long, env = "APPROX_SENTINEL_AUTH", hide_env_values = true, allow_hyphen_values = true, help_heading = HEADING)]
     sentinel_password: Option<String>,
     /// The authority to trust for rediss:// [default: the system's]
-    #[arg(long, value_name = "PEM")]
+    #[arg(long, value_name = "PEM", help_heading = HEADING)]
     cacert: Option<PathBuf>,
     /// A client certificate
-    #[arg(long, value_name = "PEM", requires = "key")]
+    #[arg(long, value_name = "PEM", requires = "key", help_heading = HEADING)]
     cert: Option<PathBuf>,
     /// Its private key
-    #[arg(long, value_name = "PEM", requires = "cert")]
+    #[arg(long, value_name = "PEM", requires = "cert", help_heading = HEADING)]
     key: Option<PathBuf>,
     /// Accept any server certificate
-    #[arg(long)]
+    #[arg(long, help_heading = HEADING)]
     insecure: bool,
     /// redis-cli's, which scripts often give with -a
     #[arg(long, hide = true)]

@@ -4,29 +4,31 @@ use std::ffi::OsString;
 
 use anyhow::{Context, Result, ensure};
 
+/// In the help, for every option of the connection.
+pub const HEADING: &str = "Connection";
+
 #[derive(Clone, clap::Args)]
-#[command(next_help_heading = "Connection")]
 pub struct Target {
     /// Any node or Sentinel: host:port, a socket's path, redis://[user:password@]host[:port][/db] or rediss://...
-    #[arg(value_name = "SERVER", help_heading = None)]
+    #[arg(value_name = "SERVER")]
     first_word: Option<OsString>,
     /// The server's host, in place of SERVER [default with -p: 127.0.0.1]
-    #[arg(short, long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    #[arg(short, long, value_parser = clap::builder::NonEmptyStringValueParser::new(), help_heading = HEADING)]
     host: Option<String>,
     /// Its port [default with -h: 6379]
-    #[arg(short, long)]
+    #[arg(short, long, help_heading = HEADING)]
     port: Option<u16>,
     /// Its socket, in place of SERVER
-    #[arg(short, long, value_name = "PATH", conflicts_with_all = ["host", "port"])]
+    #[arg(short, long, value_name = "PATH", conflicts_with_all = ["host", "port"], help_heading = HEADING)]
     socket: Option<String>,
     /// Its URL, in place of SERVER
-    #[arg(short, long, value_name = "URL", conflicts_with_all = ["host", "port", "socket"])]
+    #[arg(short, long, value_name = "URL", conflicts_with_all = ["host", "port", "socket"], help_heading = HEADING)]
     uri: Option<String>,
     /// The database, in place of the URL's
-    #[arg(short = 'n', long, value_name = "N")]
+    #[arg(short = 'n', long, value_name = "N", help_heading = HEADING)]
     pub db: Option<u32>,
     /// Connect by TLS, as with rediss://
-    #[arg(long)]
+    #[arg(long, help_heading = HEADING)]
     pub tls: bool,
 }
 
