@@ -100,8 +100,7 @@ impl Deleter {
         if progress.is_stopped() {
             return Ok(());
         }
-        self.next_trip = Instant::now()
-            + Duration::from_secs_f64(names.len() as f64 / self.keys_per_second as f64);
+        self.next_trip = Instant::now();
         let (mut pipeline, mut places) = (Pipeline::default(), Vec::from_iter(0..names.len()));
         if self.rules.uses_scripts {
             let (least_idle, needs_ttl) =
@@ -117,10 +116,16 @@ impl Deleter {
             places.retain(|&at| unused.iter().any(|(name, _)| **name == names[at]));
             places.iter().for_each(|&at| pipeline.add(&[b"UNLINK", &names[at]]));
         }
+        if places.is_empty() {
+            return Ok(());
+        }
         let mut refusal = None;
         for (at, answer) in places.into_iter().zip(node.exchange(&pipeline)?.0) {
             match answer {
-                Ok(Value::Int(1)) => deleted(at),
+                Ok(Value::Int(1)) => {
+                    self.next_trip += Duration::from_secs_f64(1.0 / self.keys_per_second as f64);
+                    deleted(at);
+                }
                 Ok(Value::Int(0)) => {}
                 Ok(_) => refusal = Some("the reply is neither 0 nor 1".into()),
                 Err(words) if is_redirect(&words) => reader.skipped.note(&words),
