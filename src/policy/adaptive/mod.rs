@@ -117,7 +117,6 @@ impl Learner {
             *cell = Evidence { reuses: from.amount()?, waited: from.amount()? };
         }
         learner.experience = f32::MAX;
-        learner.silence.begin_period(&learner.evidence);
         learner.rebuild();
         Ok(learner)
     }
@@ -148,7 +147,9 @@ impl Learner {
     #[inline]
     pub fn note_reuse(&mut self, class: u8, age: u16, was_evicted: bool) {
         self.lru_baseline.note_reuse(age, was_evicted);
-        self.evidence[class::row(class)][age::bucket(age)].reuses += 1.0;
+        let bucket = age::bucket(age);
+        self.evidence[class::row(class)][bucket].reuses += 1.0;
+        self.silence.note_reuse(bucket);
         if class < FIRST_REUSED && age >= BURST_TICKS {
             self.unproven.reuses += 1.0;
         }
@@ -168,7 +169,9 @@ impl Learner {
     pub fn note_waiting(&mut self, class: u8, age: u16) {
         let bucket = age::bucket(age);
         self.lru_baseline.note_waiting(bucket, self.survey_ticks);
-        self.evidence[class::row(class)][bucket].waited += self.survey_ticks;
+        let cell = &mut self.evidence[class::row(class)][bucket];
+        cell.waited += self.survey_ticks;
+        self.silence.note_waiting(bucket, self.survey_ticks, *cell);
         self.unproven.waited += if class < FIRST_REUSED { self.survey_ticks } else { 0.0 };
     }
 
@@ -188,11 +191,10 @@ impl Learner {
             + self.lru_baseline.review(self.resident_keys * self.ticks as f32);
         let decay = (-half_lives).exp2();
         let most_reuses = CELL_MIN_REUSES.max(self.resident_keys * CELL_REUSES_PER_KEY);
-        self.silence.end_period(&self.evidence);
+        self.silence.end_period();
         for cell in self.evidence.iter_mut().flatten() {
             cell.scale(decay.min(most_reuses / cell.reuses.max(1.0)));
         }
-        self.silence.begin_period(&self.evidence);
         self.experience += self.accesses;
         (self.ticks, self.accesses) = (0, 0.0);
         self.skipped_rebuilds += 1;
@@ -220,6 +222,6 @@ impl Learner {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        size_of_val(&*self.evidence) + size_of_val(&*self.density) + self.silence.memory_bytes()
+        size_of_val(&*self.evidence) + size_of_val(&*self.density)
     }
 }

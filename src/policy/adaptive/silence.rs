@@ -5,7 +5,6 @@
 //! scaled by ten times that share. Without it, such a deploy costs twice the extra misses over LRU.
 
 use super::age::AGES;
-use super::class::ROWS;
 use super::density::Evidence;
 
 /// At 0.5, misses on block traces rise by 0.3%.
@@ -15,43 +14,34 @@ const PRIOR_REUSES: f32 = 10.0;
 
 #[derive(Clone)]
 pub struct Silence {
-    /// The evidence when the period began: each cell's waiting, and each age's reuses.
-    waited: Box<[[f32; AGES]; ROWS]>,
+    /// In this period, at each age.
     reuses: [f32; AGES],
+    expected_reuses: [f32; AGES],
     pub factors: [f32; AGES],
 }
 
 impl Silence {
     pub fn new() -> Self {
-        Self { waited: Box::new([[0.0; AGES]; ROWS]), reuses: [0.0; AGES], factors: [1.0; AGES] }
+        Self { reuses: [0.0; AGES], expected_reuses: [0.0; AGES], factors: [1.0; AGES] }
     }
 
-    pub fn memory_bytes(&self) -> usize {
-        size_of_val(&*self.waited)
+    #[inline]
+    pub fn note_reuse(&mut self, bucket: usize) {
+        self.reuses[bucket] += 1.0;
     }
 
-    pub fn begin_period(&mut self, evidence: &[[Evidence; AGES]; ROWS]) {
-        self.reuses = [0.0; AGES];
-        for (cells, waited) in evidence.iter().zip(self.waited.iter_mut()) {
-            for bucket in 0..AGES {
-                waited[bucket] = cells[bucket].waited;
-                self.reuses[bucket] += cells[bucket].reuses;
-            }
-        }
+    /// `cell` already includes these ticks.
+    #[inline]
+    pub fn note_waiting(&mut self, bucket: usize, ticks: f32, cell: Evidence) {
+        self.expected_reuses[bucket] += ticks * cell.reuses / cell.waited;
     }
 
-    pub fn end_period(&mut self, evidence: &[[Evidence; AGES]; ROWS]) {
-        let (mut reuses, mut expected) = ([0.0; AGES], [0.0; AGES]);
-        for (cells, before) in evidence.iter().zip(self.waited.iter()) {
-            for (bucket, cell) in cells.iter().enumerate() {
-                reuses[bucket] += cell.reuses;
-                expected[bucket] +=
-                    (cell.waited - before[bucket]) * cell.reuses / (cell.waited + 1.0);
-            }
-        }
-        self.factors = std::array::from_fn(|bucket| {
-            let seen = (reuses[bucket] - self.reuses[bucket]).max(0.0);
-            ((seen + PRIOR_REUSES) / (expected[bucket] + PRIOR_REUSES) / SILENT_SHARE).min(1.0)
+    pub fn end_period(&mut self) {
+        let factors = std::array::from_fn(|bucket| {
+            let share = (self.reuses[bucket] + PRIOR_REUSES)
+                / (self.expected_reuses[bucket] + PRIOR_REUSES);
+            (share / SILENT_SHARE).min(1.0)
         });
+        *self = Self { factors, ..Self::new() };
     }
 }
