@@ -32,7 +32,7 @@ fn no_key_goes_while_another_module_has_one_open(flavor: Flavor) {
         site.client.info("used_memory") < LIMIT * 92 / 100
     });
     let mut writer = site.server.client();
-    site.client.send("OTHER.YIELD k:69999 1500");
+    site.client.send("OTHER.YIELD k:69999 5000");
     wait_until("the command yields", || writer.try_run("PING").is_err());
     writer.refusal(set("large", LARGE));
     site.client.receive().expect("no key went");
