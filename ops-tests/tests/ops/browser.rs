@@ -66,6 +66,9 @@ fn the_report_fits_wide_and_narrow_windows_and_keeps_names_as_text() {
         .start();
     let mut client = server.client();
     browse(&mut client, 0..6000);
+    // Makes room, so that the server does not evict the session below.
+    let pages = client.keys("page:*");
+    client.run_all(pages[..200].iter().map(|name| ["DEL", name]));
     client.run(["APPROX.BUDGET", "SET", MARKUP, "1gb", "MATCH", MARKUP]);
     client.run(["SET", &format!("{MARKUP}:1:django.contrib.sessions.cache1"), "v"]);
     client.fill(&"averylongword.".repeat(12), 0..100, 100);

@@ -29,7 +29,7 @@ fn the_tool_works(tool: &Path, here: &Path) {
     assert!((700..=703).contains(&bare.client().run("DBSIZE").int()));
 
     fs::write(here.join("trace.csv"), "key,size\na,10\nb,20\na,10\n").unwrap();
-    assert!(run(command().args(["simulate", "--sizes", "100", "trace.csv"])).contains("0.6667"));
+    assert!(run(command().args(["simulate", "--sizes", "100", "trace.csv"])).contains("66.67%"));
     assert!(here.join("approx-results/simulate.svg").exists());
 }
 
