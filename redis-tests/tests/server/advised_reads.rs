@@ -137,7 +137,9 @@ fn keys_with_no_traffic_are_charged_if_they_must_stay(flavor: Flavor) {
     let error =
         points[4].field("warm_adaptive").float() / curve.field("warm_miss_ratio").float() - 1.0;
     assert!(error.abs() < 0.12, "{error}");
-    assert!(points[2].field("adaptive").float() > 0.9, "half the limit leaves no room for pages");
+    let at_half = points[2].field("adaptive").float();
+    // The truth is 1, and the correction for the sample takes off up to 0.12.
+    assert!(at_half > 0.8, "half the limit leaves no room for pages: {at_half}");
     assert!(points[8].count("reliable") == 0 && points[8].field("warm_adaptive").is_nil());
 }
 
