@@ -64,7 +64,8 @@ fn lru_is_finer_than_a_second(flavor: Flavor) {
 
 fn unseen_keys_keep_the_servers_clock(flavor: Flavor) {
     let (_server, mut client) = start(flavor, "");
-    plant_in_order(&mut client, "k:", 100);
+    // So few that their ages differ by more than an allocator can make their sizes differ.
+    plant_in_order(&mut client, "k:", 6);
     client.run_all(["CONFIG SET approx.tracking yes", "GET k:0"]);
     for (policy, victim) in [("lru", "k:1"), ("lfu", "k:2"), ("2q", "k:3"), ("adaptive", "k:4")] {
         assert_eq!(
