@@ -61,7 +61,7 @@ test-apps:
 	@scripts/setup.sh apps
 	$(CARGO) build --locked --release
 	$(CARGO) build --locked -p approx-evict-cli
-	$(PYTHON_BIN)/python -m pytest -q app-tests
+	$(PYTHON_BIN)/python -m pytest -q redis-tests/apps
 
 # The packages, Prometheus, and the report in a browser.
 test-ops: dist deb
@@ -75,11 +75,11 @@ lint:
 	$(CARGO) clippy --locked -p ops-tests --test ops -- -D warnings
 	$(CARGO) clippy --locked -p approx-evict -- -D warnings
 	cd fuzz && $(CARGO) fmt --check && $(CARGO) clippy --target-dir ../target -- -D warnings
-	$(PYTHON_BIN)/ruff check --quiet app-tests
-	$(PYTHON_BIN)/ruff format --quiet --check app-tests
-	rubocop --format quiet --disable-pending-cops --cache false app-tests/programs
-	phpcs -q --standard=PSR12 --extensions=php app-tests/programs
-	NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint --config app-tests/eslint.config.cjs app-tests
+	$(PYTHON_BIN)/ruff check --quiet redis-tests/apps
+	$(PYTHON_BIN)/ruff format --quiet --check redis-tests/apps
+	rubocop --format quiet --disable-pending-cops --cache false redis-tests/apps/programs
+	phpcs -q --standard=PSR12 --extensions=php redis-tests/apps/programs
+	NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint --config redis-tests/apps/eslint.config.cjs redis-tests/apps
 	shellcheck .ci/run scripts/*.sh
 	luacheck --quiet --std lua51 --globals redis -- monitoring
 	cppcheck --quiet --error-exitcode=1 --enable=warning,portability --inline-suppr -I include \

@@ -63,7 +63,6 @@ pub fn git_copy(outside: &Path) -> String {
             "benches",
             "cdylib",
             "c-tests",
-            "ops-tests",
             "redis-tests",
             "tools",
         ],

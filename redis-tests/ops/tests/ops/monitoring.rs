@@ -160,7 +160,7 @@ fn valkey_9() {
 
 #[test]
 fn promtool_tests_each_alert() {
-    let cases = project_root().join("ops-tests/alerts.test.yml");
+    let cases = project_root().join("redis-tests/ops/alerts.test.yml");
     run(promtool().args(["test", "rules"]).arg(&cases));
     let names = |file: PathBuf, mark: &str| -> Vec<String> {
         fs::read_to_string(file)

@@ -7,7 +7,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 TARGET = ROOT / "target"
 MODULE = os.environ.get("APPROX_MODULE", TARGET / "release/libapprox_evict.so")
 LIMITS = "maxmemory 16mb\nmaxmemory-policy noeviction\napprox.maxmemory 90%\n"

@@ -63,7 +63,7 @@ def with_redis_py(cluster, _port):
 
 
 def with_ioredis(_cluster, port):
-    command = ["node", ROOT / "app-tests/programs/cluster.cjs", str(port), example("js")]
+    command = ["node", ROOT / "redis-tests/apps/programs/cluster.cjs", str(port), example("js")]
     return json.loads(subprocess.check_output(command, env=NODE_ENVIRONMENT, timeout=60))
 
 

@@ -29,7 +29,7 @@ def test_recipe(binary, framework):
         client = redis.Redis(unix_socket_path=str(socket), protocol=2, decode_responses=True)
 
         def run(step):
-            folder = ROOT / "app-tests/programs"
+            folder = ROOT / "redis-tests/apps/programs"
             command = [*program, socket, step]
             return subprocess.check_output(command, cwd=folder, env=NODE_ENVIRONMENT, timeout=120)
 

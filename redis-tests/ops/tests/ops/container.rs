@@ -10,8 +10,8 @@ use c_tests::run;
 
 use crate::browse;
 
-const DOCKERFILE: &str = include_str!("../../../Dockerfile");
-const PAGE: &str = include_str!("../../../docs/containers.md");
+const DOCKERFILE: &str = include_str!("../../../../Dockerfile");
+const PAGE: &str = include_str!("../../../../docs/containers.md");
 
 /// Returns the arguments of CMD.
 fn build(source: &Path, image: &Path) -> Vec<String> {

@@ -1,5 +1,5 @@
 # For `promtool test rules`. Each alert fires for the instance `bad`, and for no other.
-rule_files: [../monitoring/alerts.yml]
+rule_files: [../../monitoring/alerts.yml]
 tests:
   - interval: 1m
     input_series:
