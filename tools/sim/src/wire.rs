@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use approx_evict::sketch::DDSketch;
-use approx_launch::Server;
+use approx_harness::launch::Server;
 
 pub struct Wire {
     socket: BufReader<UnixStream>,

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use approx_harness::launch::Program;
 use approx_harness::wait_until;
-use approx_launch::Program;
 use approx_sim::replay::Servers;
 use approx_sim::report::table;
 use approx_sim::trace::{Step, Trace};

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use approx_launch::Server;
+use approx_harness::launch::Server;
 
 use approx_sim::wire::{Answer, Latencies, Wire, key_name};
 

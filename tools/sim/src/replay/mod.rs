@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use approx_evict::policy::ExactPolicy;
-use approx_launch::Server;
+use approx_harness::launch::Server;
 
 use crate::commands::Case;
 use crate::report::{Row, Speed};

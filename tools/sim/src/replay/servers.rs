@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use approx_launch::{Program, Server};
+use approx_harness::launch::{Program, Server};
 
 pub struct Servers {
     pub binary: PathBuf,

@@ -5,9 +5,8 @@ use std::process::Command;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use approx_launch::Program;
-
 use crate::Client;
+use crate::launch::Program;
 
 pub fn project_root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("the crate is two levels down")
@@ -149,10 +148,10 @@ pub fn free_port() -> u16 {
 }
 
 /// A server that shows its log if the test fails.
-pub struct Server(approx_launch::Server);
+pub struct Server(crate::launch::Server);
 
 impl Deref for Server {
-    type Target = approx_launch::Server;
+    type Target = crate::launch::Server;
 
     fn deref(&self) -> &Self::Target {
         &self.0
