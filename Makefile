@@ -47,7 +47,7 @@ all: $(SHARED) $(STATIC) $(if $(filter yes,$(TOOL)),$(PROGRAM))
 demo:
 	@scripts/setup.sh demo
 	$(CARGO) build --release
-	@$(CARGO) run --quiet --release -p approx-demo
+	@$(CARGO) run --quiet --release -p approx-bench --no-default-features --bin demo
 
 test:
 	@scripts/setup.sh test
