@@ -7,7 +7,7 @@ INCLUDEDIR ?= $(PREFIX)/include
 MODULE ?= yes
 # TOOL=no leaves the approx-evict tool out of an install.
 TOOL ?= $(MODULE)
-CARGO ?= cargo
+export CARGO ?= cargo
 TRACES ?=
 SOAK_STEPS ?= 60000
 FUZZ_SECONDS ?= 120
@@ -17,7 +17,6 @@ ABI := $(shell sed -n 's/.*define APPROX_ABI_VERSION //p' include/approx_evict.h
 SOURCES := $(shell find src cdylib -type f) Cargo.toml Cargo.lock
 TOOL_SOURCES := $(SOURCES) $(shell find tools -type f)
 BENCH := $(CARGO) run --quiet --release -p approx-bench --
-SKIPPED := $(CURDIR)/target/skipped-tests.txt
 PYTHON_BIN := target/python/bin
 NODE_MODULES := $(CURDIR)/target/node/node_modules
 DIST := approx-evict-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
@@ -40,7 +39,7 @@ relative = $(shell realpath -ms --relative-to='$(LIBDIR)' '$(1)')
 FILL_IN = sed -e 's|@VERSION@|$(VERSION)|g' -e 's|@ABI@|$(ABI)|g' \
 	-e 's|@INCLUDE_FROM_LIB@|$(call relative,$(INCLUDEDIR))|g'
 
-.PHONY: all demo test test-apps test-ops lint bench bench-misses bench-speed bench-instructions soak fuzz header install copy-files portable dist deb
+.PHONY: all demo test test-servers test-apps test-ops lint bench bench-misses bench-speed bench-instructions soak fuzz header install copy-files portable dist deb
 
 all: $(SHARED) $(STATIC) $(if $(filter yes,$(TOOL)),$(PROGRAM))
 
@@ -51,17 +50,19 @@ demo:
 
 test:
 	@scripts/setup.sh test
-	$(CARGO) build --locked --release
-	@rm -f '$(SKIPPED)'
-	APPROX_SKIPPED_LIST='$(SKIPPED)' $(CARGO) test --locked --workspace --no-fail-fast
-	@cat '$(SKIPPED)' 2>/dev/null || echo 'No test was skipped.'
+	@scripts/test.sh all
+
+# The module's tests on each release in turn, or on those that APPROX_SERVERS names.
+test-servers:
+	@scripts/setup.sh servers
+	@scripts/test.sh servers
 
 # Real frameworks and cluster clients.
 test-apps:
 	@scripts/setup.sh apps
 	$(CARGO) build --locked --release
 	$(CARGO) build --locked -p approx-evict-cli
-	$(PYTHON_BIN)/python -m pytest -q redis-tests/apps
+	$(PYTHON_BIN)/python -m pytest -q -rs redis-tests/apps
 
 # The packages, Prometheus, and the report in a browser.
 test-ops: dist deb
@@ -111,8 +112,8 @@ bench-instructions:
 	$(BENCH) instructions --clock target/bench/slow-clock.so $(TRACES)
 
 soak:
-	@scripts/setup.sh test
-	APPROX_SOAK_STEPS=$(SOAK_STEPS) $(CARGO) test -p redis-tests -- soak differential
+	@scripts/setup.sh servers
+	@APPROX_SOAK_STEPS=$(SOAK_STEPS) scripts/test.sh servers soak differential
 
 fuzz:
 	scripts/fuzz.sh $(FUZZ_SECONDS)

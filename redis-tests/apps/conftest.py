@@ -6,7 +6,7 @@ import pytest
 import redis
 
 from manual import recipe
-from servers import LIMITS, TARGET, running
+from servers import LIMITS, SERVERS, binary_of, running
 
 PAGE = b"v" * 900
 
@@ -47,9 +47,12 @@ class Site:
         return self.client.info("approx")["approx_evicted_keys"]
 
 
-@pytest.fixture(params=["redis-7", "redis-8", "valkey-9"])
+@pytest.fixture(params=SERVERS)
 def binary(request):
-    return TARGET / "servers" / request.param / "server"
+    path = binary_of(request.param)
+    if not path.exists():
+        pytest.skip(f"{request.param} needs micromamba, mamba or conda on the PATH")
+    return path
 
 
 @pytest.fixture(params=["defaults", "protected"])

@@ -10,8 +10,13 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 TARGET = ROOT / "target"
 MODULE = os.environ.get("APPROX_MODULE", TARGET / "release/libapprox_evict.so")
+SERVERS = os.environ.get("APPROX_SERVERS", "").split() or ["oldest", "redis-8.8", "valkey-9.1"]
 LIMITS = "maxmemory 16mb\nmaxmemory-policy noeviction\napprox.maxmemory 90%\n"
 NODE_ENVIRONMENT = {**os.environ, "NODE_PATH": str(TARGET / "node/node_modules")}
+
+
+def binary_of(server):
+    return Path(server) if "/" in server else TARGET / "servers" / server / "server"
 
 
 def wait_until(what, holds):

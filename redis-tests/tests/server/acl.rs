@@ -11,6 +11,7 @@ on_every_server!(
     a_rule_change_stops_a_running_job,
     administration_works_with_acl_renamed_away,
     an_unload_that_would_crash_the_server_is_refused,
+    valkeys_database_rules_hold,
 );
 
 fn two_tenants(flavor: Flavor) -> (Server, Client) {
@@ -94,9 +95,11 @@ fn a_rule_change_stops_a_running_job(flavor: Flavor) {
     assert_eq!(db_size(&mut admin), left);
 }
 
-#[test]
-fn valkeys_database_rules_hold() {
-    let (server, mut admin) = two_tenants(Flavor::Valkey9);
+fn valkeys_database_rules_hold(flavor: Flavor) {
+    if !flavor.has_valkey(9, 1) {
+        return;
+    }
+    let (server, mut admin) = two_tenants(flavor);
     let mut tenant = user(&server, "~* +@all db=1");
     for command in
         ["EVICT KEYS 1 DB 2", "SIZE DB ALL", "BUDGET SET b 1 DB 0", "EVICT KEYS 1", "SIZE"]

@@ -79,7 +79,7 @@ fn a_slow_reader_of_large_strings_causes_no_oom(flavor: Flavor) {
         Site::empty(flavor, "maxmemory 24mb\napprox.maxmemory 90%\napprox.protect large");
     site.client.run(set("large", 100_000));
     let mut reader = site.server.client();
-    (0..if flavor == Flavor::Valkey9 { 100 } else { 10 }).for_each(|_| reader.send("GET large"));
+    (0..if flavor.is_valkey() { 100 } else { 10 }).for_each(|_| reader.send("GET large"));
     assert_eq!(site.refusals(20, (0..50_000).map(|n| set(format!("k:{n}"), 1000))), 0);
     assert_eq!(site.client.info("approx_maxmemory_raises"), 0);
 }

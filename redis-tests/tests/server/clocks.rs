@@ -1,6 +1,6 @@
 //! The server's own idle clock and counter, and their traps.
 
-use approx_harness::{Flavor, note_skipped, pause_ms};
+use approx_harness::{Flavor, pause_ms};
 
 use crate::support::{assert_has, db_size, plant_in_order, start};
 
@@ -10,6 +10,7 @@ on_every_server!(
     a_fresh_small_integer_is_not_old,
     a_counter_is_not_read_as_an_idle_time,
     expired_keys_are_not_counted,
+    a_clock_that_ignores_reads_is_not_an_idle_time,
 );
 
 fn a_missing_clock_names_the_setting(flavor: Flavor) {
@@ -70,12 +71,12 @@ fn a_counter_is_not_read_as_an_idle_time(flavor: Flavor) {
     assert_eq!(client.run("APPROX.EVICT IDLE 630000").count("keys"), 10);
 }
 
-#[test]
-fn a_clock_that_ignores_reads_is_not_an_idle_time() {
-    let (_server, mut client) = start(Flavor::Redis8, "");
-    if client.try_run("CONFIG SET maxmemory-policy allkeys-lrm").is_err() {
-        return note_skipped("LRM needs Redis 8.6; name such a server in APPROX_REDIS_8");
+fn a_clock_that_ignores_reads_is_not_an_idle_time(flavor: Flavor) {
+    if !flavor.has_redis(8, 6) {
+        return;
     }
+    let (_server, mut client) = start(flavor, "");
+    client.run("CONFIG SET maxmemory-policy allkeys-lrm");
     assert_has(&client.refusal("APPROX.EVICT IDLE 5"), "keeps no idle times");
     client.run("CONFIG SET approx.tracking yes");
     client.run_all(["SET read v", "SET unread v"]);

@@ -61,10 +61,9 @@ fn a_transaction_says_what_it_could_not_see(flavor: Flavor) {
         .items()
         .remove(1);
     assert_near(size.count("bytes"), truth, 0.25);
-    assert!((size.count("low")..=size.count("high")).contains(&truth) || flavor == Flavor::Redis7);
-    // Redis 7.0 keeps one table, and answers for any slot.
-    assert!(
-        flavor == Flavor::Redis7
-            || size.field("stop").text() == "time" && size.count("unmeasured") > 0
-    );
+    // Before 7.4, Redis keeps one table, and answers for any slot.
+    if flavor.has_redis(7, 4) || flavor.is_valkey() {
+        assert!((size.count("low")..=size.count("high")).contains(&truth));
+        assert!(size.field("stop").text() == "time" && size.count("unmeasured") > 0);
+    }
 }

@@ -288,7 +288,10 @@ fn unloading_and_loading_again(flavor: Flavor) {
 
 #[test]
 fn an_old_server_refuses_the_load_and_stays_up() {
-    let server = Launch::bare(Flavor::Redis6.binary()).without_defaults().start();
+    let Some(binary) = approx_harness::installed_server("redis-6.2") else {
+        return;
+    };
+    let server = Launch::bare(binary).without_defaults().start();
     let mut client = server.client();
     client.refusal(["MODULE", "LOAD", module_path().to_str().unwrap()]);
     assert_eq!(client.run("PING").text(), "PONG");

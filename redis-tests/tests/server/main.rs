@@ -1,17 +1,24 @@
-//! The module against real servers. Each test starts its own, and runs on all three.
+//! The module against real servers. Each test starts its own.
 
-/// Makes a test for each server from each function.
+/// Makes a test for each flavor from each function.
 macro_rules! on_every_server {
     ($($test:ident),* $(,)?) => {
-        on_every_server!(@one redis_7 Redis7 $($test)*);
-        on_every_server!(@one redis_8 Redis8 $($test)*);
-        on_every_server!(@one valkey_9 Valkey9 $($test)*);
+        on_flavor!(redis_7, Redis7: $($test),*);
+        on_flavor!(redis_8, Redis8: $($test),*);
+        on_flavor!(valkey_9, Valkey9: $($test),*);
     };
-    (@one $module:ident $flavor:ident $($test:ident)*) => {
+}
+
+/// scripts/test.sh leaves out a flavor that has no server by the name of its module.
+macro_rules! on_flavor {
+    ($module:ident, $flavor:ident: $($test:ident),* $(,)?) => {
         mod $module {
             $(#[test]
             fn $test() {
-                super::$test(approx_harness::Flavor::$flavor);
+                let flavor = approx_harness::Flavor::$flavor;
+                if flavor.is_under_test() {
+                    super::$test(flavor);
+                }
             })*
         }
     };

@@ -21,7 +21,7 @@ const LARGE: usize = LIMIT as usize / 6;
 fn room_is_made_beside_another_module(flavor: Flavor) {
     let mut site = full(flavor, &load_other(""));
     // Redis 7.0 does not tell that module's commands from a client's.
-    let refused = usize::from(flavor == Flavor::Redis7);
+    let refused = usize::from(!flavor.has_redis(7, 2));
     assert_eq!(site.refusals(1, [set("large", LARGE)]), refused);
 }
 
@@ -40,7 +40,7 @@ fn no_key_goes_while_another_module_has_one_open(flavor: Flavor) {
 }
 
 fn a_module_that_reacts_to_evictions_loses_no_push(flavor: Flavor) {
-    for behaviour in ["react-now", "react-later"].into_iter().filter(|_| flavor != Flavor::Redis7) {
+    for behaviour in ["react-now", "react-later"].into_iter().filter(|_| flavor.has_redis(7, 2)) {
         let config = format!(
             "maxmemory {LIMIT}\napprox.maxmemory 90%\nrepl-backlog-size 64kb\n{}",
             load_other(behaviour)
@@ -57,7 +57,7 @@ fn a_module_that_reacts_to_evictions_loses_no_push(flavor: Flavor) {
         assert!(tracking.cache.is_empty(), "{behaviour}");
         assert_same_data(&mut plain, &mut replica.client());
     }
-    if flavor == Flavor::Redis7 {
+    if !flavor.has_redis(7, 2) {
         let mut site =
             full(flavor, &format!("{}\napprox.protect evictions", load_other("react-now")));
         wait_until("it has heard of each eviction", || {

@@ -10,10 +10,12 @@ on_every_server!(
     a_namesake_in_another_database_keeps_no_key_alive,
     a_refused_read_leaves_a_key_old,
     a_restored_key_is_new_without_idle_times,
+    each_database_has_its_own_history,
+    no_touch_and_refused_commands_are_no_use,
+    a_user_who_is_limited_to_one_database_is_tracked,
 );
 
 const COUNTING: &str = "approx.tracking yes\napprox.lfu-log-factor 0\nmaxmemory-policy allkeys-lfu";
-const WITH_CLIENT_IDS: [Flavor; 2] = [Flavor::Redis8, Flavor::Valkey9];
 
 fn hits(client: &mut Client, key: &str) -> u64 {
     client.run(["APPROX.INSPECT", key]).count("estimated_hits")
@@ -62,51 +64,55 @@ fn a_restored_key_is_new_without_idle_times(flavor: Flavor) {
     assert_eq!(client.run("EXISTS new").int(), 1);
 }
 
-#[test]
-fn each_database_has_its_own_history() {
-    for flavor in WITH_CLIENT_IDS {
-        let (server, mut first) = start(flavor, COUNTING);
-        let mut second = server.client();
-        second.run_all(["SELECT 1", "SET k v"]);
-        first.run_all(["SET k v", "GET k"]);
-        first.refusal("SELECT 99");
-        first.run_all(["GET k", "MULTI", "SELECT 1", "GET k", "SELECT 0", "GET k", "EXEC"]);
-        first.run_all(["MULTI", "SELECT 1", "DISCARD", "GET k"]);
-        first.run([
-            "EVAL",
-            "redis.call('GET', 'k') redis.call('SELECT', 1) redis.call('GET', 'k')",
-            "0",
-        ]);
-        first.run(["EVAL", "redis.call('GET', 'k')", "0"]);
-        assert_eq!((hits(&mut first, "k"), hits(&mut second, "k")), (6, 2), "{flavor:?}");
-        first.run("SWAPDB 0 1");
-        second.run_all(["RESET", "GET k"]);
-        assert_eq!(hits(&mut first, "k"), 3, "{flavor:?}");
+fn each_database_has_its_own_history(flavor: Flavor) {
+    // Before 7.2, the command filter is not told whose command it sees.
+    if !flavor.has_redis(7, 2) {
+        return;
     }
+    let (server, mut first) = start(flavor, COUNTING);
+    let mut second = server.client();
+    second.run_all(["SELECT 1", "SET k v"]);
+    first.run_all(["SET k v", "GET k"]);
+    first.refusal("SELECT 99");
+    first.run_all(["GET k", "MULTI", "SELECT 1", "GET k", "SELECT 0", "GET k", "EXEC"]);
+    first.run_all(["MULTI", "SELECT 1", "DISCARD", "GET k"]);
+    first.run([
+        "EVAL",
+        "redis.call('GET', 'k') redis.call('SELECT', 1) redis.call('GET', 'k')",
+        "0",
+    ]);
+    first.run(["EVAL", "redis.call('GET', 'k')", "0"]);
+    assert_eq!((hits(&mut first, "k"), hits(&mut second, "k")), (6, 2));
+    first.run("SWAPDB 0 1");
+    second.run_all(["RESET", "GET k"]);
+    assert_eq!(hits(&mut first, "k"), 3);
 }
 
-#[test]
-fn no_touch_and_refused_commands_are_no_use() {
-    for flavor in WITH_CLIENT_IDS {
-        let (server, mut admin) = start(flavor, COUNTING);
-        admin.run_all(["SET k v", "ACL SETUSER guest on nopass ~k +@all -strlen -client"]);
-        let (mut quiet, mut guest) = (server.client(), server.client());
-        quiet.run_all(["CLIENT NO-TOUCH on", "GET k", "MGET k k", "EXPIRE k 100"]);
-        quiet.run(["EVAL", "redis.call('GET', 'k')", "0"]);
-        guest.run("AUTH guest any");
-        for refused in ["STRLEN k", "MGET k other", "GET k k", "CLIENT NO-TOUCH on"] {
-            guest.refusal(refused);
-        }
-        assert_eq!(hits(&mut admin, "k"), 0, "{flavor:?}");
-        quiet.run_all(["TOUCH k", "CLIENT NO-TOUCH off", "GET k"]);
-        guest.run("GET k");
-        assert_eq!(hits(&mut admin, "k"), 3, "{flavor:?}");
+fn no_touch_and_refused_commands_are_no_use(flavor: Flavor) {
+    // Before 7.2, the command filter is not told whose command it sees.
+    if !flavor.has_redis(7, 2) {
+        return;
     }
+    let (server, mut admin) = start(flavor, COUNTING);
+    admin.run_all(["SET k v", "ACL SETUSER guest on nopass ~k +@all -strlen -client"]);
+    let (mut quiet, mut guest) = (server.client(), server.client());
+    quiet.run_all(["CLIENT NO-TOUCH on", "GET k", "MGET k k", "EXPIRE k 100"]);
+    quiet.run(["EVAL", "redis.call('GET', 'k')", "0"]);
+    guest.run("AUTH guest any");
+    for refused in ["STRLEN k", "MGET k other", "GET k k", "CLIENT NO-TOUCH on"] {
+        guest.refusal(refused);
+    }
+    assert_eq!(hits(&mut admin, "k"), 0);
+    quiet.run_all(["TOUCH k", "CLIENT NO-TOUCH off", "GET k"]);
+    guest.run("GET k");
+    assert_eq!(hits(&mut admin, "k"), 3);
 }
 
-#[test]
-fn a_user_who_is_limited_to_one_database_is_tracked() {
-    let (server, mut admin) = start(Flavor::Valkey9, COUNTING);
+fn a_user_who_is_limited_to_one_database_is_tracked(flavor: Flavor) {
+    if !flavor.has_valkey(9, 1) {
+        return;
+    }
+    let (server, mut admin) = start(flavor, COUNTING);
     admin.run_all(["ACL SETUSER tenant on nopass ~* +@all db=1", "SELECT 1", "SET k v"]);
     server.client().run_all(["AUTH tenant any", "SELECT 1", "GET k", "GET k"]);
     assert_eq!(hits(&mut admin, "k"), 2);

@@ -1,16 +1,21 @@
 //! What only Valkey has.
 
-use approx_harness::{Client, Flavor::Valkey9, Launch, Server, pause_ms, wait_until};
+use approx_harness::{Client, Flavor, Launch, Server, pause_ms, wait_until};
 
 use crate::support::{
     MB, assert_no_more_evictions, assert_same_data, db_size, lone_node, start, wait_for_budget,
     wait_for_cluster, wait_for_sync,
 };
 
-#[test]
-fn import_mode_holds_eviction_back() {
+on_flavor!(valkey_9, Valkey9:
+    import_mode_holds_eviction_back,
+    unused_databases_stay_unallocated,
+    slots_migrate_under_a_budget,
+);
+
+fn import_mode_holds_eviction_back(flavor: Flavor) {
     let (_server, mut client) =
-        start(Valkey9, "import-mode yes\napprox.maxmemory 4mb\napprox.budgets \"b 1mb\"");
+        start(flavor, "import-mode yes\napprox.maxmemory 4mb\napprox.budgets \"b 1mb\"");
     client.fill("k:", 0..8000, 900);
     assert_no_more_evictions(&mut client, 0);
     assert_eq!(client.info_text("approx_state"), "importing");
@@ -18,12 +23,11 @@ fn import_mode_holds_eviction_back() {
     wait_for_budget(&mut client, "*", MB);
 }
 
-#[test]
-fn unused_databases_stay_unallocated() {
+fn unused_databases_stay_unallocated(flavor: Flavor) {
     let config = "cluster-enabled yes\ncluster-databases 256\nlatency-tracking no";
-    let bare = Launch::bare(Valkey9.binary()).tcp().config(config).start();
+    let bare = Launch::bare(flavor.binary()).tcp().config(config).start();
     let (_server, mut client) =
-        lone_node(Valkey9, "0 16383", &format!("{config}\napprox.maxmemory 1gb"));
+        lone_node(flavor, "0 16383", &format!("{config}\napprox.maxmemory 1gb"));
     wait_for_cluster(&mut client, "ok");
     client.run_all(["SELECT 200", "SET k v", "SELECT 0"]);
     assert_eq!(client.run("APPROX.SIZE DB ALL").count("keys"), 1);
@@ -32,8 +36,8 @@ fn unused_databases_stay_unallocated() {
     assert!(client.info("used_memory") < bare.client().info("used_memory") + 2 * MB);
 }
 
-fn replica(primary: &Server, config: &str) -> (Server, Client) {
-    let server = Launch::new(Valkey9).tcp().config("cluster-enabled yes").config(config).start();
+fn replica(flavor: Flavor, primary: &Server, config: &str) -> (Server, Client) {
+    let server = Launch::new(flavor).tcp().config("cluster-enabled yes").config(config).start();
     let (mut client, mut primary_client) = (server.client(), primary.client());
     client.run(format!("CLUSTER MEET 127.0.0.1 {}", primary.port));
     let id = primary_client.run("CLUSTER MYID").text();
@@ -44,13 +48,13 @@ fn replica(primary: &Server, config: &str) -> (Server, Client) {
 
 /// Lists grow on the source throughout, so one that the target evicted too early would come out
 /// short, and one whose eviction the source did not pass on would come back.
-#[test]
-fn slots_migrate_under_a_budget() {
+fn slots_migrate_under_a_budget(flavor: Flavor) {
     let config = "approx.budgets \"b 3mb\"\napprox.protect *keep*";
-    let (source_server, mut source) = lone_node(Valkey9, "0 8000", config);
-    let (target_server, mut target) = lone_node(Valkey9, "8001 16383", config);
+    let (source_server, mut source) = lone_node(flavor, "0 8000", config);
+    let (target_server, mut target) = lone_node(flavor, "8001 16383", config);
     source.run(format!("CLUSTER MEET 127.0.0.1 {}", target_server.port));
-    let mut replicas = [&source_server, &target_server].map(|primary| replica(primary, config));
+    let mut replicas =
+        [&source_server, &target_server].map(|primary| replica(flavor, primary, config));
     [&mut source, &mut target].into_iter().for_each(|client| wait_for_cluster(client, "ok"));
     let value = "v".repeat(400);
     let flood = |client: &mut Client, round| {

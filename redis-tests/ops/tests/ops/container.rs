@@ -73,7 +73,7 @@ fn the_image_builds_and_starts_with_each_set_of_arguments() {
                 .map_or(word.clone(), |path| image.path().join(path).display().to_string())
         };
         let arguments: Vec<_> = arguments.iter().map(in_image).collect();
-        for flavor in [Flavor::Redis7, Flavor::Redis8, Flavor::Valkey9] {
+        for flavor in Flavor::under_test() {
             let launch = Launch::bare(flavor.binary())
                 .arguments(&Vec::from_iter(arguments.iter().map(String::as_str)));
             let server = launch.tcp().start();

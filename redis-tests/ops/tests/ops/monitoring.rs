@@ -144,18 +144,12 @@ fn every_query_has_data_and_drift_raises_an_alert(flavor: Flavor) {
 }
 
 #[test]
-fn redis_7() {
-    every_query_has_data_and_drift_raises_an_alert(Flavor::Redis7);
-}
-
-#[test]
-fn redis_8() {
-    every_query_has_data_and_drift_raises_an_alert(Flavor::Redis8);
-}
-
-#[test]
-fn valkey_9() {
-    every_query_has_data_and_drift_raises_an_alert(Flavor::Valkey9);
+fn on_every_server() {
+    std::thread::scope(|threads| {
+        for flavor in Flavor::under_test() {
+            threads.spawn(move || every_query_has_data_and_drift_raises_an_alert(flavor));
+        }
+    });
 }
 
 #[test]

@@ -34,7 +34,7 @@ fn the_tool_works(tool: &Path, here: &Path) {
 }
 
 fn the_module_holds_a_limit_and_survives_a_panic(module: &Path) {
-    for flavor in [Flavor::Redis7, Flavor::Redis8, Flavor::Valkey9] {
+    for flavor in Flavor::under_test() {
         let launch = |arguments| {
             Launch::bare(flavor.binary()).config(&format!("loadmodule {module:?} {arguments}"))
         };

@@ -50,7 +50,6 @@ fn an_acl_user_reaches_nodes_behind_a_sentinel_with_another_password() {
     );
 }
 
-/// Of the three servers, only Debian's is built with TLS.
 #[test]
 fn every_node_is_reached_over_tls() {
     let folder = tempfile::tempdir().unwrap();

@@ -5,11 +5,11 @@ use std::fs;
 use approx_harness::{Flavor, Launch, module_path};
 
 use crate::traffic::Site;
-use crate::{FLAVORS, assert_has, follow_remedies, json, tool, url};
+use crate::{assert_has, follow_remedies, json, tool, url};
 
 #[test]
 fn maxmemory_is_cut_under_traffic_with_no_refused_write() {
-    for (flavor, level) in FLAVORS.into_iter().zip(["90%", "54mb", "90%"]) {
+    for (flavor, level) in Flavor::under_test().into_iter().zip(["90%", "54mb", "90%"]) {
         // The rate limit leaves no time to make room ahead of a write.
         let config = format!("maxmemory 60mb\napprox.maxmemory {level}\napprox.rate-limit 30000");
         let server = Launch::new(flavor).config(&config).start();
@@ -89,7 +89,7 @@ fn saving_never_adds_a_second_loadmodule() {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("approx.conf"), format!("loadmodule {:?}\n", module_path()))
         .unwrap();
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let include = format!("include {}/*.conf\napprox.maxmemory 1gb", folder.path().display());
         let mut server = Launch::bare(flavor.binary()).config(&include).start();
         let apply = format!("apply {} PROTECT ADD 'a b:*'", url(&server));
@@ -115,7 +115,7 @@ fn an_argument_that_overrules_the_saved_file_is_named() {
 
 #[test]
 fn check_finds_what_a_restart_would_lose() {
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let server = Launch::bare(flavor.binary()).module("maxmemory 1gb").start();
         let (check, mut client) = (format!("check {}", url(&server)), server.client());
         tool(&check).unwrap();

@@ -1,15 +1,15 @@
 //! Finding, changing and evicting across replicas, Sentinels and clusters.
 
 use approx_harness::{
-    Launch, SLOTS, Sizing, ValueType, cluster, plan, plant, replica_of, sentinel, wait_for_sync,
-    wait_until,
+    Flavor, Launch, SLOTS, Sizing, ValueType, cluster, plan, plant, replica_of, sentinel,
+    wait_for_sync, wait_until,
 };
 
-use crate::{FLAVORS, assert_has, follow_remedies, tool, url};
+use crate::{assert_has, follow_remedies, tool, url};
 
 #[test]
 fn a_failover_after_apply_loses_no_protected_key() {
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let launch = Launch::new(flavor)
             .config("maxmemory 16mb\napprox.maxmemory 80%\nrepl-backlog-size 1mb");
         let mut primary = launch.clone().tcp().start();
@@ -50,7 +50,7 @@ fn a_failover_after_apply_loses_no_protected_key() {
 
 #[test]
 fn any_node_of_a_chain_leads_to_all() {
-    let (launch, bare) = (Launch::new(FLAVORS[1]), Launch::bare(FLAVORS[1].binary()));
+    let (launch, bare) = (Launch::new(Flavor::Redis8), Launch::bare(Flavor::Redis8.binary()));
     let primary = launch.clone().tcp().start();
     let middle = replica_of(&primary, launch.clone());
     let (last, without_module) = (replica_of(&middle, launch), replica_of(&primary, bare));
@@ -87,7 +87,7 @@ fn any_node_of_a_chain_leads_to_all() {
 
 #[test]
 fn a_cluster_is_configured_reported_on_and_evicted_as_one() {
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let (nodes, mut clients) = cluster(flavor, "");
         let seed = url(&nodes[3]);
         tool(&format!("apply {seed} approx.advisor yes approx.protect 'keep:*'")).unwrap();
@@ -130,7 +130,7 @@ fn a_cluster_is_configured_reported_on_and_evicted_as_one() {
 
 #[test]
 fn keys_of_one_age_do_not_carry_an_eviction_past_its_goal() {
-    let server = Launch::new(FLAVORS[0]).start();
+    let server = Launch::new(Flavor::Redis7).start();
     server.client().fill("k:", 0..1000, 1000);
     tool(&format!("evict {} FRACTION 0.25 SAMPLES ALL ACCURACY 0.02 --apply", url(&server)))
         .unwrap();

@@ -1,12 +1,12 @@
 //! What `check` finds.
 
-use approx_harness::{Launch, replica_of, wait_until};
+use approx_harness::{Flavor, Launch, replica_of, wait_until};
 
-use crate::{FLAVORS, assert_has, follow_remedies, tool, url};
+use crate::{assert_has, follow_remedies, tool, url};
 
 #[test]
 fn each_danger_comes_with_a_remedy_that_ends_it() {
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let server = Launch::new(flavor).config("maxmemory 64mb\napprox.maxmemory 99%").start();
         let (check, mut client) = (format!("check {}", url(&server)), server.client());
         client.fill(":1:page:", 0..2000, 10);
@@ -40,8 +40,9 @@ fn each_danger_comes_with_a_remedy_that_ends_it() {
 
 #[test]
 fn a_key_without_a_ttl_is_safe_where_only_volatile_keys_go() {
-    let server =
-        Launch::new(FLAVORS[0]).config("approx.maxmemory 1gb\napprox.volatile-only yes").start();
+    let server = Launch::new(Flavor::Redis7)
+        .config("approx.maxmemory 1gb\napprox.volatile-only yes")
+        .start();
     server.client().run("RPUSH queue:default job");
     tool(&format!("check {}", url(&server))).unwrap();
     server.client().run("SET session:1 v EX 600");
@@ -50,7 +51,7 @@ fn a_key_without_a_ttl_is_safe_where_only_volatile_keys_go() {
 
 #[test]
 fn a_halted_module_is_found() {
-    let server = Launch::bare(FLAVORS[0].binary()).module("inject-panic command").start();
+    let server = Launch::bare(Flavor::Redis7.binary()).module("inject-panic command").start();
     server.client().refusal("APPROX.SIZE");
     assert_has(&tool(&format!("check {}", url(&server))).unwrap_err(), &["has halted", "Restart"]);
 }
@@ -59,7 +60,7 @@ fn a_halted_module_is_found() {
 fn a_server_that_is_about_to_refuse_writes_is_found() {
     for config in ["", "maxmemory-policy volatile-lru", "approx.maxmemory 95%\napprox.protect k:*"]
     {
-        let server = Launch::new(FLAVORS[1]).config("maxmemory 16mb").config(config).start();
+        let server = Launch::new(Flavor::Redis8).config("maxmemory 16mb").config(config).start();
         let (check, mut client) = (format!("check {}", url(&server)), server.client());
         client.fill("k:", 0..9000, 950);
         tool(&check).unwrap();
@@ -71,7 +72,7 @@ fn a_server_that_is_about_to_refuse_writes_is_found() {
 #[test]
 fn a_backlog_too_large_for_the_headroom_is_found() {
     let config = "maxmemory 64mb\napprox.maxmemory 90%\nrepl-backlog-size 8mb";
-    let launch = Launch::new(FLAVORS[0]).config(config);
+    let launch = Launch::new(Flavor::Redis7).config(config);
     let primary = launch.clone().tcp().start();
     let check = format!("check {}", url(&primary));
     tool(&check).unwrap();
@@ -84,7 +85,7 @@ fn a_backlog_too_large_for_the_headroom_is_found() {
 
 #[test]
 fn resident_memory_far_above_maxmemory_is_found() {
-    let server = Launch::new(FLAVORS[0]).config("maxmemory-policy allkeys-random").start();
+    let server = Launch::new(Flavor::Redis7).config("maxmemory-policy allkeys-random").start();
     let mut client = server.client();
     client.fill("k:", 0..400_000, 200);
     // A few keys stay on every page.

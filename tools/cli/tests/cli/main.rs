@@ -14,9 +14,8 @@ mod verdicts;
 
 use std::process::Command;
 
-use approx_harness::{Flavor, Server};
+use approx_harness::Server;
 
-const FLAVORS: [Flavor; 3] = [Flavor::Redis7, Flavor::Redis8, Flavor::Valkey9];
 const TOOL: &str = env!("CARGO_BIN_EXE_approx-evict");
 
 /// What it printed, on both streams; as an error if it failed.

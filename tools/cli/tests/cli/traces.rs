@@ -8,7 +8,7 @@ use std::process::Command;
 use approx_harness::{Flavor, Launch, module_path, pause_ms};
 use rand::prelude::*;
 
-use crate::{FLAVORS, TOOL, assert_has, outcome, tool};
+use crate::{TOOL, assert_has, outcome, tool};
 
 /// `$0` is a copy of the tool in `folder`.
 fn shell(folder: &Path, script: &str) -> Result<String, String> {
@@ -97,7 +97,7 @@ fn captured(flavor: Flavor, maxmemory: &str) -> (f64, Vec<u8>) {
 
 #[test]
 fn a_capture_simulates_as_its_server_missed() {
-    for (flavor, maxmemory) in FLAVORS.into_iter().zip(["64mb", "2560kb", "3mb"]) {
+    for (flavor, maxmemory) in Flavor::under_test().into_iter().zip(["64mb", "2560kb", "3mb"]) {
         let (folder, (truth, capture)) =
             (tempfile::tempdir().unwrap(), captured(flavor, maxmemory));
         let path = folder.path().join("capture");

@@ -2,12 +2,14 @@
 
 mod client;
 mod plant;
+mod releases;
 mod server;
 mod topology;
 
 pub use client::{Client, Reply, Words};
 pub use plant::{Planted, Sizing, ValueType, log_normal, lru_precision, plan, plant, restore};
-pub use server::{Flavor, Launch, Server, free_port, module_path, project_root, use_module};
+pub use releases::{Flavor, installed_server};
+pub use server::{Launch, Server, free_port, module_path, project_root, use_module};
 pub use topology::{SLOTS, cluster, cluster_of, replica_of, sentinel, wait_for_sync};
 
 use std::time::{Duration, Instant};
@@ -29,8 +31,12 @@ pub fn pause_ms(ms: u64) {
 /// Says that the running test leaves something out, and adds that to the list that `make test`
 /// ends with.
 pub fn note_skipped(why: &str) {
+    list_skipped(&format!("in {}: {why}", std::thread::current().name().unwrap_or("a test")));
+}
+
+pub(crate) fn list_skipped(what: &str) {
     use std::io::Write;
-    let line = format!("skipped in {}: {why}\n", std::thread::current().name().unwrap_or("a test"));
+    let line = format!("skipped {what}\n");
     // Not eprintln, which the test runner would hide.
     let _ = std::io::stderr().write_all(line.as_bytes());
     if let Some(list) = std::env::var_os("APPROX_SKIPPED_LIST") {

@@ -5,8 +5,8 @@ use std::process::Command;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use crate::Client;
 use crate::launch::Program;
+use crate::{Client, Flavor};
 
 pub fn project_root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("the crate is two levels down")
@@ -34,28 +34,6 @@ pub fn module_path() -> &'static Path {
         assert!(cargo.status().is_ok_and(|status| status.success()), "the module does not build");
         target.join("release/libapprox_evict.so")
     })
-}
-
-/// The servers that scripts/setup.sh provides.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Flavor {
-    Redis6,
-    Redis7,
-    Redis8,
-    Valkey9,
-}
-
-impl Flavor {
-    /// `APPROX_REDIS_8` names another server in place of Redis 8, such as a newer release.
-    pub fn binary(self) -> PathBuf {
-        if let Some(path) = std::env::var_os("APPROX_REDIS_8").filter(|_| self == Self::Redis8) {
-            return path.into();
-        }
-        let name = ["redis-6", "redis-7", "redis-8", "valkey-9"][self as usize];
-        let path = project_root().join("target/servers").join(name).join("server");
-        assert!(path.exists(), "no {name} server yet: run scripts/setup.sh test");
-        path
-    }
 }
 
 /// How to start a server. It listens on a unix socket, and on loopback only if asked to.

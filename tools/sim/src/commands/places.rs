@@ -72,7 +72,7 @@ impl Places {
             (None, None) => installed_module()
                 .context("the module is not installed; name its file with --module")?,
         };
-        let set_up = checkout.map(|checkout| checkout.join("target/servers/redis-7/server"));
+        let set_up = checkout.map(|checkout| checkout.join("target/servers/oldest/server"));
         let path = std::env::var_os("PATH").unwrap_or_default();
         let on_path =
             std::env::split_paths(&path).flat_map(|folder| SERVERS.map(|name| folder.join(name)));

@@ -11,7 +11,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use approx_harness::{Server, project_root};
+use approx_harness::{Flavor, Server, project_root};
 
 use crate::{TOOL, outcome};
 
@@ -47,7 +47,11 @@ fn matches(shown: &[&str], printed: &[&str], tolerance: f64) -> bool {
 fn printed_by(line: &str, server: &Server) -> String {
     let address = format!("127.0.0.1:{}", server.port);
     let words = shlex::split(&line.replace(ADDRESS, &address)).unwrap();
-    let mut command = Command::new(if words[0] == "approx-evict" { TOOL } else { &words[0] });
+    let mut command = match words[0].as_str() {
+        "approx-evict" => Command::new(TOOL),
+        "redis-cli" => Command::new(Flavor::Redis8.cli()),
+        other => Command::new(other),
+    };
     if words[0] == "redis-cli" {
         command.args(["-p", &server.port.to_string()]);
     }

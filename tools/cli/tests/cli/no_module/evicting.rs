@@ -6,7 +6,7 @@ use approx_harness::{
 };
 
 use super::*;
-use crate::{FLAVORS, TOOL, assert_has, json, tool, url};
+use crate::{TOOL, assert_has, json, tool, url};
 
 /// Returns once it has deleted a key.
 pub fn start_evicting(server: &Server, arguments: &str) -> Child {
@@ -24,7 +24,7 @@ pub fn finish(child: Child) -> (bool, String) {
 
 #[test]
 fn each_goal_is_met_with_the_oldest_keys_in_scope() {
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let server = managed(flavor).tcp().start();
         let replica = replica_of(&server, managed(flavor));
         let client = &mut server.client();
@@ -82,7 +82,7 @@ fn close_and_equal_ages_keep_the_order_and_the_goal() {
 
 #[test]
 fn a_cluster_has_one_cutoff() {
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let (nodes, mut clients) = cluster_of(managed(flavor));
         let mut all = Vec::new();
         for (shard, (client, (first, last))) in (0..).zip(clients.iter_mut().zip(SLOTS)) {
@@ -125,7 +125,7 @@ pub fn assert_used_keys_stay(server: &Server) {
 #[test]
 fn a_key_that_is_used_during_the_run_stays() {
     std::thread::scope(|scope| {
-        for flavor in FLAVORS {
+        for flavor in Flavor::under_test() {
             scope.spawn(move || assert_used_keys_stay(&managed(flavor).start()));
         }
     });
@@ -161,7 +161,7 @@ fn protected_keys_queues_and_sessions_stay_unless_named() {
 
 #[test]
 fn a_full_server_that_refuses_writes_can_be_freed() {
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let server = Launch::bare(flavor.binary()).start();
         let client = &mut server.client();
         strings(client, "k:", 1000);
@@ -213,6 +213,10 @@ fn nothing_goes_while_a_snapshot_hides_reads() {
 
 #[test]
 fn a_small_number_does_not_go_by_the_clock_that_it_shares() {
+    // Later servers share no numbers among keys.
+    if Flavor::Redis7.has_redis(8, 2) || Flavor::Redis7.is_valkey() {
+        return;
+    }
     let server = managed(Flavor::Redis7).start();
     let client = &mut server.client();
     wait_until("the shared clock is old", || client.info("uptime_in_seconds") > 3);

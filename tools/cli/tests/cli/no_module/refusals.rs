@@ -4,13 +4,13 @@ use approx_harness::{Server, lru_precision};
 
 use super::evicting::assert_used_keys_stay;
 use super::*;
-use crate::{FLAVORS, assert_has, json, tool, url};
+use crate::{assert_has, json, tool, url};
 
 /// A server that has no such command, and one whose user may not run it.
 fn lacking(command: &str) -> impl Iterator<Item = (Flavor, Server, String)> {
     let user = format!("user tool on nopass ~* +@all -{command}");
     let ways = [(format!("rename-command {command} \"\""), ""), (user, " --user tool")];
-    FLAVORS.into_iter().flat_map(move |flavor| {
+    Flavor::under_test().into_iter().flat_map(move |flavor| {
         ways.clone().map(|(config, login)| {
             let server = managed(flavor).config(&config).start();
             let arguments = url(&server) + login;
@@ -48,7 +48,7 @@ fn without_object_there_are_sizes_and_no_deletions() {
 
 #[test]
 fn an_lfu_policy_gives_no_ages_while_it_runs_or_after() {
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let server = Launch::bare(flavor.binary()).config("maxmemory-policy allkeys-lfu").start();
         server.client().fill("k:", 0..400, 100);
         assert_no_idle_times(&server, &url(&server), "LFU");
@@ -66,7 +66,7 @@ fn without_memory_usage_goals_are_in_keys_or_in_time() {
         assert_has(&report["missing"].to_string(), &["refuses MEMORY USAGE"]);
         let own = family(&report, "k:*");
         // Redis 7.0 has no CLIENT NO-TOUCH.
-        assert_eq!((&own["keys"], own["bytes"].is_null()), (&400.into(), flavor == Flavor::Redis7));
+        assert_eq!((&own["keys"], own["bytes"].is_null()), (&400.into(), !flavor.has_redis(7, 2)));
         assert_untouched(client, &keys);
 
         assert_has(
@@ -116,7 +116,7 @@ fn the_manuals_user_does_both_jobs_within_its_key_patterns() {
     const RULES: &str =
         "+info +cluster|nodes +scan +select +pttl +memory|usage +object +eval +unlink";
     assert!(include_str!("../../../../../docs/without-the-module.md").contains(RULES));
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let server = managed(flavor).config(&format!("user tool on nopass ~k:* {RULES}")).start();
         restored(&server);
         strings(&mut server.client(), "other:", 30);

@@ -1,11 +1,11 @@
 use approx_harness::{Flavor, ValueType, cluster_of};
 
 use super::*;
-use crate::{FLAVORS, assert_has, json, tool, url};
+use crate::{assert_has, json, tool, url};
 
 #[test]
 fn a_report_only_reads_and_shows_no_secret() {
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let server = managed(flavor).config("maxmemory 1gb\nmaxmemory-policy allkeys-lru").start();
         let client = &mut server.client();
         let (pages, carts) =
@@ -66,7 +66,7 @@ fn a_sample_grows_until_it_has_the_large_families_and_the_missing_memory() {
 
 #[test]
 fn a_family_in_one_slot_is_sampled_fairly() {
-    for flavor in FLAVORS {
+    for flavor in Flavor::under_test() {
         let (nodes, mut clients) = cluster_of(managed(flavor));
         // These tags are in slots 15495, 3300 and 7365.
         for (at, tag) in [(2, "a"), (0, "b"), (1, "c")] {
