@@ -1,6 +1,7 @@
 //! Globs and config strings.
 
-use approx_evict::scope::{Glob, GlobSet};
+use approx_evict::scope::{Glob, GlobSet, Key};
+use approx_evict::syntax::config_file::{Line, parse_config_line};
 use approx_evict::syntax::{Settings, TEXTS, bytes_amount, parse_budget, typed_bytes, typed_ms};
 use rand::prelude::*;
 
@@ -84,4 +85,37 @@ fn amounts_are_read_as_people_type_them() {
     ] {
         assert_eq!((typed_bytes(bad.as_bytes()), typed_ms(bad.as_bytes())), (None, None), "{bad}");
     }
+}
+
+#[test]
+fn config_lines_with_exceptions_open_whole() {
+    let line = include_bytes!("fixtures/config-v6.conf");
+    let Some(Line::Value(_, text)) = parse_config_line(line) else { panic!("a config line") };
+    let mut settings = Settings::default();
+    settings.set("budgets", text.as_bytes()).unwrap();
+    let holders = |name: &str| -> Vec<_> {
+        let specs = settings.budgets(0).map(|(spec, _)| spec);
+        specs
+            .filter(|spec| spec.scope.names(Key::new(name.as_bytes())))
+            .map(|spec| spec.name)
+            .collect()
+    };
+    assert_eq!(holders("t:1:a"), [b"tenants"]);
+    assert_eq!(holders("page"), [b"rest"]);
+    assert!(holders("t:vip:a").is_empty() && holders("t:a b:c").is_empty());
+}
+
+#[test]
+fn budgets_never_outgrow_the_config_line_that_holds_them() {
+    let exceptions: Vec<_> =
+        (0..64u8).map(|first| [vec![first], vec![0xff; 1023]].concat()).collect();
+    let mut settings = Settings::default();
+    let refusal = (0..100u8).find_map(|number| {
+        let name = [number];
+        let mut words: Vec<&[u8]> = vec![&name, b"1mb"];
+        words.extend(exceptions.iter().flat_map(|pattern| [&b"EXCEPT"[..], pattern]));
+        settings.set_budget(parse_budget(&words, 0).unwrap()).err()
+    });
+    assert!(refusal.unwrap().contains("all budgets together"));
+    Settings::default().set("budgets", settings.text("budgets").as_bytes()).unwrap();
 }

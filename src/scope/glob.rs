@@ -9,6 +9,7 @@ pub struct Glob {
     prefix: Vec<u8>,
     /// What follows the literal prefix.
     rest: Vec<Token>,
+    exceptions: Vec<Glob>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -39,7 +40,12 @@ impl Glob {
     /// Compiles a pattern. The error says what is wrong with it.
     pub fn new(pattern: &[u8]) -> Result<Self, Error> {
         require(pattern.len() <= Self::MAX_LEN, "a pattern", "at most 1024 bytes")?;
-        let mut glob = Self { source: pattern.to_vec(), prefix: Vec::new(), rest: Vec::new() };
+        let mut glob = Self {
+            source: pattern.to_vec(),
+            prefix: Vec::new(),
+            rest: Vec::new(),
+            exceptions: Vec::new(),
+        };
         let mut unread = pattern;
         while let [first, after @ ..] = unread {
             let token;
@@ -59,9 +65,23 @@ impl Glob {
         Ok(glob)
     }
 
-    /// The pattern as it was given.
+    /// Matches the same names, less those that `exception` matches.
+    #[must_use]
+    pub fn except(mut self, exception: Self) -> Self {
+        if !self.exceptions.contains(&exception) {
+            self.exceptions.push(exception);
+        }
+        self
+    }
+
+    /// The pattern as it was given, without its exceptions.
     pub fn as_bytes(&self) -> &[u8] {
         &self.source
+    }
+
+    /// As given to [`Self::except`].
+    pub fn exceptions(&self) -> &[Self] {
+        &self.exceptions
     }
 
     /// What every matching name starts with.
@@ -69,15 +89,32 @@ impl Glob {
         &self.prefix
     }
 
-    /// By their prefixes alone. `None` stands for every name.
+    /// Whether it certainly matches every name that `other` does. `None` stands for every name.
+    /// It goes by their prefixes, so a false answer can be wrong.
     pub(crate) fn covers(&self, other: Option<&Self>) -> bool {
-        other == Some(self)
-            || self.rest == [Token::Star]
-                && other.map_or(&[][..], Self::prefix).starts_with(&self.prefix)
+        let Some(other) = other else {
+            return self.prefix.is_empty()
+                && self.rest == [Token::Star]
+                && self.exceptions.is_empty();
+        };
+        let is_wider = self.source == other.source
+            || self.rest == [Token::Star] && other.prefix.starts_with(&self.prefix);
+        is_wider && self.exceptions.iter().all(|exception| other.avoids(exception))
     }
 
-    /// Whether the whole name matches.
+    /// Whether it certainly matches no name that `other` does.
+    fn avoids(&self, other: &Self) -> bool {
+        let prefixes_overlap =
+            self.prefix.starts_with(&other.prefix) || other.prefix.starts_with(&self.prefix);
+        !prefixes_overlap || self.exceptions.iter().any(|exception| exception.covers(Some(other)))
+    }
+
+    /// Whether the whole name matches, and no exception does.
     pub fn matches(&self, name: &[u8]) -> bool {
+        self.pattern_matches(name) && !self.exceptions.iter().any(|glob| glob.matches(name))
+    }
+
+    fn pattern_matches(&self, name: &[u8]) -> bool {
         if name.is_empty() {
             // The server lets only these two patterns match the empty name; `**` does not.
             return matches!(self.source.as_slice(), b"" | b"*");
@@ -138,4 +175,39 @@ fn parse_class(body: &[u8]) -> (Token, &[u8]) {
         set.0 = set.0.map(|word| !word);
     }
     (Token::Class(Box::new(set)), after)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    fn word(rng: &mut SmallRng, alphabet: &[u8]) -> Vec<u8> {
+        (0..rng.random_range(1..4)).map(|_| *alphabet.choose(rng).unwrap()).collect()
+    }
+
+    fn glob_with_exceptions(rng: &mut SmallRng) -> Glob {
+        let count = rng.random_range(0..3);
+        let mut plain = || Glob::new(&word(rng, b"ab**?")).unwrap();
+        (0..count).fold(plain(), |glob, _| glob.except(plain()))
+    }
+
+    #[test]
+    fn a_glob_matches_all_that_it_claims_to_cover() {
+        let mut rng = SmallRng::seed_from_u64(1);
+        let mut covers_with_exceptions = 0;
+        for _ in 0..20_000 {
+            let wide = glob_with_exceptions(&mut rng);
+            let narrow = glob_with_exceptions(&mut rng);
+            if !wide.covers(Some(&narrow)) {
+                continue;
+            }
+            covers_with_exceptions += usize::from(!wide.exceptions.is_empty());
+            for name in (0..30).map(|_| word(&mut rng, b"ab")) {
+                assert!(wide.matches(&name) || !narrow.matches(&name), "{wide:?} {narrow:?}");
+            }
+        }
+        assert!(covers_with_exceptions > 100);
+    }
 }

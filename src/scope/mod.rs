@@ -47,7 +47,7 @@ impl From<Key<'_>> for OwnedKey {
 /// The default scope is every key.
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Scope {
-    /// `None` matches every name.
+    /// `None` matches every name. [`Glob::except`] leaves names out.
     pub pattern: Option<Glob>,
     /// `None` matches every space.
     pub space: Option<u32>,

@@ -9,6 +9,8 @@ use crate::scope::{Glob, Scope};
 
 const MAX_DELIMITER_LEN: usize = 64;
 const MAX_DEPTH: u64 = 64;
+pub(super) const MAX_EXCEPTIONS: usize = 64;
+const SCOPE_OPTIONS: [&str; 4] = ["MATCH", "EXCEPT", "DB", "VOLATILE"];
 
 pub(super) const A_TIME: &str = "milliseconds, or a time such as 30s, 5m, 1.5h or 7d";
 
@@ -63,29 +65,43 @@ pub(super) struct Args<'a> {
     pub scope: Scope,
     /// Unless `None`, MATCH can be repeated, and its patterns go here instead of into the scope.
     pub patterns: Option<Vec<Glob>>,
+    /// They join the patterns once all options have been read.
+    exceptions: Vec<Glob>,
 }
 
 impl<'a> Args<'a> {
     /// `known` lists the options other than the scope's.
     pub fn new(words: &'a [&'a [u8]], known: &'static [&'static str], selected_db: u32) -> Self {
         let scope = Scope { space: Some(selected_db), ..Scope::default() };
-        Self { unread: words, known, seen: Vec::new(), option: "", scope, patterns: None }
+        Self {
+            unread: words,
+            known,
+            seen: Vec::new(),
+            option: "",
+            scope,
+            patterns: None,
+            exceptions: Vec::new(),
+        }
     }
 
     /// The next option, in upper case. Those of the scope are dealt with on the way.
     pub fn next_option(&mut self) -> Result<Option<&'static str>, Refusal> {
         while let [word, rest @ ..] = self.unread {
-            let known = || self.known.iter().chain(&["MATCH", "DB", "VOLATILE"]).copied();
+            let known = || self.known.iter().chain(&SCOPE_OPTIONS).copied();
             let Some(option) = known().find(|name| word.eq_ignore_ascii_case(name.as_bytes()))
             else {
                 let options = known().collect::<Vec<_>>().join(", ");
                 return Err(format!("unknown option {}; the options are {options}", shown(word)));
             };
-            if self.seen.contains(&option) && (option != "MATCH" || self.patterns.is_none()) {
+            let is_repeatable = option == "EXCEPT" || option == "MATCH" && self.patterns.is_some();
+            if self.seen.contains(&option) {
                 return Err(format!("{option} is given twice"));
             }
-            self.seen.push(option);
-            (self.option, self.unread) = (option, rest);
+            if !is_repeatable {
+                self.seen.push(option);
+            }
+            self.option = option;
+            self.unread = rest;
             match option {
                 "MATCH" => {
                     let glob = pattern(option, self.word("a pattern")?)?;
@@ -94,6 +110,13 @@ impl<'a> Args<'a> {
                         None => self.scope.pattern = Some(glob),
                     }
                 }
+                "EXCEPT" if self.exceptions.len() == MAX_EXCEPTIONS => {
+                    return Err(format!("EXCEPT can be given at most {MAX_EXCEPTIONS} times"));
+                }
+                "EXCEPT" => {
+                    let glob = pattern(option, self.word("a pattern")?)?;
+                    self.exceptions.push(glob);
+                }
                 "DB" => {
                     self.scope.space = self.integer_or_all(0..=i32::MAX as u64)?.map(|db| db as u32)
                 }
@@ -101,7 +124,26 @@ impl<'a> Args<'a> {
                 _ => return Ok(Some(option)),
             }
         }
+        self.apply_exceptions()?;
         Ok(None)
+    }
+
+    fn apply_exceptions(&mut self) -> Result<(), Refusal> {
+        let exceptions = std::mem::take(&mut self.exceptions);
+        if exceptions.is_empty() {
+            return Ok(());
+        }
+        let narrowed = |glob: Glob| exceptions.iter().cloned().fold(glob, Glob::except);
+        let everything = pattern("MATCH", b"*")?;
+        match &mut self.patterns {
+            Some(patterns) if patterns.is_empty() => patterns.push(narrowed(everything)),
+            Some(patterns) => *patterns = patterns.drain(..).map(narrowed).collect(),
+            None => {
+                let matched = self.scope.pattern.take().unwrap_or(everything);
+                self.scope.pattern = Some(narrowed(matched));
+            }
+        }
+        Ok(())
     }
 
     pub fn word(&mut self, accepts: &str) -> Result<&'a [u8], Refusal> {

@@ -89,6 +89,9 @@ impl fmt::Display for Budget {
         write!(f, "{} {limit}", quoted(name))?;
         if let Some(pattern) = &scope.pattern {
             write!(f, " MATCH {}", quoted(pattern.as_bytes()))?;
+            for exception in pattern.exceptions() {
+                write!(f, " EXCEPT {}", quoted(exception.as_bytes()))?;
+            }
         }
         match scope.space {
             Some(db) => write!(f, " DB {db}")?,

@@ -20,10 +20,10 @@ pub(super) fn set_goal<T>(slot: &mut Option<T>, goal: T, choices: &str) -> Resul
 }
 
 pub fn parse_evict(words: &[&[u8]], selected_db: u32) -> Result<EvictRequest, Refusal> {
-    const GOALS: &str = "BYTES, KEYS, TARGET or IDLE";
+    const GOALS: &str = "BYTES, KEYS, TARGET, FRACTION or IDLE";
     const OPTIONS: &[&str] = &[
-        "BYTES", "KEYS", "TARGET", "IDLE", "POLICY", "METHOD", "MINIDLE", "SAMPLES", "RATE",
-        "DRYRUN", "WITHKEYS",
+        "BYTES", "KEYS", "TARGET", "FRACTION", "IDLE", "POLICY", "METHOD", "MINIDLE", "SAMPLES",
+        "RATE", "DRYRUN", "WITHKEYS",
     ];
     const METHODS: &[(&str, Method)] =
         &[("auto", Method::Auto), ("pool", Method::Pool), ("cutoff", Method::Cutoff)];
@@ -34,6 +34,10 @@ pub fn parse_evict(words: &[&[u8]], selected_db: u32) -> Result<EvictRequest, Re
             "BYTES" => set_goal(&mut goal, Goal::Bytes(args.bytes()?), GOALS)?,
             "KEYS" => set_goal(&mut goal, Goal::Keys(args.integer(0..=MAX_INTEGER)?), GOALS)?,
             "TARGET" => set_goal(&mut goal, Goal::Target(args.bytes()?), GOALS)?,
+            "FRACTION" => {
+                request.fraction = Some(args.number(0.0..=1.0)?);
+                set_goal(&mut goal, Goal::Target(0), GOALS)?;
+            }
             "IDLE" => set_goal(&mut goal, Goal::Idle(args.milliseconds()?), GOALS)?,
             "POLICY" => request.policy = args.policy()?,
             "METHOD" => request.method = args.keyword(METHODS)?,

@@ -1,7 +1,7 @@
 //! The `approx.*` configs: their names, defaults and ranges, and their values as text.
 
 use super::amounts::{Level, fractional_ms, typed_ms};
-use super::args::{A_TIME, integer_in, keyword, pattern, policy_named, refusal};
+use super::args::{A_TIME, MAX_EXCEPTIONS, integer_in, keyword, pattern, policy_named, refusal};
 use super::{Budget, Refusal, parse_budget, quoted, shown, split_entries};
 use crate::evict::{BudgetSpec, Budgets, KeepRecent, Tuning};
 use crate::policy::{Objective, Policy};
@@ -13,7 +13,7 @@ const MAX_COSTS: usize = 1024;
 const COSTS_MS: std::ops::RangeInclusive<f64> = 0.0..=1e6;
 /// Room for the most budgets, each with the longest name and pattern, fully escaped.
 const MAX_TEXT_LEN: usize = 6 << 20;
-const WORDS_PER_BUDGET: usize = 17;
+const WORDS_PER_BUDGET: usize = 17 + 2 * MAX_EXCEPTIONS;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Number {
@@ -236,12 +236,26 @@ impl Settings {
     }
 
     pub fn set_budget(&mut self, budget: Budget) -> Result<(), Refusal> {
+        if !self.fit_in_one_line_with(&budget) {
+            return Err(format!(
+                "the limit for all budgets together is {MAX_TEXT_LEN} bytes of text"
+            ));
+        }
         match self.budgets.iter().position(|old| old.name == budget.name) {
             Some(at) => self.budgets[at] = budget,
             None if self.budgets.len() == Budgets::MAX_BUDGETS => return Err(too_many_budgets()),
             None => self.budgets.push(budget),
         }
         Ok(())
+    }
+
+    /// Otherwise CONFIG REWRITE would write a line that the next start refuses. Only exceptions can
+    /// make it that long.
+    fn fit_in_one_line_with(&self, new: &Budget) -> bool {
+        let budgets = || self.budgets.iter().filter(|old| old.name != new.name).chain([new]);
+        let mut patterns = budgets().filter_map(|budget| budget.scope.pattern.as_ref());
+        patterns.all(|pattern| pattern.exceptions().is_empty())
+            || budgets().map(|budget| budget.to_string().len() + 2).sum::<usize>() <= MAX_TEXT_LEN
     }
 
     pub fn remove_budget(&mut self, name: &[u8]) -> bool {

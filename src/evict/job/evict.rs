@@ -65,7 +65,11 @@ pub struct EvictJob {
 
 impl EvictJob {
     /// Nothing happens until the first step.
-    pub fn new(request: EvictRequest) -> Self {
+    pub fn new(mut request: EvictRequest) -> Self {
+        // Like a target, a fraction is known in bytes only once the scope has been measured.
+        if request.fraction.is_some() {
+            request.goal = Goal::Target(0);
+        }
         let (remaining, idle_ms) = match request.goal {
             Goal::Bytes(amount) | Goal::Keys(amount) => (Some(amount), 0),
             Goal::Target(_) => (None, 0),
@@ -245,7 +249,8 @@ impl EvictJob {
             }
             self.scope_has_keys = true;
             stats.sampled_keys += u64::from(!self.request.dry_run);
-            if self.remaining.is_none() {
+            let is_measured = self.request.fraction.is_none() || !sample.facts.protected;
+            if self.remaining.is_none() && is_measured {
                 self.scope_size.add_sample(sample.bytes(host));
             }
             let Some((found, staleness)) = self.assess(&mut sample, host, history) else {
@@ -271,7 +276,8 @@ impl EvictJob {
             return None;
         }
         if let (Goal::Target(target), None) = (self.request.goal, self.remaining) {
-            let excess = self.measured_scope_bytes(host).saturating_sub(target);
+            let scope_bytes = self.measured_scope_bytes(host);
+            let excess = self.excess(scope_bytes, target);
             if excess == 0 && (hurried || !self.scope_has_keys) {
                 return Some(if hurried { Stop::Time } else { Stop::Exhausted });
             }
@@ -299,6 +305,15 @@ impl EvictJob {
             self.begin_sweep(self.survey.line(goal, self.walk.coverage()), host);
         }
         None
+    }
+
+    /// A job that is restarted takes its fraction only once.
+    fn excess(&self, scope_bytes: u64, target: u64) -> u64 {
+        let Some(fraction) = self.request.fraction else {
+            return scope_bytes.saturating_sub(target);
+        };
+        let at_start = scope_bytes.saturating_add(self.report.bytes);
+        ((at_start as f64 * fraction) as u64).saturating_sub(self.report.bytes)
     }
 
     /// After a sample, the least that the scope is likely to hold. Part of a pass is no sample, and

@@ -51,6 +51,9 @@ pub struct EvictRequest {
     pub seed: u64,
     /// What [`Policy::Adaptive`] minimises.
     pub objective: Objective,
+    /// From 0 to 1. If set, `goal` is ignored, and this share of the bytes of the scope's
+    /// unprotected keys goes.
+    pub fraction: Option<f64>,
 }
 
 impl EvictRequest {
@@ -68,6 +71,7 @@ impl EvictRequest {
             listed_victims: 0,
             seed: 0,
             objective: Objective::Misses,
+            fraction: None,
         }
     }
 }

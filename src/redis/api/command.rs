@@ -89,8 +89,16 @@ fn describe(
                 (raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_BLOCK, below)
             }
         };
-        let flags = u32::from(arg.optional) * raw::REDISMODULE_CMD_ARG_OPTIONAL
-            + u32::from(arg.multiple) * raw::REDISMODULE_CMD_ARG_MULTIPLE;
+        let mut flags = 0;
+        if arg.optional {
+            flags |= raw::REDISMODULE_CMD_ARG_OPTIONAL;
+        }
+        if arg.multiple {
+            flags |= raw::REDISMODULE_CMD_ARG_MULTIPLE;
+        }
+        if arg.multiple && arg.token.is_some() {
+            flags |= raw::REDISMODULE_CMD_ARG_MULTIPLE_TOKEN;
+        }
         RedisModuleCommandArg {
             name: arg.name.as_ptr(),
             type_,

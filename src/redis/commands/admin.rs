@@ -12,6 +12,7 @@ use crate::redis::gate::Gate;
 use crate::redis::module::Module;
 use crate::redis::replies::text;
 use crate::redis::settings;
+use crate::scope::Glob;
 use crate::syntax::parse_budget;
 
 pub fn budget(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
@@ -40,6 +41,10 @@ pub fn budget(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
             Reply::Array(budgets.named().map(|status| described(status, budgets)).collect())
         }
     }))
+}
+
+fn patterns_reply(globs: &[Glob]) -> Reply {
+    Reply::Array(globs.iter().map(|glob| Reply::Bulk(glob.as_bytes().to_vec())).collect())
 }
 
 fn described_prefix(status: BudgetStatus<'_>) -> Reply {
@@ -79,6 +84,7 @@ fn described(status: BudgetStatus<'_>, budgets: &Budgets) -> Reply {
         ("each", Reply::Bulk(status.each.map_or(Vec::new(), |each| each.delimiter().into()))),
         ("depth", Reply::Integer(status.each.map_or(0, |each| each.depth() as u64))),
         ("prefixes", Reply::Array(prefixes.into_iter().map(described_prefix).collect())),
+        ("except", patterns_reply(scope.pattern.as_ref().map_or(&[], Glob::exceptions))),
     ])
 }
 
@@ -93,11 +99,7 @@ pub fn protect(ctx: Ctx<'_>, words: &[&[u8]]) -> Outcome {
             settings::edit(|all| all.add_protected(words[1])).map_err(refused)?.into(),
         ),
         b"del" => Reply::Integer(settings::edit(|all| all.remove_protected(words[1])).into()),
-        _ => settings::read(|all| {
-            Reply::Array(
-                all.protected().iter().map(|glob| Reply::Bulk(glob.as_bytes().to_vec())).collect(),
-            )
-        }),
+        _ => settings::read(|all| patterns_reply(all.protected())),
     }))
 }
 

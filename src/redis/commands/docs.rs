@@ -22,12 +22,14 @@ const fn word(token: &'static CStr) -> Arg {
 }
 
 const MATCH: Arg = option(c"MATCH", c"pattern", Pattern);
+const EXCEPT: Arg = Arg { multiple: true, ..option(c"EXCEPT", c"exception", Pattern) };
 const DB: Arg = option(c"DB", c"db", OneOf(&[arg(c"index", Integer), word(c"ALL")]));
 const VOLATILE: Arg = option(c"VOLATILE", c"volatile", Token);
 const MINIDLE: Arg = option(c"MINIDLE", c"time", Text);
 const SAMPLES: Arg = option(c"SAMPLES", c"samples", OneOf(&[arg(c"count", Integer), word(c"ALL")]));
 const BYTES: Arg = after(c"BYTES", c"bytes", Text);
 const TARGET: Arg = after(c"TARGET", c"target", Text);
+const FRACTION: Arg = after(c"FRACTION", c"fraction", Double);
 const POLICY: Arg = option(
     c"POLICY",
     c"policy",
@@ -88,10 +90,12 @@ pub const COMMANDS: &[Command] = &[
                     BYTES,
                     after(c"KEYS", c"keys", Integer),
                     TARGET,
+                    FRACTION,
                     after(c"IDLE", c"time", Text),
                 ]),
             ),
             MATCH,
+            EXCEPT,
             DB,
             VOLATILE,
             POLICY,
@@ -109,8 +113,9 @@ pub const COMMANDS: &[Command] = &[
         summary: c"Returns the idle age above which a given amount of a scope lies.",
         arity: -1,
         args: &[
-            arg(c"amount", OneOf(&[BYTES, TARGET, after(c"FRACTION", c"fraction", Double)])),
+            arg(c"amount", OneOf(&[BYTES, TARGET, FRACTION])),
             MATCH,
+            EXCEPT,
             DB,
             VOLATILE,
             option(c"ACCURACY", c"alpha", Double),
@@ -131,6 +136,7 @@ pub const COMMANDS: &[Command] = &[
         arity: -1,
         args: &[
             MATCH,
+            EXCEPT,
             DB,
             VOLATILE,
             SAMPLES,
@@ -178,6 +184,7 @@ pub const COMMANDS: &[Command] = &[
                     arg(c"name", Text),
                     arg(c"bytes", Text),
                     MATCH,
+                    EXCEPT,
                     DB,
                     VOLATILE,
                     POLICY,
@@ -250,12 +257,12 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 const HELP: &str = "\
-A <scope> is [MATCH pattern] [DB n|ALL] [VOLATILE]; by default, the selected database.
+A <scope> is [MATCH pattern] [EXCEPT pattern]... [DB n|ALL] [VOLATILE]; by default, the selected database.
 A <policy> is lru, lfu, 2q, adaptive, ttl, random or first.
 Bytes can be 1.5gb, a budget also 10%, and ms can be 30s or 1h.
-APPROX.EVICT BYTES n | KEYS n | TARGET n | IDLE ms <scope> [POLICY <policy>]
+APPROX.EVICT BYTES n | KEYS n | TARGET n | FRACTION f | IDLE ms <scope> [POLICY <policy>]
              [METHOD auto|pool|cutoff] [MINIDLE ms] [SAMPLES n] [RATE n] [DRYRUN] [WITHKEYS]
-    Free n bytes or n keys, shrink the scope to n bytes, or drop what has been idle that long.
+    Free n bytes, n keys or that share, shrink the scope to n bytes, or drop what has been idle that long.
 APPROX.CUTOFF BYTES n | TARGET n | FRACTION f <scope> [ACCURACY alpha] [WEIGHT bytes|keys]
               [SAMPLES n|ALL] [WITHSKETCH] [SKETCHES count sketch ...]
     The idle age above which that much data lies.

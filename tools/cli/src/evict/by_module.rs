@@ -15,8 +15,12 @@ use crate::output::Output;
 fn in_scope(head: &str, request: &Purge) -> Vec<Vec<u8>> {
     let db = request.db.map_or("ALL".into(), |db| db.to_string());
     let mut words = Vec::from_iter(head.split(' ').chain(["DB", &db]).map(Vec::from));
-    words
-        .extend(request.patterns.iter().flat_map(|glob| [b"MATCH".into(), glob.as_bytes().into()]));
+    for glob in &request.patterns {
+        words.extend([b"MATCH".into(), glob.as_bytes().into()]);
+        for exception in glob.exceptions() {
+            words.extend([b"EXCEPT".into(), exception.as_bytes().into()]);
+        }
+    }
     words.extend(request.volatile.then(|| b"VOLATILE".into()));
     words
 }
