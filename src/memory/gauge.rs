@@ -106,6 +106,8 @@ pub struct Gauge {
     limit: u64,
     data: u64,
     last_used: u64,
+    /// When writes or a change of the limit were last heard of.
+    written_at_us: u64,
     audit: Option<Audit>,
     proof: Option<Proof>,
     listing: CpuBucket,
@@ -121,6 +123,7 @@ impl Default for Gauge {
             limit: 0,
             data: 0,
             last_used: 0,
+            written_at_us: 0,
             audit: None,
             proof: None,
             listing,
@@ -170,6 +173,23 @@ impl Gauge {
             && freeing_since_us.is_some_and(|since_us| now_us < since_us + FREEING_WAKEFUL_US)
     }
 
+    /// Whether no later audit can find an excess that is there already.
+    pub fn is_settled(&self, now_us: u64) -> bool {
+        if self.limit == 0 {
+            return true;
+        }
+        let Some(audit) = self.audit else { return false };
+        let at_most = self.last_used.saturating_sub(self.overhead());
+        if at_most <= self.level().max(self.data + self.slack()) {
+            return audit.freeing_since_us.is_none();
+        }
+        now_us >= self.written_at_us + 2 * (LAGGING_PROOF_US + AUDIT_LIFE_US)
+    }
+
+    fn slack(&self) -> u64 {
+        (self.level() / UNAUDITED_SHARE).max(MIN_UNAUDITED_BYTES)
+    }
+
     /// Deletions have freed this much, or soon will.
     pub fn note_freed(&mut self, bytes: u64) {
         self.data = self.data.saturating_sub(bytes);
@@ -199,6 +219,9 @@ impl Gauge {
             self.listing.forgive();
         }
         let now_us = meter.elapsed_us();
+        if written > 0 || growth > self.slack() || self.audit.is_none() {
+            self.written_at_us = now_us;
+        }
         if self.limit > 0 && self.audit_is_due(used, now_us, urgency) {
             used = self.take_audit(meter, used, urgency);
             self.auditing.spend(meter.elapsed_us() - now_us);
@@ -209,7 +232,7 @@ impl Gauge {
     fn audit_is_due(&mut self, used: u64, now_us: u64, urgency: Urgency) -> bool {
         let Some(audit) = self.audit else { return true };
         let (age_us, level) = (now_us.saturating_sub(audit.at_us), self.level());
-        let slack = (level / UNAUDITED_SHARE).max(MIN_UNAUDITED_BYTES);
+        let slack = self.slack();
         let at_most = used.saturating_sub(self.overhead());
         let unproved = at_most > self.data + slack;
         if used <= level {

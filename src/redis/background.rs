@@ -45,6 +45,7 @@ pub struct Background {
     unexplained_keys: Option<u64>,
     /// The counts of refused and of corrected sizes at the last cron.
     gaps_seen: (u64, u64),
+    owes_slice: bool,
 }
 
 impl Background {
@@ -59,6 +60,7 @@ impl Background {
             reported: Vec::new(),
             unexplained_keys: None,
             gaps_seen: (0, 0),
+            owes_slice: false,
         }
     }
 
@@ -74,6 +76,7 @@ impl Background {
         (named, reserves): (&[BudgetSpec], &[u64]),
         overall: Option<&BudgetSpec>,
     ) {
+        self.owes_slice = true;
         self.budgets.set_keep_recent(settings.keep_recent());
         self.budgets.set_objective(settings.objective);
         self.budgets
@@ -164,6 +167,18 @@ impl Background {
         self.reported = reported;
     }
 
+    /// Whether nothing more will be counted or evicted until the keys change.
+    pub fn is_settled(&self, now_us: u64) -> bool {
+        let is_calm = |inbox: &mut super::inbox::Inbox| {
+            inbox.changes.is_empty() && inbox.changes.writes == 0 && inbox.replaced.is_empty()
+        };
+        !self.is_on()
+            || INBOX.with(is_calm) == Some(true)
+                && !self.owes_slice
+                && self.budgets.is_settled()
+                && self.gauge.is_settled(now_us)
+    }
+
     pub fn refused_sizes(&self) -> u64 {
         self.reach.gaps.refused
     }
@@ -186,6 +201,7 @@ impl Background {
             if pressing { PRESSING_OVERTIME_US_PER_WRITE } else { OVERTIME_US_PER_WRITE };
         let overtime_ends_us = ends_us + (writes * per_write).min(MAX_OVERTIME_US);
         let wake = self.work(bench, reading, Slice::new(ends_us, overtime_ends_us), false);
+        self.owes_slice = wake == Wake::Soon;
         wake == Wake::Soon || self.gauge.expects_change(ends_us)
     }
 

@@ -77,6 +77,10 @@ fn report_module(info: &mut Info, module: &mut Module) {
         info.field("maxmemory_raises", 0);
         info.field("overall", budget_line(&overall));
     }
+    let is_settled = jobs.is_empty()
+        && !server.sizes.giants.is_walking()
+        && (!server.may_evict() || background.is_settled(server.elapsed_us()));
+    info.field("settled", u8::from(is_settled));
     report_advice(info, module);
     info.field("budgets", background.budgets.named().count());
     for budget in background.budgets.named() {

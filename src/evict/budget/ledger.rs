@@ -131,6 +131,11 @@ impl Ledger {
             || self.drift.recount_at_ms.is_some_and(|ms| now_ms >= ms)
     }
 
+    /// No count is due or scheduled.
+    pub fn is_up_to_date(&self) -> bool {
+        !self.wants_count(f64::MAX)
+    }
+
     pub fn begin_count(&mut self, now_ms: f64) {
         self.count = Some(Count { begun_ms: now_ms, ..Count::default() });
     }

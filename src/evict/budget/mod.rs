@@ -186,6 +186,16 @@ impl Budgets {
         self.quotas.is_empty()
     }
 
+    /// Whether nothing more will be counted or evicted until the keys change.
+    pub fn is_settled(&self) -> bool {
+        let is_counted = |quota: &Quota| {
+            quota.ledger.is_up_to_date()
+                && quota.rule().is_none_or(|rule| !rule.needs_pass(quota.spec.limit))
+        };
+        self.quotas.iter().all(Quota::is_settled)
+            && self.quotas[..self.named].iter().all(is_counted)
+    }
+
     /// The named budgets.
     pub fn named(&self) -> impl Iterator<Item = BudgetStatus<'_>> {
         (0..self.declared).map(|at| self.status_at(at))
