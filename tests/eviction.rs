@@ -1,11 +1,11 @@
 //! Jobs and the evictor on a host in memory.
 
 use approx_evict::evict::{
-    Batch, EvictJob, EvictRequest, Evictor, EvictorConfig, Goal, Host, Method, Pool, Scanned,
-    Stats, Stop, Tuning,
+    Batch, BudgetSpec, Budgets, EvictJob, EvictRequest, Evictor, EvictorConfig, Goal, Host, Method,
+    Pool, Pressure, Scanned, Slice, Stats, Stop, Tuning,
 };
 use approx_evict::policy::{Facts, Policy, Rank};
-use approx_evict::scope::Key;
+use approx_evict::scope::{Glob, Key, Scope};
 use rand::prelude::*;
 
 /// Every call to it takes a microsecond.
@@ -151,4 +151,41 @@ fn the_pool_keeps_the_lowest_ranks_once_each() {
     }
     let order: Vec<_> = std::iter::from_fn(|| pool.pop()).map(|(_, id)| id).collect();
     assert_eq!(order, [0, 2, 4, 6, 8, 10, 12, 14, 16, 18]);
+}
+
+#[test]
+fn a_fraction_is_of_the_unprotected_bytes_and_is_taken_once() {
+    let mut table = Table::new(5000);
+    let unprotected = table.bytes() - 100 * 100;
+    let mut request = EvictRequest::new(Goal::Keys(0));
+    request.fraction = Some(0.4);
+    let mut job = EvictJob::new(request);
+    let mut stats = Stats::default();
+    while job.report().bytes < unprotected / 5 {
+        let deadline_us = table.elapsed_us + 20;
+        assert_eq!(job.step(&mut table, None, &mut stats, deadline_us), Stop::Time);
+    }
+    job.restart();
+    assert_eq!(job.step(&mut table, None, &mut stats, u64::MAX), Stop::Reached);
+    assert!(job.report().bytes.abs_diff(unprotected * 2 / 5) <= 1000, "{:?}", job.report());
+}
+
+#[test]
+fn the_overall_budget_keeps_to_its_pattern() {
+    let mut table = Table::new(5000);
+    // A name starts with the low byte of its slot.
+    let scope = Scope { pattern: Glob::new(b"[\x00-\x7f]*").ok(), ..Scope::default() };
+    let overall =
+        BudgetSpec { name: Vec::new(), limit: 0, scope, policy: Policy::Lru, min_idle_ms: 0 };
+    let idle = BudgetSpec { name: b"idle".into(), limit: 1 << 40, ..overall.clone() };
+    for named in [&[][..], &[idle]] {
+        let mut budgets = Budgets::new(1);
+        budgets.configure(named, Some(&overall), Tuning::DEFAULT, 0).unwrap();
+        let data = table.bytes();
+        let pressure = Pressure { used: data, data, level: data - 100_000 };
+        let slice = Slice::new(u64::MAX, u64::MAX);
+        budgets.work(&mut table, None, &mut Stats::default(), pressure, slice);
+        assert!(table.bytes() <= pressure.level);
+        assert!((0..5000).all(|at| at % 256 < 128 || table.slots[at].is_some()));
+    }
 }

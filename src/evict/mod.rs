@@ -20,6 +20,8 @@ mod stats;
 mod tuning;
 mod victims;
 
+#[cfg(feature = "module")]
+pub(crate) use budget::Aim;
 pub(crate) use budget::LEVEL_SHARE;
 pub use budget::{BudgetSpec, BudgetStatus, Budgets, Pressure, Slice, Stuck, Wake};
 pub use cache::Cache;

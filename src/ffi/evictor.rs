@@ -18,7 +18,7 @@ use super::{
 };
 use crate::evict::{Evictor, EvictorConfig, KeepRecent, Stop, Tuning};
 use crate::policy::{Action, History, KeyHasher, Objective, Policy};
-use crate::scope::Key;
+use crate::scope::{Key, OwnedKey};
 use crate::sketch::Morris;
 
 /// Fewest expected hits for each byte, learned from the workload. The default.
@@ -188,13 +188,13 @@ impl approx_evictor {
         core: &mut Core,
         action: impl FnOnce(&mut Core, &mut CallbackHost<'_>) -> Outcome<T>,
     ) -> Outcome<T> {
-        self.holder.store(thread_number(), Relaxed);
+        let _holding = Holding::begin(&self.holder);
         let now_ms = match self.config.now_ms {
             // SAFETY: the host gave this callback for this pointer.
             Some(now_ms) => unsafe { now_ms(self.config.host) },
             None => self.started.elapsed().as_secs_f64() * 1000.0,
         };
-        let outcome = if now_ms.is_finite() {
+        if now_ms.is_finite() {
             core.evictor
                 .history_mut()
                 .into_iter()
@@ -213,9 +213,23 @@ impl approx_evictor {
             )
         } else {
             Err(approx_result::APPROX_ERR_CALLBACK)
-        };
-        self.holder.store(0, Relaxed);
-        outcome
+        }
+    }
+}
+
+/// Names this thread as the holder until it is dropped, which a panic also does.
+struct Holding<'a>(&'a AtomicUsize);
+
+impl<'a> Holding<'a> {
+    fn begin(holder: &'a AtomicUsize) -> Self {
+        holder.store(thread_number(), Relaxed);
+        Self(holder)
+    }
+}
+
+impl Drop for Holding<'_> {
+    fn drop(&mut self) {
+        self.0.store(0, Relaxed);
     }
 }
 
@@ -280,7 +294,7 @@ pub unsafe extern "C" fn approx_evictor_free(evictor: *mut approx_evictor) -> ap
     guard(|| {
         // SAFETY: the pointer is null or a live evictor.
         let Some(shared) = (unsafe { evictor.as_ref() }) else { return Ok(()) };
-        if shared.holder.load(Relaxed) != 0 && !shared.core.is_poisoned() {
+        if shared.holder.load(Relaxed) != 0 {
             return Err(approx_result::APPROX_ERR_REENTERED);
         }
         // SAFETY: it came from a box, and nothing is using it.
@@ -366,10 +380,11 @@ pub unsafe extern "C" fn approx_evictor_insert(
     outcome: Option<&mut MaybeUninit<approx_outcome>>,
 ) -> approx_result {
     guard(|| {
-        // SAFETY: the caller lends `key_len` bytes. They are not read once callbacks can run,
-        // since one of them may free the entry that holds them.
-        let (key, facts) =
-            (unsafe { bytes(key, key_len, APPROX_MAX_KEY_LEN) }?, present(entry)?.facts()?);
+        // SAFETY: the caller lends `key_len` bytes. They are copied before the wait for the lock,
+        // since another thread's `remove` may free the entry that holds them.
+        let key = OwnedKey::from(Key::new(unsafe { bytes(key, key_len, APPROX_MAX_KEY_LEN) }?));
+        let key = key.as_key().name;
+        let facts = present(entry)?.facts()?;
         present(evictor)?.with_core(|core, host| {
             core.used_bytes = core.used_bytes.saturating_add(facts.bytes.unwrap_or(0));
             core.entries = core.entries.saturating_add(1);
@@ -477,4 +492,20 @@ pub unsafe extern "C" fn approx_evictor_stats(
         unsafe { stats.write(filled) };
         Ok(())
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_leaves_no_holder() {
+        let holder = AtomicUsize::new(0);
+        let outcome = std::panic::catch_unwind(|| {
+            let _holding = Holding::begin(&holder);
+            panic!("the holder is {}", holder.load(Relaxed));
+        });
+        assert!(outcome.is_err());
+        assert_eq!(holder.load(Relaxed), 0);
+    }
 }

@@ -261,7 +261,13 @@ impl Background {
     pub fn can_free(&self, bench: &mut Workbench<'_>, bytes: u64, deadline_us: u64) -> bool {
         let mut reach = Reach::new(Purpose::Budgets, None, false);
         let host = &mut Keyspace::new(bench.ctx, bench.server, &mut reach, None);
-        self.budgets.can_free(host, bench.history.as_deref(), bytes, deadline_us)
+        self.budgets.find_evictable(
+            host,
+            bench.history.as_deref(),
+            bench.totals,
+            bytes,
+            deadline_us,
+        ) >= bytes
     }
 
     /// Evicts until the reading's data is down to the level, and every named budget to its own.
@@ -277,7 +283,8 @@ impl Background {
         let mut host = Keyspace::new(bench.ctx, bench.server, &mut self.reach, None);
         host.in_filter = in_filter;
         INBOX.with(|inbox| inbox.deleting = true);
-        let wake = self.budgets.work(
+        let wake = self.budgets.work_toward(
+            if in_filter { crate::evict::Aim::Room } else { crate::evict::Aim::AllBudgets },
             &mut host,
             bench.history.as_deref_mut(),
             bench.totals,

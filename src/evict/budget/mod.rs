@@ -19,6 +19,8 @@ pub(crate) use quota::LEVEL_SHARE;
 pub use quota::{BudgetSpec, BudgetStatus};
 pub use search::Stuck;
 pub(super) use single::SingleBudget;
+#[cfg(feature = "module")]
+pub(crate) use work::Aim;
 pub use work::{Pressure, Slice, Wake};
 
 use super::{Batch, CpuBucket, KeepRecent, RateLimit, Tuning};
@@ -233,6 +235,13 @@ impl Budgets {
             }
         }
         holders
+    }
+
+    /// The overall budget's place, if its scope holds the key's name and space.
+    #[inline]
+    fn overall_holding(&self, key: Key<'_>) -> Option<usize> {
+        let overall = self.quotas.get(self.named)?;
+        overall.spec.scope.names(key).then_some(self.named)
     }
 
     /// The place of a key that the scan did not bring up.

@@ -65,7 +65,8 @@ impl PrefixSizes {
     /// `bytes` and `keys` are the most that the scope is thought to hold.
     pub fn begin_pass(&mut self, bytes: u64, keys: u64, limit: u64) {
         let bytes = bytes.max(self.current.total);
-        let width = (bytes / limit).saturating_mul(CELLS_PER_LIMIT).max(keys / KEYS_PER_CELL);
+        let width =
+            (bytes / limit.max(1)).saturating_mul(CELLS_PER_LIMIT).max(keys / KEYS_PER_CELL);
         self.next = Some(CountMin::new(width));
     }
 
@@ -78,7 +79,7 @@ impl PrefixSizes {
     /// Whether so much has been added that a wider sketch is needed to tell prefixes apart.
     pub fn is_crowded(&self, limit: u64) -> bool {
         let width = self.current.width() as u64;
-        width < WIDTHS.1 && self.current.total / limit > 4 * width / CELLS_PER_LIMIT
+        width < WIDTHS.1 && self.current.total / limit.max(1) > 4 * width / CELLS_PER_LIMIT
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -91,6 +92,14 @@ mod tests {
     use rand::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn a_limit_of_zero_is_no_error() {
+        let mut sizes = PrefixSizes::default();
+        sizes.note_written(1, 5000);
+        assert!(sizes.is_crowded(0));
+        sizes.begin_pass(5000, 1, 0);
+    }
 
     #[test]
     fn a_bound_is_never_low_and_seldom_far_too_high() {

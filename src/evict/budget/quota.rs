@@ -285,7 +285,7 @@ impl Quota {
         }
     }
 
-    /// For the only budget, whose scope has no pattern.
+    /// For the only budget.
     #[inline]
     pub fn offer_batch(
         &mut self,
@@ -299,7 +299,7 @@ impl Quota {
             .screen(host, history)
             .filter(|_| !self.search.is_long() && self.rest.is_none());
         for mut sample in batch.samples() {
-            if !self.counts(&sample) {
+            if !self.spec.scope.contains(sample.key, sample.expires()) {
                 self.note_finding(Err(Spared::Unsuited));
             } else if let Some(standing) =
                 screen.as_ref().and_then(|screen| self.chooser.offer_plain(screen, &sample, pass))

@@ -25,9 +25,19 @@ const MAX_DRAWS: u64 = 16_384;
 /// What differs between a server's budgets and a cache's only one.
 pub(super) enum Caller<'a> {
     /// It scans in passes, and trades precision for speed when a budget is far over its level.
-    Server { totals: &'a mut Stats, used: u64, slice: Slice },
+    Server { totals: &'a mut Stats, used: u64, slice: Slice, aim: Aim },
     /// It may sample at random, and waits until the work is done. Keys that had expired are counted here.
     Cache { expired: &'a mut (u64, u64) },
+}
+
+/// When a server's slice has done its work.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Aim {
+    /// Every budget is counted and within its level.
+    AllBudgets,
+    /// The overall budget is within its level. A command is waiting, so other work is put off.
+    #[cfg_attr(not(feature = "module"), expect(dead_code))]
+    Room,
 }
 
 /// The host's own measure of all its memory.
@@ -80,8 +90,27 @@ impl Budgets {
         pressure: Pressure,
         slice: Slice,
     ) -> Wake {
+        self.work_toward(Aim::AllBudgets, host, history, totals, pressure, slice)
+    }
+
+    pub(crate) fn work_toward(
+        &mut self,
+        aim: Aim,
+        host: &mut impl Host,
+        history: Option<&mut History>,
+        totals: &mut Stats,
+        pressure: Pressure,
+        slice: Slice,
+    ) -> Wake {
         self.take_reading(pressure, host);
-        self.run(host, history, &mut Caller::Server { totals, used: pressure.used, slice })
+        self.run(host, history, &mut Caller::Server { totals, used: pressure.used, slice, aim })
+    }
+
+    /// Whether the caller wants only room, and has it.
+    #[inline]
+    fn has_made_room(&self, caller: &Caller<'_>) -> bool {
+        matches!(caller, Caller::Server { aim: Aim::Room, .. })
+            && self.quotas.get(self.named).is_none_or(|overall| !overall.is_over())
     }
 
     /// The one eviction loop.
@@ -108,9 +137,16 @@ impl Budgets {
             let (now_us, now_ms) = (if is_calm { 0 } else { host.elapsed_us() }, host.now_ms());
             let least_share = matches!(caller, Caller::Server { .. })
                 .then_some(if now_us >= ends_us { 1.0 / OVERTIME_SAMPLES } else { 0.0 });
-            let quotas = self.quotas.iter_mut();
-            let evicting =
-                quotas.fold(false, |any, quota| quota.wants_samples(now_ms, least_share) | any);
+            let mut evicting = false;
+            let mut last_is_evicting = false;
+            for quota in &mut self.quotas {
+                last_is_evicting = quota.wants_samples(now_ms, least_share);
+                evicting |= last_is_evicting;
+            }
+            // The overall budget is the last.
+            if matches!(caller, Caller::Server { aim: Aim::Room, .. }) && !last_is_evicting {
+                return Wake::Later;
+            }
             let urgent = !evicting && self.count_is_urgent(used) && self.urgent.allows(now_us);
             if !(evicting || urgent || self.count_is_due(now_ms) && self.calm.allows(now_us)) {
                 return Wake::Later;
@@ -178,7 +214,7 @@ impl Budgets {
         let (mut tries, named, first) = (0, self.named, self.next_turn);
         // The overall budget comes last: what the others free counts for it too.
         for at in (0..named).map(|turn| (turn + first) % named).chain(named..self.quotas.len()) {
-            while self.quotas[at].is_over() {
+            while self.quotas[at].is_over() && !self.has_made_room(caller) {
                 let throttled = !self.rate.allows(host.now_ms());
                 tries += 1;
                 if throttled || (tries % TRIES_PER_CLOCK == 0 && host.elapsed_us() >= deadline_us) {
@@ -291,7 +327,8 @@ impl Budgets {
         for mut sample in batch.samples().take(if self.named > 0 { usize::MAX } else { 0 }) {
             let keepers = self.keepers(&mut sample, host);
             let holders = self.holders(sample.key);
-            for at in holders.iter().copied().chain(feeds_overall.then_some(self.named)) {
+            let overall = self.overall_holding(sample.key).filter(|_| feeds_overall);
+            for at in holders.iter().copied().chain(overall) {
                 let is_reserved = keepers.iter().any(|&keeper| keeper != at);
                 self.offer(at, &mut sample, is_reserved, pass.number, host, history);
             }

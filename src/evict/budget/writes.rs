@@ -42,7 +42,7 @@ impl Budgets {
     /// With the history, the removal of an old key does not widen the spared share.
     pub fn note_removed_with(&mut self, key: Key<'_>, history: Option<&History>) {
         let place = self.anywhere();
-        for at in self.holders(key).into_iter().chain(self.named..self.quotas.len()) {
+        for at in self.holders(key).into_iter().chain(self.overall_holding(key)) {
             let quota = &mut self.quotas[at];
             quota.chooser.note_removed(key, history);
             if at < self.named {
@@ -68,6 +68,7 @@ impl Budgets {
     pub(crate) fn note_stored(&mut self, key: Key<'_>, at_most: u64, history: &History) -> bool {
         let ([quota], 0) = (&mut self.quotas[..], self.named) else { return false };
         let applies = !(quota.spec.scope.volatile
+            || !quota.spec.scope.names(key)
             || quota.is_resting()
             || at_most > quota.chooser.large_bytes());
         if applies && quota.remembers_new_keys() {
@@ -89,7 +90,7 @@ impl Budgets {
         let recorded = || history.filter(|history| history.knows(history.hasher().hash_key(key)));
         let (mut looked_up, place, holders) = (None, self.anywhere(), self.holders(key));
         let mut added = at_most;
-        for at in holders.iter().copied().chain(self.named..self.quotas.len()) {
+        for at in holders.iter().copied().chain(self.overall_holding(key)) {
             let lifts_reserve = self.quotas[at].is_resting()
                 && holders.iter().any(|&other| other != at && self.quotas[other].reserve > 0);
             let (quota, named) = (&mut self.quotas[at], at < self.named);
