@@ -93,7 +93,7 @@ fn definer<'a>(name: &[String], files: &'a BTreeMap<Name, File>) -> &'a Name {
     source.map_or(&file.module, |source| definer(source, files))
 }
 
-/// Each file of a crate with the other files that it imports from, by names such as `redis::gate`.
+/// Each file of a crate with the other files that it imports from, by names such as `redis::server::acl`.
 fn imports(folder: &str) -> BTreeMap<String, BTreeSet<String>> {
     let mut files = BTreeMap::new();
     read(&Path::new(env!("CARGO_MANIFEST_DIR")).join(folder), &[], &mut files);
@@ -134,7 +134,7 @@ fn a_layer_imports_only_those_below_it() {
 #[test]
 fn the_server_api_knows_nothing_of_its_callers() {
     let imports = imports("src");
-    assert!(imports["redis::gate"].contains("redis::api::acl"));
+    assert!(imports["redis::server::acl"].contains("redis::api::acl"));
     for (file, sources) in imports.iter().filter(|(file, _)| file.starts_with("redis::api")) {
         assert_eq!(sources.iter().find(|source| !source.starts_with("redis::api")), None, "{file}");
     }

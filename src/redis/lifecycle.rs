@@ -2,12 +2,15 @@
 
 use super::api::guard::{self, Site};
 use super::api::{Ctx, Handlers, NumberConfig, StrRef, register_configs};
-use super::inbox::{INBOX, Inbox};
+use super::commands::info;
+use super::config::restart::Startup;
+use super::config::settings;
 use super::module::{self, MODULE, Module};
-use super::noloop::{NOLOOP, NoLoop};
-use super::restart::Startup;
-use super::tracking::{MEANINGS, Meanings};
-use super::{commands, events, gate, info, settings};
+use super::server::acl as gate;
+use super::traffic::changes::{INBOX, Inbox};
+use super::traffic::invalidations::{NOLOOP, NoLoop};
+use super::traffic::uses::{MEANINGS, Meanings};
+use super::{commands, hooks as events};
 use crate::syntax::config_file::values_of;
 use crate::syntax::{NUMBERS, Settings, TEXTS, parse_load_arguments};
 

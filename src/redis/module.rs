@@ -1,22 +1,23 @@
 //! The module's state, and keeping it in step with the settings and the server.
 
-use super::ahead::{Ahead, Demand, WATCH, Watch};
+use super::advice::curves::Curves;
 use super::api::{
     Ctx, Filter, Global, KeyClock, KeyEvents, LoadPhase, Request, Waker, guard, warn,
 };
-use super::background::{Background, Workbench};
-use super::curves::Curves;
-use super::drift::Drift;
-use super::inbox::INBOX;
+use super::config::drift::Drift;
+use super::config::restart::Startup;
+use super::config::settings;
+use super::config::warnings::Warning;
+use super::eviction::room::{Ahead, Demand, WATCH, Watch};
+use super::eviction::slices::{Background, Workbench};
+use super::history::Keeper;
 use super::jobs::{Job, Jobs};
-use super::keeper::Keeper;
 use super::keyspace::{Server, Timings};
-use super::noloop::NOLOOP;
-use super::observer::{OBSERVER, Observer};
-use super::restart::Startup;
-use super::tracking::MEANINGS;
-use super::warnings::Warning;
-use super::{reactions, settings, tracking};
+use super::traffic::changes::INBOX;
+use super::traffic::invalidations::NOLOOP;
+use super::traffic::observer::{OBSERVER, Observer};
+use super::traffic::uses::MEANINGS;
+use super::traffic::{reactions, uses as tracking};
 use crate::evict::{BudgetSpec, Stats};
 use crate::policy::{Objective, Policy};
 use crate::scope::{GlobSet, Scope};

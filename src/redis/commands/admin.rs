@@ -7,11 +7,11 @@ use super::docs::help;
 use super::outcome::{Outcome, check_db, refused};
 use crate::evict::{BudgetStatus, Budgets};
 use crate::redis::api::{Ctx, Reply};
-use crate::redis::background::state_of;
-use crate::redis::gate::Gate;
+use crate::redis::config::settings;
+use crate::redis::eviction::slices::state_of;
+use crate::redis::jobs::replies::text;
 use crate::redis::module::Module;
-use crate::redis::replies::text;
-use crate::redis::settings;
+use crate::redis::server::acl::Gate;
 use crate::scope::Glob;
 use crate::syntax::parse_budget;
 

@@ -4,12 +4,12 @@ use super::outcome::{Outcome, refused};
 use super::scans::submit;
 use crate::advisor::families::Census;
 use crate::redis::api::{Ctx, Reply, assumed};
-use crate::redis::families_job::{FamiliesJob, SAMPLED_KEYS};
-use crate::redis::gate::{Gate, Sight};
 use crate::redis::jobs::Task;
+use crate::redis::jobs::families::{FamiliesJob, SAMPLED_KEYS};
+use crate::redis::jobs::replies::curve_reply;
 use crate::redis::module::Module;
-use crate::redis::observer::OBSERVER;
-use crate::redis::replies::curve_reply;
+use crate::redis::server::acl::{Gate, Sight};
+use crate::redis::traffic::observer::OBSERVER;
 use crate::scope::Scope;
 use crate::syntax::{CurveRequest, parse_curve, parse_families, shown};
 

@@ -4,10 +4,10 @@ use super::outcome::Outcome;
 use crate::evict::Host;
 use crate::policy::{Explanation, History, Policy, Ranker};
 use crate::redis::api::{Ctx, Reply};
+use crate::redis::config::settings;
+use crate::redis::jobs::replies::text;
 use crate::redis::keyspace::{Keyspace, MAX_NAME_LEN, Purpose, Reach};
 use crate::redis::module::Module;
-use crate::redis::replies::text;
-use crate::redis::settings;
 use crate::scope::Key;
 
 pub fn inspect(ctx: Ctx<'_>, module: &mut Module, name: &[u8]) -> Outcome {

@@ -3,13 +3,14 @@
 mod admin;
 mod advice;
 mod docs;
+pub mod info;
 mod inspect;
 mod outcome;
 mod scans;
 
-use super::api::guard::{self, Site};
-use super::api::{Ctx, Reply, StrRef};
-use super::module::Module;
+use crate::redis::api::guard::{self, Site};
+use crate::redis::api::{Ctx, Reply, StrRef};
+use crate::redis::module::Module;
 
 pub fn register(ctx: Ctx<'_>) -> Result<(), String> {
     docs::COMMANDS.iter().try_for_each(|command| command.register(ctx))

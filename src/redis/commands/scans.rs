@@ -4,12 +4,12 @@ use super::outcome::{Outcome, check_db, refused};
 use crate::evict::{AgeJob, EvictJob, Goal, SizeJob, Stop};
 use crate::policy::Policy;
 use crate::redis::api::{Ctx, KeyUse};
-use crate::redis::gate::Gate;
+use crate::redis::config::settings;
+use crate::redis::jobs::replies::cutoff_reply;
 use crate::redis::jobs::{Job, Task};
 use crate::redis::keyspace::{Purpose, Reach};
 use crate::redis::module::Module;
-use crate::redis::replies::cutoff_reply;
-use crate::redis::settings;
+use crate::redis::server::acl::Gate;
 use crate::scope::Scope;
 use crate::syntax::{Settings, parse_cutoff, parse_evict, parse_size};
 

@@ -6,7 +6,7 @@
 use std::ffi::CStr;
 
 use crate::redis::api::{Ctx, HeldKey, Str};
-use crate::redis::noloop::{NOLOOP, NoLoop};
+use crate::redis::traffic::invalidations::{NOLOOP, NoLoop};
 use crate::scope::Key;
 
 const MAX_BATCH: usize = 128;

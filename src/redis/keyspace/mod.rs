@@ -5,22 +5,22 @@ mod databases;
 mod evictions;
 mod giants;
 mod pass;
-mod reach;
 mod sampler;
+mod scan_state;
 mod server;
 mod sizes;
 mod strings;
 
-pub use reach::{Purpose, Reach};
+pub use scan_state::{Purpose, Reach};
 pub use server::{Server, Timings, wall_clock_ms};
 pub use sizes::table_bytes;
 
-use super::api::guard::Site;
-use super::api::{Ctx, HeldKey, OpenKey, ServerInfo, Str, assumed, writes_are_paused};
-use super::gate::OpenGate;
-use super::{observer, reactions};
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
+use crate::redis::api::guard::Site;
+use crate::redis::api::{Ctx, HeldKey, OpenKey, ServerInfo, Str, assumed, writes_are_paused};
+use crate::redis::server::acl::OpenGate;
+use crate::redis::traffic::{observer, reactions};
 use crate::scope::Key;
 use sampler::Sampler;
 use server::micros_since;

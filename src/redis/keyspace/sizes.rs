@@ -7,7 +7,7 @@
 //! gives none, keys are deleted only by the least that they can hold, never by a guess.
 
 use super::giants::{Giants, Payload};
-use super::reach::Purpose;
+use super::scan_state::Purpose;
 use super::strings::Strings;
 use crate::policy::Facts;
 use crate::redis::api::{Ctx, Cursor, Kind, OpenKey, Str, assumed};

@@ -1,0 +1,4 @@
+//! The curves.
+
+pub mod curves;
+pub mod unevictable;

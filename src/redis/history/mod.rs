@@ -1,0 +1,163 @@
+//! Keeps the access history: starts and stops it, saves it, and tells it how far the server's own
+//! clock can be believed.
+
+mod file;
+
+use crate::policy::{Action, History, HostClock};
+use crate::redis::api::{Ctx, LoadPhase, allocated_bytes, assumed};
+use crate::redis::history::file as saved;
+use crate::redis::keyspace::{Server, wall_clock_ms};
+use crate::redis::traffic::uses as tracking;
+use crate::sketch::Morris;
+
+/// About what the queue of new keys takes, as a budget fills.
+const QUEUE_BYTES_PER_KEY: u64 = 1;
+
+pub struct Keeper {
+    pub history: Option<History>,
+    /// `approx.save-history`.
+    pub saves: bool,
+    clock: HostClock,
+    start: Start,
+    process_id: u32,
+    /// As last counted, and as recorded since; a long script can add many between two counts.
+    keys: u64,
+    stores: u64,
+}
+
+/// Only the data that a server starts with can have a saved history.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Start {
+    Awaited,
+    LoadingFromDisk,
+    Past,
+}
+
+impl Keeper {
+    pub fn new(ctx: Ctx<'_>) -> Self {
+        let mut keeper = Self {
+            history: None,
+            saves: false,
+            clock: HostClock { running_since_ms: 0.0, reset_at_ms: f64::MIN, is_needed: false },
+            start: Start::Awaited,
+            process_id: std::process::id(),
+            keys: 0,
+            stores: 0,
+        };
+        keeper.note_child(ctx.flags().has_child());
+        keeper
+    }
+
+    /// `None` stops tracking.
+    pub fn set_tracking(&mut self, ctx: Ctx<'_>, server: &mut Server, morris: Option<Morris>) {
+        match (morris, &mut self.history) {
+            (Some(morris), Some(history)) => history.set_morris(morris),
+            (Some(morris), None) => {
+                let mut history = History::new(ctx.random_seed(), morris);
+                if assumed().filter_knows_clients {
+                    history.keep_spaces_apart();
+                }
+                self.adopt(history);
+                server.tracked_since_ms = Some(wall_clock_ms() - 1.0);
+            }
+            (None, _) => {
+                tracking::stop();
+                (self.history, server.tracked_since_ms) = (None, None);
+            }
+        }
+        self.follow_key_sizes(server);
+    }
+
+    fn adopt(&mut self, mut history: History) {
+        history.host_clock = self.clock;
+        tracking::start(Some(&history));
+        self.history = Some(history);
+    }
+
+    pub fn flush(&mut self) {
+        self.history.iter_mut().for_each(tracking::flush_into);
+    }
+
+    pub fn record(&mut self, actions: &[(u64, Action)], now_ms: f64) {
+        let Some(history) = &mut self.history else { return };
+        self.stores += actions.iter().filter(|(_, action)| *action == Action::Store).count() as u64;
+        if self.stores > self.keys {
+            history.set_resident_keys(self.keys + self.stores);
+        }
+        history.record_actions(actions, now_ms);
+    }
+
+    pub fn set_resident_keys(&mut self, keys: u64) {
+        (self.keys, self.stores) = (keys, 0);
+        self.history.iter_mut().for_each(|history| history.set_resident_keys(keys));
+    }
+
+    fn follow_key_sizes(&mut self, server: &mut Server) {
+        let mean = allocated_bytes() as f64 / self.keys.max(1) as f64;
+        self.history.iter_mut().for_each(|history| history.set_mean_key_bytes(mean));
+        server.tracking_bytes_per_key = self.history.as_ref().map_or(0, |_| self.bytes_per_key());
+    }
+
+    /// What tracking takes for each key, or would take if it were on.
+    pub fn bytes_per_key(&self) -> u64 {
+        let table = History::bytes_per_key(allocated_bytes() as f64 / self.keys.max(1) as f64);
+        table.round() as u64 + QUEUE_BYTES_PER_KEY
+    }
+
+    pub fn swap_databases(&mut self, first: u32, second: u32) {
+        self.flush();
+        if let Some(history) = &mut self.history {
+            history.swap_spaces(first, second);
+            tracking::start(Some(history));
+        }
+    }
+
+    /// The server's clock stands still while it has a child process.
+    pub fn note_child(&mut self, running: bool) {
+        self.set_clock(HostClock {
+            running_since_ms: if running { f64::MAX } else { wall_clock_ms() },
+            ..self.clock
+        });
+    }
+
+    fn set_clock(&mut self, clock: HostClock) {
+        self.clock = clock;
+        self.history.iter_mut().for_each(|history| history.host_clock = clock);
+    }
+
+    pub fn note_cron(&mut self, server: &mut Server) {
+        self.follow_key_sizes(server);
+        let is_needed = !assumed().filter_knows_clients && server.databases.filled().len() > 1;
+        self.set_clock(HostClock { is_needed, ..self.clock });
+        if self.start == Start::Awaited && !server.is_loading {
+            self.start = Start::Past;
+        }
+    }
+
+    pub fn note_loading(&mut self, ctx: Ctx<'_>, server: &mut Server, phase: LoadPhase) {
+        if phase == LoadPhase::Ended && self.start == Start::LoadingFromDisk && self.saves {
+            server.databases.look(ctx);
+            let fresh = self.history.as_ref().filter(|_| !server.databases.filled().is_empty());
+            fresh
+                .and_then(|fresh| saved::restore(ctx, server, fresh))
+                .into_iter()
+                .for_each(|saved| self.adopt(saved));
+        }
+        self.start = match (self.start, phase) {
+            (Start::Awaited | Start::LoadingFromDisk, LoadPhase::FromDisk) => {
+                Start::LoadingFromDisk
+            }
+            _ => Start::Past,
+        };
+        let now_ms = wall_clock_ms();
+        let running_since_ms = self.clock.running_since_ms.max(now_ms);
+        self.set_clock(HostClock { running_since_ms, reset_at_ms: now_ms, ..self.clock });
+    }
+
+    pub fn save(&mut self) {
+        self.flush();
+        if let Some(history) = self.history.as_ref().filter(|_| self.saves) {
+            saved::save(history, std::process::id() != self.process_id);
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! What the module knows of its server.
+
+pub mod acl;
+pub mod client_list;
