@@ -3,7 +3,6 @@
 use super::api::guard::{self, Site};
 use super::api::{Ctx, Event, KeyEvent, MigrationPhase, Request};
 use super::eviction::room::{Demand, WATCH};
-use super::keyspace::wall_clock_ms;
 use super::module::{self, MODULE, Module};
 use super::traffic::changes::{INBOX, request_bytes};
 use super::traffic::invalidations::NOLOOP;
@@ -39,7 +38,9 @@ pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
         Event::Flushed(db) => INBOX.with(|inbox| inbox.note_replaced(db)),
         Event::Swapped(first, second) => {
             INBOX.with(|inbox| [first, second].map(|db| inbox.note_replaced(Some(db))));
-            MODULE.with(|module| module.keeper.swap_databases(first, second))
+            MODULE.with(|module| {
+                module.history.swap_databases(first, second, &module.dataset.server.clock)
+            })
         }
         Event::Loading(phase) => {
             INBOX.with(|inbox| {
@@ -58,15 +59,19 @@ pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
             // At once, because the moment of a switch of policy decides which clocks to trust.
             Module::enter(ctx, |_| ())
         }
-        Event::Child { running } => MODULE.with(|module| module.keeper.note_child(running)),
-        Event::Saved => MODULE.with(|module| module.keeper.save()),
-        Event::Shutdown if ctx.flags().has_aof() => MODULE.with(|module| module.keeper.save()),
+        Event::Child { running } => {
+            MODULE.with(|module| module.history.note_child(running, &module.dataset.server.clock))
+        }
+        Event::Saved => MODULE.with(|module| module.history.save(&module.dataset.server.clock)),
+        Event::Shutdown if ctx.flags().has_aof() => {
+            MODULE.with(|module| module.history.save(&module.dataset.server.clock))
+        }
         Event::Shutdown => None,
         Event::SlotMigration(phase) => INBOX.with(|inbox| {
             inbox.imports = match phase {
                 MigrationPhase::ImportBegun => inbox.imports + 1,
                 MigrationPhase::ImportEnded => inbox.imports.saturating_sub(1),
-                MigrationPhase::ExportCompleted => inbox.imports,
+                MigrationPhase::SlotsLeft => inbox.imports,
             };
             if phase != MigrationPhase::ImportBegun {
                 inbox.note_replaced(None);
@@ -101,7 +106,7 @@ fn note_use(request: &Request<'_>, command: &[u8], verb: Verb) {
 #[inline(never)]
 fn record(actions: &[(u64, Action)]) {
     // The module is in use only when another module answers it with commands.
-    MODULE.with(|module| module.keeper.record(actions, wall_clock_ms()));
+    MODULE.with(|module| module.history.record(actions, module.dataset.server.clock.now_ms()));
 }
 
 #[inline(never)]
@@ -119,7 +124,8 @@ fn on_other_request(request: &Request<'_>, command: &[u8]) {
         let interest = INBOX
             .with(|inbox| inbox.interest.inspect(|_| inbox.note_request(request, verb, bytes)));
         if interest.flatten().is_some_and(|interest| interest.lacks_string_events(verb, bytes)) {
-            MODULE.with(|module| module.background.hear_strings(request.context(), &module.server));
+            MODULE
+                .with(|module| module.background.hear_strings(request.context(), &module.dataset));
         }
     }
 }

@@ -6,7 +6,7 @@ use super::commands::info;
 use super::config::restart::Startup;
 use super::config::settings;
 use super::module::{self, MODULE, Module};
-use super::server::acl as gate;
+use super::server::acl;
 use super::traffic::changes::{INBOX, Inbox};
 use super::traffic::invalidations::{NOLOOP, NoLoop};
 use super::traffic::uses::{MEANINGS, Meanings};
@@ -16,7 +16,7 @@ use crate::syntax::{NUMBERS, Settings, TEXTS, parse_load_arguments};
 
 static HANDLERS: Handlers = Handlers {
     load,
-    may_unload: gate::require_no_rule_names_our_commands,
+    may_unload: acl::require_no_rule_names_our_commands,
     unload,
     command: commands::run,
     internal_error: commands::internal_error,

@@ -1,18 +1,16 @@
 //! The module's state, and keeping it in step with the settings and the server.
 
 use super::advice::curves::Curves;
-use super::api::{
-    Ctx, Filter, Global, KeyClock, KeyEvents, LoadPhase, Request, Waker, guard, warn,
-};
-use super::config::drift::Drift;
+use super::api::{Ctx, Filter, Global, KeyEvents, LoadPhase, Request, Waker, guard, warn};
+use super::config::drift::Digest;
 use super::config::restart::Startup;
 use super::config::settings;
 use super::config::warnings::Warning;
 use super::eviction::room::{Ahead, Demand, WATCH, Watch};
 use super::eviction::slices::{Background, Workbench};
-use super::history::Keeper;
+use super::history::HistoryStore;
 use super::jobs::{Job, Jobs};
-use super::keyspace::{Server, Timings};
+use super::keyspace::{Dataset, Latencies};
 use super::traffic::changes::INBOX;
 use super::traffic::invalidations::NOLOOP;
 use super::traffic::observer::{OBSERVER, Observer};
@@ -20,6 +18,7 @@ use super::traffic::uses::MEANINGS;
 use super::traffic::{reactions, uses as tracking};
 use crate::evict::{BudgetSpec, Stats};
 use crate::policy::{Objective, Policy};
+use crate::redis::server::{AccessData, Role};
 use crate::scope::{GlobSet, Scope};
 use crate::syntax::config_file::{Values, values_of};
 use crate::syntax::{Settings, Tracking};
@@ -27,18 +26,18 @@ use crate::syntax::{Settings, Tracking};
 pub static MODULE: Global<Module> = Global::empty();
 
 pub struct Module {
-    pub server: Server,
-    pub keeper: Keeper,
+    pub dataset: Dataset,
+    pub history: HistoryStore,
     pub ahead: Ahead,
     pub background: Background,
     pub curves: Curves,
     pub jobs: Jobs,
     pub totals: Stats,
-    pub slices: Timings,
+    pub slices: Latencies,
     pub longest_slice_us: u64,
     pub slice_us: u64,
     pub warnings: Vec<Warning>,
-    pub drift: Drift,
+    pub drift: Digest,
     /// `None` only while the module loads.
     pub startup: Option<Startup>,
     filter: Option<Filter>,
@@ -63,20 +62,21 @@ pub fn shut_down(ctx: Ctx<'_>) {
 
 impl Module {
     pub fn new(ctx: Ctx<'_>) -> Result<Self, String> {
+        let dataset = Dataset::new(ctx);
         Ok(Self {
-            server: Server::new(ctx),
-            keeper: Keeper::new(ctx),
+            history: HistoryStore::new(ctx, &dataset.server.clock),
+            dataset,
             ahead: Ahead::default(),
             filter: None,
             background: Background::new(ctx.random_seed()),
             curves: Curves::default(),
             jobs: Jobs::default(),
             totals: Stats::default(),
-            slices: Timings::new(),
+            slices: Latencies::new(),
             longest_slice_us: 0,
             slice_us: 0,
             warnings: Vec::new(),
-            drift: Drift::default(),
+            drift: Digest::default(),
             startup: None,
             waker: Waker::new().map_err(|error| format!("cannot make a socket pair: {error}"))?,
             jobs_first: false,
@@ -95,10 +95,10 @@ impl Module {
     }
 
     fn catch_up(&mut self, ctx: Ctx<'_>) {
-        self.keeper.flush();
+        self.history.flush(&self.dataset.server.clock);
         let news = INBOX.with(|inbox| {
             use std::mem::take;
-            self.server.is_receiving_slots = inbox.imports > 0;
+            self.dataset.server.slot_imports = inbox.imports;
             (
                 take(&mut inbox.server_changed),
                 take(&mut inbox.replaced),
@@ -113,19 +113,20 @@ impl Module {
             self.curves.clear(db);
         }
         if !replaced.is_empty() {
-            self.server.note_replaced(ctx);
+            self.dataset.note_replaced(ctx);
         }
         if settings::take_edited() | server_changed {
-            self.server.read_config(ctx);
+            self.dataset.read_config(ctx);
             self.ahead.forget_commands();
             settings::read(|settings| self.configure(ctx, settings));
         }
     }
 
     fn configure(&mut self, ctx: Ctx<'_>, settings: &Settings) {
-        let limit = settings.limit(self.server.maxmemory);
-        let (named, reserves): (Vec<_>, Vec<_>) = settings.budgets(self.server.maxmemory).unzip();
-        let volatile = settings.volatile_only || self.server.evicts_only_volatile();
+        let limit = settings.limit(self.dataset.server.config.maxmemory);
+        let (named, reserves): (Vec<_>, Vec<_>) =
+            settings.budgets(self.dataset.server.config.maxmemory).unzip();
+        let volatile = settings.volatile_only || self.dataset.server.config.evicts_only_volatile();
         let overall = (limit > 0).then(|| BudgetSpec {
             name: b"approx.maxmemory".to_vec(),
             limit,
@@ -137,13 +138,13 @@ impl Module {
         let needs_history = specs().any(|spec| spec.policy.reads_history() || spec.min_idle_ms > 0);
         let tracks = settings.tracking == Tracking::Yes
             || settings.tracking == Tracking::Auto && needs_history;
-        self.keeper.set_tracking(ctx, &mut self.server, tracks.then(|| settings.morris()));
-        self.keeper.saves = settings.save_history;
+        self.history.set_tracking(ctx, &mut self.dataset, tracks.then(|| settings.morris()));
+        self.history.saves = settings.save_history;
         let observes = settings.advisor || settings.objective == Objective::Time;
         self.set_observing(ctx, observes.then_some(settings));
         match settings.advisor {
             true => {
-                let in_force = if limit > 0 { limit } else { self.server.maxmemory };
+                let in_force = if limit > 0 { limit } else { self.dataset.server.config.maxmemory };
                 let whole = named.iter().filter(|spec| settings.each(&spec.name).is_none());
                 let whole: Vec<_> = whole.cloned().collect();
                 self.curves.configure(ctx, settings, &whole, (in_force, volatile));
@@ -151,30 +152,34 @@ impl Module {
             false => self.curves.stop(),
         }
         self.set_filtering(ctx, tracks || observes || specs().next().is_some());
-        Watch::set((limit > 0).then_some(self.server.maxmemory).filter(|&bytes| bytes > 0));
+        Watch::set(
+            (limit > 0).then_some(self.dataset.server.config.maxmemory).filter(|&bytes| bytes > 0),
+        );
         if specs().next().is_some() {
-            self.server.read_modes(ctx);
+            self.dataset.server.config.read_modes(ctx);
         }
-        self.server.protected = GlobSet::new(settings.protected().iter().cloned());
+        self.dataset.protected = GlobSet::new(settings.protected().iter().cloned());
         if self.filter.is_some() {
-            self.server.databases.look(ctx);
-            self.keeper.set_resident_keys(self.server.databases.keys(ctx));
+            self.dataset.server.databases.look(ctx);
+            self.history.set_resident_keys(self.dataset.server.databases.keys(ctx));
         }
         self.slice_us = settings.slice_us();
         self.background.configure(
             ctx,
-            &self.server,
+            &self.dataset,
             settings,
             (&named, &reserves),
             overall.as_ref(),
         );
-        self.drift.note_digest(settings.digest());
+        self.drift.note_digest(settings.digest(), self.dataset.elapsed_us());
         if self.jobs.iter().any(Job::deletes) {
             self.hear_jobs(ctx);
         }
-        let evicts_natively = self.server.evicts_natively();
-        let room =
-            [limit, self.server.maxmemory].into_iter().find(|&bytes| bytes > 0).unwrap_or(u64::MAX);
+        let evicts_natively = self.dataset.server.config.evicts_natively();
+        let room = [limit, self.dataset.server.config.maxmemory]
+            .into_iter()
+            .find(|&bytes| bytes > 0)
+            .unwrap_or(u64::MAX);
         let warnings = [
             (Warning::NativePolicy, evicts_natively && !settings.protected().is_empty()),
             (
@@ -182,7 +187,7 @@ impl Module {
                 evicts_natively && reserves.iter().any(|&bytes| bytes > 0),
             ),
             (Warning::Reserves, self.background.budgets.reserves_exceed(room)),
-            (Warning::NoMaxmemory, settings.lacks_whole(self.server.maxmemory)),
+            (Warning::NoMaxmemory, settings.lacks_whole(self.dataset.server.config.maxmemory)),
             (
                 Warning::NoClock,
                 specs().any(|spec| self.clock_for(spec.policy, spec.min_idle_ms > 0).is_err()),
@@ -197,7 +202,13 @@ impl Module {
     }
 
     pub fn values(&self) -> Values {
-        settings::read(|all| values_of(all, self.server.maxmemory, &self.server.maxmemory_policy))
+        settings::read(|all| {
+            values_of(
+                all,
+                self.dataset.server.config.maxmemory,
+                &self.dataset.server.config.maxmemory_policy,
+            )
+        })
     }
 
     /// Lets the budgets hear of the keys that jobs delete.
@@ -213,9 +224,9 @@ impl Module {
         let Some(settings) = settings else { return };
         let mut observer = observer.unwrap_or_else(|| Observer::new(ctx.random_seed()));
         observer.families.state_costs(&settings.costs);
-        observer.is_loading = self.server.is_loading;
+        observer.is_loading = self.dataset.server.role == Role::Loading;
         OBSERVER.replace(Some(observer));
-        if self.keeper.history.is_none() {
+        if self.history.history.is_none() {
             tracking::start(None);
         }
         self.background.subscribe(ctx, KeyEvents::Others);
@@ -235,17 +246,18 @@ impl Module {
 
     /// Whether anything records what the policy ranks by. If not, which setting fixes that.
     pub fn clock_for(&self, policy: Policy, needs_idle_time: bool) -> Result<(), String> {
-        let (native, clock) = (&self.server.maxmemory_policy, self.server.key_clock);
+        let (native, clock) =
+            (&self.dataset.server.config.maxmemory_policy, self.dataset.server.key_clock.holds);
         match policy {
-            _ if self.keeper.history.is_some() => Ok(()),
+            _ if self.history.history.is_some() => Ok(()),
             Policy::TwoQueue | Policy::Adaptive => Err(format!(
                 "policy {} needs the module's own record of accesses: set approx.tracking to yes",
                 policy.name()
             )),
-            Policy::Lfu if clock != KeyClock::Frequency => Err(format!(
+            Policy::Lfu if clock != AccessData::Frequency => Err(format!(
                 "the server counts no hits under maxmemory-policy {native}: set approx.tracking to yes, or maxmemory-policy to allkeys-lfu or volatile-lfu"
             )),
-            _ if clock != KeyClock::IdleTime && (needs_idle_time || policy == Policy::Lru) => {
+            _ if clock != AccessData::IdleTime && (needs_idle_time || policy == Policy::Lru) => {
                 Err(format!(
                     "the server keeps no idle times under maxmemory-policy {native}: set approx.tracking to yes, or maxmemory-policy to noeviction or allkeys-lru"
                 ))
@@ -255,23 +267,24 @@ impl Module {
     }
 
     pub fn on_cron(&mut self, ctx: Ctx<'_>) {
-        self.server.on_cron(ctx);
-        self.keeper.note_cron(&mut self.server);
+        self.dataset.on_cron(ctx);
+        self.history.note_cron(&mut self.dataset);
         if self.filter.is_some() {
-            self.server.databases.look_if_due(ctx);
-            let keys = self.server.databases.keys(ctx);
-            self.background.on_cron(ctx, &self.server, keys);
+            self.dataset.server.databases.look_if_due(ctx);
+            let keys = self.dataset.server.databases.keys(ctx);
+            self.background.on_cron(ctx, &self.dataset, keys);
             OBSERVER.with(Observer::end_period);
-            self.curves.catch_up(ctx, &mut self.server, true);
-            self.curves.follow_memory(Some(self.keeper.bytes_per_key()));
+            self.curves.catch_up(ctx, &mut self.dataset, true);
+            self.curves.follow_memory(Some(self.history.bytes_per_key()));
             self.make_room_after_pause(ctx);
         }
     }
 
     pub fn on_loading(&mut self, ctx: Ctx<'_>, phase: LoadPhase) {
-        self.server.note_loading(matches!(phase, LoadPhase::FromDisk | LoadPhase::FromPrimary));
-        OBSERVER.with(|observer| observer.is_loading = self.server.is_loading);
-        self.keeper.note_loading(ctx, &mut self.server, phase);
+        let is_loading = matches!(phase, LoadPhase::FromDisk | LoadPhase::FromPrimary);
+        self.dataset.server.note_role(ctx, Some(is_loading));
+        OBSERVER.with(|observer| observer.is_loading = self.dataset.server.role == Role::Loading);
+        self.history.note_loading(ctx, &mut self.dataset, phase);
     }
 
     /// The two kinds of work, and what they work with.
@@ -279,17 +292,17 @@ impl Module {
         &'a mut self,
         ctx: Ctx<'a>,
     ) -> (&'a mut Jobs, (&'a mut Background, &'a mut Ahead), Workbench<'a>) {
-        let (server, history, totals) =
-            (&mut self.server, self.keeper.history.as_mut(), &mut self.totals);
+        let (dataset, history, totals) =
+            (&mut self.dataset, self.history.history.as_mut(), &mut self.totals);
         (
             &mut self.jobs,
             (&mut self.background, &mut self.ahead),
-            Workbench { ctx, server, history, totals },
+            Workbench { ctx, dataset, history, totals },
         )
     }
 
     pub fn make_room(&mut self, ctx: Ctx<'_>, request: Option<&Request<'_>>, demand: Demand) {
-        self.keeper.flush();
+        self.history.flush(&self.dataset.server.clock);
         self.timed(|module, _| {
             let (_, (background, ahead), mut bench) = module.parts(ctx);
             ahead.make_room(request, demand, background, &mut bench);
@@ -315,7 +328,7 @@ impl Module {
 
     fn work(&mut self, ctx: Ctx<'_>, ends_us: u64) -> bool {
         // First, so that what was written is measured before it can be evicted.
-        self.curves.catch_up(ctx, &mut self.server, false);
+        self.curves.catch_up(ctx, &mut self.dataset, false);
         self.make_room_after_pause(ctx);
         self.jobs_first = !self.jobs_first && !self.jobs.is_empty();
         let jobs_first = self.jobs_first;
@@ -325,14 +338,14 @@ impl Module {
         more |= !jobs_first && jobs.run(&mut bench, ends_us);
         ahead.note_memory();
         more |=
-            self.curves.measure_unevictable(ctx, &mut self.server, &mut self.jobs.giants, ends_us);
-        more |= self.server.walk_giants(ctx, ends_us);
-        if self.keeper.history.is_some() {
-            self.keeper.set_resident_keys(self.server.databases.keys(ctx));
+            self.curves.measure_unevictable(ctx, &mut self.dataset, &mut self.jobs.giants, ends_us);
+        more |= self.dataset.walk_giants(ctx, ends_us);
+        if self.history.history.is_some() {
+            self.history.set_resident_keys(self.dataset.server.databases.keys(ctx));
         }
-        if let Some(history) = &mut self.keeper.history {
+        if let Some(history) = &mut self.history.history {
             let mut resizing = history.tidy();
-            while resizing && self.server.elapsed_us() < ends_us {
+            while resizing && self.dataset.elapsed_us() < ends_us {
                 resizing = history.tidy();
             }
             more |= resizing;
@@ -342,11 +355,11 @@ impl Module {
 
     /// Counts `work` as a slice if it did anything. It is given the time, and says whether more is left.
     fn timed(&mut self, work: impl FnOnce(&mut Self, u64) -> bool) -> bool {
-        let started_us = self.server.elapsed_us();
+        let started_us = self.dataset.elapsed_us();
         let done_before = self.totals.sampled_keys + self.totals.evicted_keys;
         let more = work(self, started_us);
         if more || done_before != self.totals.sampled_keys + self.totals.evicted_keys {
-            let took_us = self.server.elapsed_us() - started_us;
+            let took_us = self.dataset.elapsed_us() - started_us;
             self.slices.note(took_us as f64);
             self.longest_slice_us = self.longest_slice_us.max(took_us);
         }

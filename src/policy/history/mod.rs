@@ -151,6 +151,12 @@ impl History {
             other.hasher.spaces.as_ref().map(|_| self.hasher.spaces.take().unwrap_or_default());
     }
 
+    /// Moves the times of all past uses, to put them on another clock.
+    #[cfg(feature = "module")]
+    pub(crate) fn shift_times(&mut self, ms: f64) {
+        self.timeline.shift(ms);
+    }
+
     /// Whether it has a record of a key that has not been evicted since.
     pub fn knows(&self, hash: u64) -> bool {
         self.resident(hash).is_some()

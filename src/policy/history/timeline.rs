@@ -76,6 +76,13 @@ impl Timeline {
         self.spans.get(at).map_or(current_tick + 1, |span| span.first_tick)
     }
 
+    pub fn shift(&mut self, ms: f64) {
+        for span in &mut self.spans {
+            span.start_ms += ms;
+            span.end_ms += ms;
+        }
+    }
+
     pub fn start_ms(&self) -> Option<f64> {
         self.spans.first().map(|span| span.start_ms)
     }
@@ -101,14 +108,13 @@ impl Timeline {
         check(count <= MAX_SPANS, "too many spans of time")?;
         let span =
             |_| Ok(Span { first_tick: from.u64()?, start_ms: from.f64()?, end_ms: from.f64()? });
-        let mut spans = (0..count).map(span).collect::<io::Result<Vec<_>>>()?;
+        let spans = (0..count).map(span).collect::<io::Result<Vec<_>>>()?;
         let last = spans.last().copied();
         let ordered = spans.is_sorted_by(|a, b| a.first_tick < b.first_tick);
         check(ordered && last.is_none_or(|span| span.first_tick <= tick), "ticks out of order")?;
         let ahead_ms = last.map_or(0.0, |span| (span.end_ms - now_ms).max(0.0));
-        for span in &mut spans {
-            (span.start_ms, span.end_ms) = (span.start_ms - ahead_ms, span.end_ms - ahead_ms);
-        }
-        Ok(Self { spans, last_tick: tick })
+        let mut timeline = Self { spans, last_tick: tick };
+        timeline.shift(-ahead_ms);
+        Ok(timeline)
     }
 }

@@ -6,7 +6,7 @@ use crate::advisor::{Curve, CurveReport, Item, Overhead};
 use crate::evict::{BudgetSpec, Host, KeepRecent, LEVEL_SHARE};
 use crate::policy::Objective;
 use crate::redis::api::{Ctx, ServerInfo, allocated_bytes, assumed};
-use crate::redis::keyspace::{Keyspace, Reach, Server, table_bytes, wall_clock_ms};
+use crate::redis::keyspace::{Dataset, Keyspace, ScanState, table_bytes};
 use crate::redis::traffic::observer::{self, OBSERVER};
 use crate::scope::{Glob, Key, OwnedKey, Scope};
 use crate::sketch::Outliers;
@@ -107,15 +107,15 @@ impl Curves {
     pub fn measure_unevictable(
         &mut self,
         ctx: Ctx<'_>,
-        server: &mut Server,
+        dataset: &mut Dataset,
         giants: &mut Outliers<OwnedKey>,
         ends_us: u64,
     ) -> bool {
         let Some(unevictable) = &mut self.unevictable else { return false };
-        let progress = unevictable.step(ctx, server, giants, ends_us);
+        let progress = unevictable.step(ctx, dataset, giants, ends_us);
         if let Progress::Measured { keys, bytes } = progress {
             // The sample must be up to date, or the keys that it has yet to hear of would count twice.
-            self.catch_up(ctx, server, true);
+            self.catch_up(ctx, dataset, true);
             self.watched[0].curve.set_unevictable(keys, bytes);
             self.unevictable = self.unevictable.take().filter(|_| self.has_unevictable_keys());
         }
@@ -202,17 +202,19 @@ impl Curves {
     }
 
     /// Takes in what the hooks have queued, if that is due or `wanted`.
-    pub fn catch_up(&mut self, ctx: Ctx<'_>, server: &mut Server, wanted: bool) {
-        let tap = OBSERVER
-            .with(|observer| observer.tap.take_if(|tap| wanted || tap.is_due(server.elapsed_us())));
+    pub fn catch_up(&mut self, ctx: Ctx<'_>, dataset: &mut Dataset, wanted: bool) {
+        let tap = OBSERVER.with(|observer| {
+            observer.tap.take_if(|tap| wanted || tap.is_due(dataset.elapsed_us()))
+        });
         let Some(mut tap) = tap.flatten() else { return };
-        let filled = server.databases.filled().iter().copied().take(MAX_SEARCHED_DATABASES);
+        let filled = dataset.server.databases.filled().iter().copied().take(MAX_SEARCHED_DATABASES);
         let databases: smallvec::SmallVec<[_; 4]> =
             [0].into_iter().chain(filled.filter(|&db| db != 0)).collect();
         let rules: smallvec::SmallVec<[_; 4]> =
             self.watched.iter().map(|watched| self.rule(watched)).collect();
-        let mut reach = Reach::default();
-        let mut host = Keyspace::new(ctx, server, &mut reach, None);
+        let mut scan = ScanState::default();
+        let mut host = Keyspace::new(ctx, dataset, &mut scan, None);
+        let now_ms = host.now_ms();
         let mut describe = |name: &[u8], db: Option<u32>, lane: usize| {
             let mut spaces = if db.is_some() { db.as_slice() } else { &databases }.iter().copied();
             spaces.find_map(|space| rules[lane].describe(&mut host, Key { space, name }))
@@ -223,7 +225,7 @@ impl Curves {
         let mut differences = Vec::new();
         tap.drain_into(
             self.watched.iter_mut().map(|watched| &mut watched.curve),
-            wall_clock_ms(),
+            now_ms,
             &mut describe,
             |name, extra_misses| differences.push((name.to_vec(), extra_misses)),
         );

@@ -3,7 +3,8 @@
 
 use crate::evict::SizeJob;
 use crate::redis::api::Ctx;
-use crate::redis::keyspace::{Keyspace, Reach, Server, table_bytes};
+use crate::redis::keyspace::{Dataset, Keyspace, ScanState, table_bytes};
+use crate::redis::server::Role;
 use crate::scope::{OwnedKey, Scope};
 use crate::sketch::Outliers;
 
@@ -15,8 +16,8 @@ const MIN_REST_US: u64 = 500_000;
 pub struct Unevictable {
     /// Keys without a TTL count too.
     volatile_only: bool,
-    scan: SizeJob,
-    reach: Reach,
+    job: SizeJob,
+    scan: ScanState,
     /// Keys and bytes: of the sample, then of the giants.
     sums: [(f64, f64); 2],
     spent_us: u64,
@@ -31,24 +32,24 @@ pub enum Progress {
 
 impl Unevictable {
     pub fn new(volatile_only: bool) -> Self {
-        let (reach, sums, spent_us, due_us) = Default::default();
-        let scan = SizeJob::new(Scope::default(), Some(SAMPLED_KEYS), None);
-        Self { volatile_only, scan, reach, sums, spent_us, due_us }
+        let (scan, sums, spent_us, due_us) = Default::default();
+        let job = SizeJob::new(Scope::default(), Some(SAMPLED_KEYS), None);
+        Self { volatile_only, job, scan, sums, spent_us, due_us }
     }
 
     pub fn step(
         &mut self,
         ctx: Ctx<'_>,
-        server: &mut Server,
+        dataset: &mut Dataset,
         giants: &mut Outliers<OwnedKey>,
         ends_us: u64,
     ) -> Progress {
-        let started_us = server.elapsed_us();
-        if started_us < self.due_us || server.is_loading {
+        let started_us = dataset.elapsed_us();
+        if started_us < self.due_us || dataset.server.role == Role::Loading {
             return Progress::Resting;
         }
-        let mut host = Keyspace::new(ctx, server, &mut self.reach, None);
-        let is_done = self.scan.step_sampling(&mut host, giants, ends_us, |shown| {
+        let mut host = Keyspace::new(ctx, dataset, &mut self.scan, None);
+        let is_done = self.job.step_sampling(&mut host, giants, ends_us, |shown| {
             let Some((sample, bytes, is_giant)) = shown else {
                 return self.sums = Default::default();
             };
@@ -58,12 +59,12 @@ impl Unevictable {
             }
         });
         drop(host);
-        let now_us = server.elapsed_us();
+        let now_us = dataset.elapsed_us();
         self.spent_us += now_us - started_us;
         if !is_done {
             return Progress::Measuring;
         }
-        let ([sample, giants], scale) = (self.sums, self.scan.scale());
+        let ([sample, giants], scale) = (self.sums, self.job.scale());
         let due_us = now_us + (self.spent_us * REST_PER_MEASUREMENT).max(MIN_REST_US);
         *self = Self { due_us, ..Self::new(self.volatile_only) };
         Progress::Measured {

@@ -4,6 +4,7 @@ use std::sync::OnceLock;
 
 use redis_module::raw;
 
+use super::request::lacks_words;
 use super::{Ctx, OK, Str, StrRef};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,7 +40,7 @@ impl User {
         unsafe { api!(RedisModule_ACLCheckKeyPermissions(self.0, key.0, flags)) == OK }
     }
 
-    /// `words` must be a whole command with the right number of arguments.
+    /// False for a command that lacks a word where a key should be.
     pub fn may_run_in(&self, db: u32, words: &mut [StrRef<'_>]) -> bool {
         type Check = unsafe extern "C" fn(
             *mut raw::RedisModuleUser,
@@ -61,6 +62,9 @@ impl User {
             check
         });
         let Some(check) = by_database else { return self.may_run(words) };
+        if lacks_words(words) {
+            return false;
+        }
         // SAFETY: as in `may_run`; the server checks the database, and needs no place for a reason.
         unsafe {
             check(self.0, words.as_mut_ptr().cast(), words.len() as c_int, db as c_int, null_mut())
@@ -70,7 +74,11 @@ impl User {
 
     /// As `may_run_in`, for database 0.
     pub fn may_run(&self, words: &mut [StrRef<'_>]) -> bool {
-        // SAFETY: the user and the strings are valid, and `StrRef` is a transparent pointer.
+        if lacks_words(words) {
+            return false;
+        }
+        // SAFETY: the user and the strings are valid, `StrRef` is a transparent pointer, and there
+        // is a word wherever the server looks for a key.
         unsafe {
             api!(RedisModule_ACLCheckCommandPermissions(
                 self.0,

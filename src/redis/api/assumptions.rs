@@ -1,45 +1,22 @@
 //! Everything that the module assumes of a server, beyond the public API of Redis 7.0.
 //!
 //! The rule: a call is used only if the server has it. Anything private is either checked by its
-//! behaviour at load, or read only on a closed list of releases. Each has a safe fallback.
+//! behaviour, or read only on a closed list of past releases. Each has a safe fallback. The check
+//! of a scan cursor's layout is in `cursor.rs`.
 
-use std::ffi::c_ulong;
 use std::ops::RangeInclusive;
 use std::sync::OnceLock;
 
 use redis_module::raw;
 
 use super::call::ServerInfo;
+use super::context::warn;
 
-/// Major and minor. In these a scan cursor is two words, and the first is the number that SCAN takes.
-const LISTED_REDIS: RangeInclusive<u32> = 0x07_00..=0x08_06;
-const LISTED_VALKEY: RangeInclusive<u32> = 0x07_02..=0x09_01;
-/// In these, keys that hold the same small integer share one object. An open key starts with four
+/// Major and minor. In these, keys that hold the same small integer share one object. An open key starts with four
 /// pointers, and an object with its type bits and its reference count.
 const SHARING_INTEGERS: RangeInclusive<u32> = 0x07_00..=0x08_00;
 /// Modules of the server's own that never call a command while they hold a key open.
 pub const BUNDLED_MODULES: [&[u8]; 3] = [b"approx", b"vectorset", b"lua"];
-
-/// What the server keeps in each key's 24 bits of access data.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum KeyClock {
-    /// The time of the last read or write.
-    IdleTime,
-    /// A Morris counter of uses.
-    Frequency,
-    /// Nothing about reads. Under the LRM policies it is the time of the last write.
-    Unusable,
-}
-
-impl KeyClock {
-    pub fn under(maxmemory_policy: &str) -> Self {
-        match maxmemory_policy.rsplit('-').next() {
-            Some("noeviction" | "lru" | "random" | "ttl") => Self::IdleTime,
-            Some("lfu") => Self::Frequency,
-            _ => Self::Unusable,
-        }
-    }
-}
 
 #[derive(Debug, Clone, Copy)]
 pub struct Release {
@@ -55,10 +32,6 @@ impl Release {
 
     fn is_valkey_9(self) -> bool {
         self.is_valkey && self.is_from(0x09_00)
-    }
-
-    fn is_listed(self) -> bool {
-        if self.is_valkey { LISTED_VALKEY } else { LISTED_REDIS }.contains(&(self.version >> 8))
     }
 
     pub fn is_supported(self) -> bool {
@@ -115,7 +88,12 @@ impl Release {
 
     /// Otherwise the clock behind idle times follows the server's cached time.
     pub fn moves_idle_clock_in_cron(self) -> bool {
-        !self.is_valkey_9()
+        !(self.is_valkey && self.is_from(0x09_01))
+    }
+
+    /// A key event leaves the running command's client in the event's database.
+    pub fn events_move_the_client(self) -> bool {
+        self.is_valkey && (0x09_00_00..0x09_01_02).contains(&self.version)
     }
 
     pub fn allocates_databases_on_select(self) -> bool {
@@ -136,8 +114,6 @@ pub struct Assumptions {
     pub opens_keys_without_effects: bool,
     pub filter_knows_clients: bool,
     pub has_acl_categories: bool,
-    /// Without it, a sample of the keys takes a whole pass.
-    pub can_seek_cursor: bool,
     /// `zmalloc_used_memory`. Without it, INFO gives the figure a thousand times more slowly.
     pub(super) used_memory: Option<UsedMemory>,
 }
@@ -164,36 +140,18 @@ impl Assumptions {
                 opens_keys_without_effects: { raw::RedisModule_GetOpenKeyModesAll }.is_some(),
                 filter_knows_clients: { raw::RedisModule_CommandFilterGetClientId }.is_some(),
                 has_acl_categories: { raw::RedisModule_SetCommandACLCategories }.is_some(),
-                can_seek_cursor: release.is_listed() && cursor_is_two_words(),
                 used_memory: release.is_supported().then(find_used_memory).flatten(),
             }
         }
     }
 
-    /// One line for the log, if anything private had to be left alone.
-    pub fn fallbacks(&self) -> Option<String> {
-        let fallbacks = [
-            (!self.can_seek_cursor, "commands that sample keys read all of them"),
-            (self.used_memory.is_none(), "memory is read through INFO"),
-        ];
-        let used: Vec<_> = fallbacks.iter().filter(|pair| pair.0).map(|pair| pair.1).collect();
-        (!used.is_empty()).then(|| {
-            let [_, major, minor, patch] = self.release.version.to_be_bytes();
-            let effects = used.join(", and ");
-            format!("this build of {major}.{minor}.{patch} is unknown to the module, so {effects}")
-        })
+    /// Says once what a private detail's absence costs.
+    pub(super) fn log_fallback(&self, effect: &str) {
+        let [_, major, minor, patch] = self.release.version.to_be_bytes();
+        warn(&format!(
+            "this build of {major}.{minor}.{patch} is unknown to the module, so {effect}"
+        ));
     }
-}
-
-fn cursor_is_two_words() -> bool {
-    // SAFETY: the server allocates the cursor, and it is freed once.
-    let bytes = unsafe {
-        let cursor = api!(RedisModule_ScanCursorCreate());
-        let bytes = api!(RedisModule_MallocSize(cursor.cast()));
-        api!(RedisModule_ScanCursorDestroy(cursor));
-        bytes
-    };
-    size_of::<c_ulong>() == 8 && (16..=24).contains(&bytes)
 }
 
 /// The function counts only if it agrees with INFO. Other threads can allocate in between, so it
@@ -211,27 +169,4 @@ fn find_used_memory() -> Option<UsedMemory> {
         reported.abs_diff(unsafe { used_memory() } as u64) <= reported / 10
     };
     (0..3).any(agrees).then_some(used_memory)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_unknown_policy_has_no_usable_clock() {
-        let policies = ["noeviction", "volatile-ttl", "allkeys-lfu", "allkeys-lrm", "allkeys-new"];
-        use KeyClock::*;
-        assert_eq!(
-            policies.map(KeyClock::under),
-            [IdleTime, IdleTime, Frequency, Unusable, Unusable]
-        );
-    }
-
-    #[test]
-    fn the_list_of_releases_is_closed() {
-        let is_listed = |is_valkey, version| Release { is_valkey, version }.is_listed();
-        assert!(is_listed(false, 0x08_06_ff) && is_listed(true, 0x09_01_02));
-        assert!(!is_listed(false, 0x08_08_00) && !is_listed(true, 0x09_02_00));
-        assert!(!is_listed(false, 0x09_00_00));
-    }
 }

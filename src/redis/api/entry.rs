@@ -79,7 +79,9 @@ pub unsafe fn on_load(
         if !assumed().release.is_supported() {
             return Err("this module needs Redis 7.0 or later, or Valkey".into());
         }
-        assumed().fallbacks().inspect(|line| warn(line));
+        if assumed().used_memory.is_none() {
+            assumed().log_fallback("memory is read through INFO");
+        }
         // SAFETY: the server keeps the context and the arguments alive through the call.
         let (ctx, args) = unsafe { (Ctx::new(ctx), StrRef::slice(argv, argc)) };
         ctx.set_options(OnClose::Silent);

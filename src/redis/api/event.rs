@@ -31,7 +31,8 @@ pub enum Event {
 pub enum MigrationPhase {
     ImportBegun,
     ImportEnded,
-    ExportCompleted,
+    /// Their keys go without an event for each.
+    SlotsLeft,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

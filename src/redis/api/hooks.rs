@@ -9,10 +9,53 @@ use super::guard::guarded;
 use super::handlers::handlers;
 use super::{
     Ctx, Event, Info, KeyEvent, KeyEvents, LoadPhase, MigrationPhase, OK, StrRef, assumed,
+    slot_is_accessible,
 };
 
-/// Valkey's atomic slot migration. Redis gives the number another meaning.
-const SLOT_MIGRATION_EVENT: u64 = 19;
+/// Redis gives Valkey's number to the trimming of slots that have left.
+const VALKEY_MIGRATION_EVENT: u64 = 19;
+const REDIS_MIGRATION_EVENT: u64 = 18;
+const REDIS_TRIM_EVENT: u64 = 19;
+
+fn migration_events() -> &'static [u64] {
+    if assumed().release.migrates_slots_atomically() {
+        &[VALKEY_MIGRATION_EVENT]
+    } else if slot_is_accessible(b"").is_some() {
+        &[REDIS_MIGRATION_EVENT, REDIS_TRIM_EVENT]
+    } else {
+        &[]
+    }
+}
+
+fn migration_phase(id: u64, sub: u64) -> Option<MigrationPhase> {
+    match (assumed().release.is_valkey, id, sub) {
+        (true, VALKEY_MIGRATION_EVENT, 0) | (false, REDIS_MIGRATION_EVENT, 0) => {
+            Some(MigrationPhase::ImportBegun)
+        }
+        (true, VALKEY_MIGRATION_EVENT, 2 | 4) | (false, REDIS_MIGRATION_EVENT, 1 | 2) => {
+            Some(MigrationPhase::ImportEnded)
+        }
+        (true, VALKEY_MIGRATION_EVENT, 5)
+        | (false, REDIS_MIGRATION_EVENT, 5)
+        | (false, REDIS_TRIM_EVENT, 1 | 2) => Some(MigrationPhase::SlotsLeft),
+        _ => None,
+    }
+}
+
+/// Every class of event that tells of a change to a key, a new type's included.
+fn changes_of_keys() -> c_int {
+    // The first two only repeat another event. A subscriber to the third makes Redis trim slots
+    // key by key, on its main thread.
+    let of_redis_alone = raw::REDISMODULE_NOTIFY_OVERWRITTEN
+        | raw::REDISMODULE_NOTIFY_TYPE_CHANGED
+        | raw::REDISMODULE_NOTIFY_KEY_TRIMMED;
+    let mut unwanted = raw::REDISMODULE_NOTIFY_KEY_MISS | raw::REDISMODULE_NOTIFY_LOADED;
+    if !assumed().release.is_valkey {
+        unwanted |= of_redis_alone;
+    }
+    // SAFETY: it takes no arguments.
+    unsafe { api!(RedisModule_GetKeyspaceNotificationFlagsAll()) & !unwanted }
+}
 
 impl Ctx<'_> {
     #[must_use]
@@ -31,9 +74,7 @@ impl Ctx<'_> {
             raw::REDISMODULE_EVENT_CLIENT_CHANGE,
             raw::REDISMODULE_EVENT_MODULE_CHANGE,
         ];
-        let migration =
-            assumed().release.migrates_slots_atomically().then_some(SLOT_MIGRATION_EVENT);
-        ids.into_iter().chain(migration).all(|id| {
+        ids.iter().chain(migration_events()).all(|&id| {
             let event = RedisModuleEvent { id, dataver: 1 };
             // SAFETY: the context is valid, and the callback reads version 1 of each event.
             unsafe {
@@ -54,9 +95,8 @@ impl Ctx<'_> {
             KeyEvents::Misses => raw::REDISMODULE_NOTIFY_KEY_MISS,
             KeyEvents::Strings => raw::REDISMODULE_NOTIFY_STRING,
             KeyEvents::Others => {
-                raw::REDISMODULE_NOTIFY_NEW
-                    | raw::REDISMODULE_NOTIFY_ALL
-                        & !(raw::REDISMODULE_NOTIFY_EVICTED | raw::REDISMODULE_NOTIFY_STRING)
+                changes_of_keys()
+                    & !(raw::REDISMODULE_NOTIFY_EVICTED | raw::REDISMODULE_NOTIFY_STRING)
             }
         };
         // SAFETY: the context is valid.
@@ -113,13 +153,10 @@ unsafe extern "C" fn server_event(
             // SAFETY: this is the data of this event.
             Event::Disconnected(unsafe { (*data.cast::<raw::RedisModuleClientInfo>()).id })
         }
-        SLOT_MIGRATION_EVENT => Event::SlotMigration(match sub {
-            0 => MigrationPhase::ImportBegun,
-            2 | 4 => MigrationPhase::ImportEnded,
-            5 => MigrationPhase::ExportCompleted,
-            _ => return,
-        }),
-        _ => return,
+        id => match migration_phase(id, sub) {
+            Some(phase) => Event::SlotMigration(phase),
+            None => return,
+        },
     };
     // SAFETY: the context is valid through the call.
     let ctx = unsafe { Ctx::new(ctx) };

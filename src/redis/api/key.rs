@@ -16,7 +16,7 @@ pub enum Kind {
     String,
     /// A hash, a set or a sorted set.
     Table,
-    /// A list or a stream.
+    /// A list, a stream, or a newer type of the server's own, such as an array.
     Sequence,
     /// Of another module's type.
     Foreign,
@@ -79,8 +79,8 @@ impl<'a> OpenKey<'a> {
             raw::REDISMODULE_KEYTYPE_HASH
             | raw::REDISMODULE_KEYTYPE_SET
             | raw::REDISMODULE_KEYTYPE_ZSET => Kind::Table,
-            raw::REDISMODULE_KEYTYPE_LIST | raw::REDISMODULE_KEYTYPE_STREAM => Kind::Sequence,
-            _ => Kind::Foreign,
+            raw::REDISMODULE_KEYTYPE_MODULE => Kind::Foreign,
+            _ => Kind::Sequence,
         }
     }
 

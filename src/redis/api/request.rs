@@ -60,24 +60,37 @@ impl<'a> Request<'a> {
     /// malformed has none.
     pub fn first_keys(&self) -> SmallVec<[StrRef<'a>; 8]> {
         let mut words: SmallVec<[_; 8]> = self.words().take(1 + MAX_ASKED_KEYS).collect();
-        let mut count = 0;
-        // SAFETY: the words are valid, and the server checks the command's name and arity.
-        let places = unsafe {
-            api!(RedisModule_GetCommandKeys(
-                self.context().0,
-                words.as_mut_ptr().cast(),
-                words.len() as i32,
-                &mut count
-            ))
-        };
-        if places.is_null() {
-            return SmallVec::new();
-        }
-        // SAFETY: the array holds `count` entries.
-        let found = unsafe { std::slice::from_raw_parts(places, count as usize) };
-        let keys = found.iter().filter_map(|&place| words.get(place as usize).copied()).collect();
-        // SAFETY: the array is ours to free.
-        unsafe { api!(RedisModule_Free(places.cast())) };
-        keys
+        keys_among(&mut words).unwrap_or_default()
     }
+}
+
+/// `None` if the command is unknown, or has keys and the wrong number of words.
+fn keys_among<'a>(words: &mut [StrRef<'a>]) -> Option<SmallVec<[StrRef<'a>; 8]>> {
+    let mut count = 0;
+    // SAFETY: the words are valid, the server checks the command's name and arity, and it does not
+    // use the context.
+    let places = unsafe {
+        api!(RedisModule_GetCommandKeys(
+            std::ptr::null_mut(),
+            words.as_mut_ptr().cast(),
+            words.len() as i32,
+            &mut count
+        ))
+    };
+    if places.is_null() {
+        let error = std::io::Error::last_os_error().raw_os_error();
+        return (!matches!(error, Some(libc::ENOENT | libc::EINVAL))).then(SmallVec::new);
+    }
+    // SAFETY: the array holds `count` entries.
+    let found = unsafe { std::slice::from_raw_parts(places, count as usize) };
+    let keys = found.iter().filter_map(|&place| words.get(place as usize).copied()).collect();
+    // SAFETY: the array is ours to free.
+    unsafe { api!(RedisModule_Free(places.cast())) };
+    Some(keys)
+}
+
+/// The server's check of an ACL aborts on such a command. None has a key at a fixed place beyond
+/// the words that the server can be asked about.
+pub(super) fn lacks_words(words: &mut [StrRef<'_>]) -> bool {
+    words.is_empty() || words.len() <= 1 + MAX_ASKED_KEYS && keys_among(words).is_none()
 }

@@ -11,7 +11,7 @@ use crate::redis::config::settings;
 use crate::redis::eviction::slices::state_of;
 use crate::redis::jobs::replies::text;
 use crate::redis::module::Module;
-use crate::redis::server::acl::Gate;
+use crate::redis::server::acl::Acl;
 use crate::scope::Glob;
 use crate::syntax::parse_budget;
 
@@ -20,12 +20,14 @@ pub fn budget(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
     if subcommand == b"help" {
         return Ok(Some(help()));
     }
-    Gate::require_admin(ctx, "approx.budget")?;
+    Acl::require_admin(ctx, "approx.budget")?;
     Ok(Some(match subcommand.as_slice() {
         b"set" => {
             let budget = parse_budget(&words[1..], ctx.selected_db()).map_err(refused)?;
             check_db(ctx, module, budget.scope.space)?;
-            if budget.has_share() && settings::read(|all| all.whole(module.server.maxmemory)) == 0 {
+            if budget.has_share()
+                && settings::read(|all| all.whole(module.dataset.server.config.maxmemory)) == 0
+            {
                 return Err(
                     "ERR a percentage needs maxmemory or approx.maxmemory, and both are 0".into()
                 );
@@ -93,7 +95,7 @@ pub fn protect(ctx: Ctx<'_>, words: &[&[u8]]) -> Outcome {
     if subcommand == b"help" {
         return Ok(Some(help()));
     }
-    Gate::require_admin(ctx, "approx.protect")?;
+    Acl::require_admin(ctx, "approx.protect")?;
     Ok(Some(match subcommand.as_slice() {
         b"add" => Reply::Integer(
             settings::edit(|all| all.add_protected(words[1])).map_err(refused)?.into(),
@@ -104,6 +106,6 @@ pub fn protect(ctx: Ctx<'_>, words: &[&[u8]]) -> Outcome {
 }
 
 pub fn unsaved(ctx: Ctx<'_>, module: &Module) -> Outcome {
-    Gate::require_admin(ctx, "approx.unsaved")?;
+    Acl::require_admin(ctx, "approx.unsaved")?;
     Ok(module.startup.as_ref().map(|startup| startup.reply(ctx, &module.values())))
 }

@@ -8,7 +8,7 @@ use crate::redis::jobs::Task;
 use crate::redis::jobs::families::{FamiliesJob, SAMPLED_KEYS};
 use crate::redis::jobs::replies::curve_reply;
 use crate::redis::module::Module;
-use crate::redis::server::acl::{Gate, Sight};
+use crate::redis::server::acl::{Acl, Visibility};
 use crate::redis::traffic::observer::OBSERVER;
 use crate::scope::Scope;
 use crate::syntax::{CurveRequest, parse_curve, parse_families, shown};
@@ -17,27 +17,27 @@ const OFF: &str = "ERR the advisor is off: set approx.advisor to yes";
 
 pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
     let request = parse_curve(words).map_err(refused)?;
-    let (curves, sight) = (&mut module.curves, Sight::of_caller(ctx));
+    let (curves, visibility) = (&mut module.curves, Visibility::of_caller(ctx));
     if !curves.is_on() {
         return Err(OFF.into());
     }
-    curves.catch_up(ctx, &mut module.server, true);
+    curves.catch_up(ctx, &mut module.dataset, true);
     curves.follow_memory(None);
     let report = match request {
         CurveRequest::Reset => {
-            Gate::require_configurer(ctx, "APPROX.CURVE RESET")?;
+            Acl::require_configurer(ctx, "APPROX.CURVE RESET")?;
             curves.reset();
             OBSERVER.with(|observer| observer.families.reset_counts());
             return Ok(Some(Reply::Status("OK")));
         }
-        CurveRequest::Server if sight.covers(None) => curves.server_report().ok_or(OFF)?,
+        CurveRequest::Server if visibility.covers(None) => curves.server_report().ok_or(OFF)?,
         CurveRequest::Server => {
             return Err("NOPERM the server's curve is for users who may read all keys".into());
         }
         CurveRequest::Budget(name) => {
             let found = module.background.budgets.named().find(|budget| budget.spec.name == name);
             // A limited user gets one answer for another's budget and for none.
-            if !sight.covers(found.and_then(|budget| budget.spec.scope.pattern.as_ref())) {
+            if !visibility.covers(found.and_then(|budget| budget.spec.scope.pattern.as_ref())) {
                 return Err("NOPERM a budget's curve is for users who may read all its keys".into());
             }
             let spec = found.ok_or_else(|| format!("ERR there is no budget {}", shown(name)))?.spec;
@@ -46,7 +46,8 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
             }
             let mut report = curves.budget_report(spec);
             // Redis 7.0 does not say which database a read is for.
-            let others = |db| module.server.databases.filled().iter().any(|&other| other != db);
+            let others =
+                |db| module.dataset.server.databases.filled().iter().any(|&other| other != db);
             if !assumed().filter_knows_clients && spec.scope.space.is_some_and(others) {
                 (report.reliable, report.reliable_points) = Default::default();
                 (report.warm_points, report.warm_miss_ratio) = Default::default();
@@ -59,14 +60,20 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
 
 pub fn families(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
     let request = parse_families(words).map_err(refused)?;
-    module.curves.catch_up(ctx, &mut module.server, true);
+    module.curves.catch_up(ctx, &mut module.dataset, true);
     let census = OBSERVER.with(|observer| Census::new(&observer.families)).ok_or(OFF)?;
-    let sight = Sight::of_caller(ctx);
+    let visibility = Visibility::of_caller(ctx);
     let scope =
-        Scope { space: (!sight.all_databases).then(|| ctx.selected_db()), ..Scope::default() };
-    module.server.databases.look(ctx);
-    let searches = ctx.flags().may_block() && module.server.databases.keys(ctx) > SAMPLED_KEYS;
-    let job =
-        FamiliesJob::new(&scope, request, (census, module.curves.warm_share()), sight, searches);
+        Scope { space: (!visibility.all_databases).then(|| ctx.selected_db()), ..Scope::default() };
+    module.dataset.server.databases.look(ctx);
+    let searches =
+        ctx.flags().may_block() && module.dataset.server.databases.keys(ctx) > SAMPLED_KEYS;
+    let job = FamiliesJob::new(
+        &scope,
+        request,
+        (census, module.curves.warm_share()),
+        visibility,
+        searches,
+    );
     submit(ctx, module, &scope, Task::Families(Box::new(job)))
 }

@@ -3,13 +3,13 @@
 use crate::advisor::Point;
 use crate::evict::BudgetStatus;
 use crate::policy::History;
-use crate::redis::api;
 use crate::redis::api::Info;
 use crate::redis::api::guard;
 use crate::redis::config::settings;
 use crate::redis::eviction::slices::state_of;
 use crate::redis::jobs::{Job, Task};
 use crate::redis::module::{MODULE, Module};
+use crate::redis::server::{Deleter, Obstacle};
 use crate::redis::traffic::observer::OBSERVER;
 use crate::sketch::DDSketch;
 use crate::syntax::percent_encoded;
@@ -28,24 +28,25 @@ pub fn report(info: &mut Info) {
 }
 
 fn report_module(info: &mut Info, module: &mut Module) {
-    module.keeper.flush();
-    let Module { server, background, jobs, totals, .. } = &*module;
-    let state = match () {
-        () if server.is_loading => "loading",
-        () if server.is_replica => "replica",
-        () if api::writes_are_paused() => "paused",
-        () if server.is_importing => "importing",
-        () => "active",
+    module.history.flush(&module.dataset.server.clock);
+    let Module { dataset, background, jobs, totals, .. } = &*module;
+    let state = match dataset.server.may_delete(Deleter::Budget) {
+        Err(Obstacle::Loading) => "loading",
+        Err(Obstacle::Replica) => "replica",
+        Err(Obstacle::Paused) => "paused",
+        Err(Obstacle::ImportMode) => "importing",
+        _ => "active",
     };
     info.field("state", state);
     info.field("digest", module.drift.digest.unwrap_or(0));
-    let warnings = module.warnings.iter().copied().chain(module.drift.warning());
+    let warnings =
+        module.warnings.iter().copied().chain(module.drift.warning(dataset.elapsed_us()));
     info.field("warnings", warnings.clone().count());
     for warning in warnings {
         info.field(&format!("warning_{}", warning.code_and_text().0), 1);
     }
-    let tracking_bytes = module.keeper.history.as_ref().map_or(0, History::memory_bytes);
-    info.field("tracking", u8::from(module.keeper.history.is_some()));
+    let tracking_bytes = module.history.history.as_ref().map_or(0, History::memory_bytes);
+    info.field("tracking", u8::from(module.history.history.is_some()));
     info.field("tracking_bytes", tracking_bytes);
     info.field(
         "memory_bytes",
@@ -60,8 +61,8 @@ fn report_module(info: &mut Info, module: &mut Module) {
     info.field("skipped_candidates", totals.skipped_candidates);
     info.field("refused_sizes", background.refused_sizes());
     info.field("victim_idle_ms", quantiles("", &totals.victim_ages, 0));
-    info.field("sample_latency_us", quantiles("", &server.sample_timings.sketch, 3));
-    info.field("evict_latency_us", quantiles("", &server.delete_timings.sketch, 3));
+    info.field("sample_latency_us", quantiles("", &dataset.sample_latencies.sketch, 3));
+    info.field("evict_latency_us", quantiles("", &dataset.delete_latencies.sketch, 3));
     info.field("slice_latency_us", quantiles("", &module.slices.sketch, 0));
     info.field("longest_slice_us", module.longest_slice_us);
     info.field("jobs_running", jobs.iter().len());
@@ -78,8 +79,9 @@ fn report_module(info: &mut Info, module: &mut Module) {
         info.field("overall", budget_line(&overall));
     }
     let is_settled = jobs.is_empty()
-        && !server.sizes.giants.is_walking()
-        && (!server.may_evict() || background.is_settled(server.elapsed_us()));
+        && !dataset.sizes.giants.is_walking()
+        && (dataset.server.may_delete(Deleter::Budget).is_err()
+            || background.is_settled(dataset.elapsed_us()));
     info.field("settled", u8::from(is_settled));
     report_advice(info, module);
     info.field("budgets", background.budgets.named().count());

@@ -6,7 +6,7 @@ use crate::policy::{Explanation, History, Policy, Ranker};
 use crate::redis::api::{Ctx, Reply};
 use crate::redis::config::settings;
 use crate::redis::jobs::replies::text;
-use crate::redis::keyspace::{Keyspace, MAX_NAME_LEN, Purpose, Reach};
+use crate::redis::keyspace::{Keyspace, MAX_NAME_LEN, Purpose, ScanState};
 use crate::redis::module::Module;
 use crate::scope::Key;
 
@@ -16,12 +16,12 @@ pub fn inspect(ctx: Ctx<'_>, module: &mut Module, name: &[u8]) -> Outcome {
             "ERR a key whose name is longer than {MAX_NAME_LEN} bytes is in no scope"
         ));
     }
-    let (key, mut reach) =
-        (Key { space: ctx.selected_db(), name }, Reach::new(Purpose::Report, None, true));
-    let mut host = Keyspace::new(ctx, &mut module.server, &mut reach, None);
+    let (key, mut scan) =
+        (Key { space: ctx.selected_db(), name }, ScanState::new(Purpose::Report, None, true));
+    let mut host = Keyspace::new(ctx, &mut module.dataset, &mut scan, None);
     let Some(facts) = host.lookup(key, None) else { return Ok(Some(Reply::Nil)) };
     let (bytes, now_ms, history) =
-        (host.measure(key, &facts), host.now_ms(), module.keeper.history.as_ref());
+        (host.measure(key, &facts), host.now_ms(), module.history.history.as_ref());
     let hash = history.map_or(0, |history| history.hasher().hash_key(key));
     let holds = |scope: &crate::scope::Scope| scope.contains(key, facts.expires_at_ms.is_some());
     let budgets: Vec<_> =

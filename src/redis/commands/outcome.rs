@@ -12,7 +12,7 @@ pub fn refused(cause: impl std::fmt::Display) -> String {
 
 /// Refuses a database that the server does not have.
 pub fn check_db(ctx: Ctx<'_>, module: &mut Module, db: Option<u32>) -> Result<(), String> {
-    match module.server.databases.count(ctx) {
+    match module.dataset.server.databases.count(ctx) {
         count if db.is_none_or(|db| db < count) => Ok(()),
         count => Err(format!("ERR DB accepts ALL or an integer from 0 to {}", count - 1)),
     }

@@ -7,9 +7,10 @@ use crate::redis::api::{Ctx, KeyUse};
 use crate::redis::config::settings;
 use crate::redis::jobs::replies::cutoff_reply;
 use crate::redis::jobs::{Job, Task};
-use crate::redis::keyspace::{Purpose, Reach};
+use crate::redis::keyspace::{Purpose, ScanState};
 use crate::redis::module::Module;
-use crate::redis::server::acl::Gate;
+use crate::redis::server::acl::Acl;
+use crate::redis::server::{Deleter, Obstacle};
 use crate::scope::Scope;
 use crate::syntax::{Settings, parse_cutoff, parse_evict, parse_size};
 
@@ -19,12 +20,12 @@ pub fn submit(ctx: Ctx<'_>, module: &mut Module, scope: &Scope, task: Task) -> O
         Task::Evict(job) => (KeyUse::Delete, job.request().policy == Policy::Lfu),
         _ => (KeyUse::Read, false),
     };
-    let gate = Gate::for_caller(ctx, key_use, scope)?;
+    let acl = Acl::for_caller(ctx, key_use, scope)?;
     if scope.space.is_none() {
-        module.server.databases.look(ctx);
+        module.dataset.server.databases.look(ctx);
     }
     let purpose = if key_use == KeyUse::Delete { Purpose::Eviction } else { Purpose::Report };
-    let job = Job::new(task, Reach::new(purpose, scope.space, reads_frequency), gate);
+    let job = Job::new(task, ScanState::new(purpose, scope.space, reads_frequency), acl);
     if job.deletes() {
         module.hear_jobs(ctx);
     }
@@ -34,7 +35,8 @@ pub fn submit(ctx: Ctx<'_>, module: &mut Module, scope: &Scope, task: Task) -> O
 
 pub fn evict(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
     let mut request = parse_evict(words, ctx.selected_db()).map_err(refused)?;
-    if ctx.flags().is_replica() {
+    module.dataset.server.read_role(ctx);
+    if module.dataset.server.may_delete(Deleter::Job) == Err(Obstacle::Replica) {
         return Err("READONLY APPROX.EVICT cannot run on a replica".into());
     }
     let by_idle_time = matches!(request.goal, Goal::Idle(_));

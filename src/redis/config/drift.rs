@@ -2,29 +2,28 @@
 
 use super::warnings::Warning;
 use crate::redis::api::{ServerInfo, warn};
-use crate::redis::keyspace::wall_clock_ms;
 
 /// A primary cannot see its replicas' settings, so the warning ends by the clock.
-const WARNING_MS: f64 = 600_000.0;
+const WARNING_US: u64 = 600_000_000;
 
 #[derive(Default)]
-pub struct Drift {
+pub struct Digest {
     /// `None` until the first settings have been taken up.
     pub digest: Option<u32>,
-    warns_until_ms: f64,
+    warns_until_us: u64,
 }
 
-impl Drift {
-    pub fn note_digest(&mut self, digest: u32) {
+impl Digest {
+    pub fn note_digest(&mut self, digest: u32, now_us: u64) {
         let has_replicas =
             || ServerInfo::section(c"replication").number(c"connected_slaves") > Some(0);
         if self.digest.replace(digest).is_some_and(|before| before != digest) && has_replicas() {
-            self.warns_until_ms = wall_clock_ms() + WARNING_MS;
+            self.warns_until_us = now_us + WARNING_US;
             warn(Warning::NotReplicated.code_and_text().1);
         }
     }
 
-    pub fn warning(&self) -> Option<Warning> {
-        (wall_clock_ms() < self.warns_until_ms).then_some(Warning::NotReplicated)
+    pub fn warning(&self, now_us: u64) -> Option<Warning> {
+        (now_us < self.warns_until_us).then_some(Warning::NotReplicated)
     }
 }

@@ -9,6 +9,7 @@ use std::collections::HashMap;
 use foldhash::fast::FixedState;
 
 use crate::redis::api::{BUNDLED_MODULES, ClientInfo, Ctx, Request, Str, User};
+use crate::redis::server::Nesting;
 use crate::redis::server::client_list as clients;
 use crate::redis::traffic::demand::{Cause, Demand};
 use crate::redis::traffic::reactions;
@@ -96,16 +97,21 @@ struct Sender {
     in_transaction: bool,
 }
 
-/// Whether no other code can be holding a key open, or would lose a push.
-pub fn is_safe_to_delete(request: &Request<'_>) -> bool {
-    let (ctx, flags) = (request.context(), request.context().flags());
-    if flags.is_mid_unit() || flags.is_loading() || flags.is_replica() {
-        return false;
+/// What else is under way. Ask only on a primary, since it ends an execution unit.
+pub fn nesting(request: &Request<'_>) -> Nesting {
+    let ctx = request.context();
+    if ctx.flags().is_mid_unit() {
+        return Nesting::Nested;
     }
-    // Redis 7.0 does not say whose command it is, so it could be another module's.
-    let Some(id) = request.client_id() else { return has_only_bundled_modules(ctx) };
-    ClientInfo::of(id).is_some_and(|client| !(client.receives_pushes && reactions::were_seen()))
-        && ctx.is_outside_any_unit()
+    let Some(id) = request.client_id() else {
+        // Redis 7.0 does not say whose command it is, so it could be another module's.
+        return if has_only_bundled_modules(ctx) { Nesting::Outermost } else { Nesting::Nested };
+    };
+    match ClientInfo::of(id) {
+        Some(client) if client.receives_pushes && reactions::were_seen() => Nesting::BeforeReaction,
+        Some(_) if ctx.is_outside_any_unit() => Nesting::Outermost,
+        _ => Nesting::Nested,
+    }
 }
 
 /// The clients that may have sent the command. On Redis 7.0 those are all that hold arguments of

@@ -2,7 +2,7 @@
 
 use crate::memory::{ClientMemory, Meter, ServerMemory};
 use crate::redis::api::{CallReply, Ctx, ServerInfo, allocated_bytes, assumed};
-use crate::redis::keyspace::Server;
+use crate::redis::keyspace::Dataset;
 use crate::redis::server::client_list as clients;
 
 /// Below this, a rehash is smaller than the statistics that the server would keep on our asking.
@@ -13,19 +13,19 @@ const REPLY_BLOCK_BYTES: u64 = 16 << 10;
 
 pub struct ServerMeter<'a> {
     ctx: Ctx<'a>,
-    server: &'a Server,
+    dataset: &'a Dataset,
     limit: u64,
 }
 
 impl<'a> ServerMeter<'a> {
-    pub fn new(ctx: Ctx<'a>, server: &'a Server, limit: u64) -> Self {
-        Self { ctx, server, limit }
+    pub fn new(ctx: Ctx<'a>, dataset: &'a Dataset, limit: u64) -> Self {
+        Self { ctx, dataset, limit }
     }
 }
 
 impl Meter for ServerMeter<'_> {
     fn elapsed_us(&self) -> u64 {
-        self.server.elapsed_us()
+        self.dataset.elapsed_us()
     }
 
     fn used(&mut self) -> u64 {
@@ -39,7 +39,7 @@ impl Meter for ServerMeter<'_> {
         // The server counts its backlog against maxmemory, so that must not use up the headroom.
         let beyond_backlog = uncounted.saturating_sub(field(c"mem_aof_buffer"));
         let backlog = field(c"mem_total_replication_buffers").saturating_sub(beyond_backlog);
-        let half_headroom = match self.server.maxmemory {
+        let half_headroom = match self.dataset.server.config.maxmemory {
             0 => u64::MAX,
             maxmemory => maxmemory.saturating_sub(self.limit) / 2,
         };
@@ -54,7 +54,7 @@ impl Meter for ServerMeter<'_> {
             lagging_client_total: field(c"mem_clients_normal"),
             too_many_clients: !clients::are_few(),
             freeing: field(c"lazyfree_pending_objects") > 0,
-            threaded: self.server.has_io_threads,
+            threaded: self.dataset.server.config.has_io_threads,
         }
     }
 

@@ -7,6 +7,7 @@
 pub use crate::redis::traffic::demand::{Demand, WATCH, Watch};
 
 use super::admission;
+use crate::redis::server::Deleter;
 use std::time::Duration;
 
 use super::admission::Admission;
@@ -14,7 +15,7 @@ use super::slices::{Background, MAX_OVERTIME_US, Workbench};
 use crate::evict::Slice;
 use crate::memory::{Reading, Shortage, Urgency};
 use crate::redis::api::{Request, ServerInfo, assumed, used_memory_ratio};
-use crate::redis::keyspace::Server;
+use crate::redis::keyspace::Dataset;
 use crate::redis::traffic::demand::FULL_RATIO;
 
 /// The longest that one spell over `maxmemory` holds the server up, under `noeviction`. Under any
@@ -39,18 +40,32 @@ impl Ahead {
         background: &mut Background,
         bench: &mut Workbench<'_>,
     ) {
-        let allowed_us = if bench.server.evicts_natively() { MAX_OVERTIME_US } else { MAX_HOLD_US };
+        let allowed_us = if bench.dataset.server.config.evicts_natively() {
+            MAX_OVERTIME_US
+        } else {
+            MAX_HOLD_US
+        };
         let is_stuck = background.budgets.overall().is_none_or(|overall| overall.stuck.is_some());
-        if is_stuck || self.held_us >= allowed_us || !bench.server.may_evict() {
+        if is_stuck
+            || self.held_us >= allowed_us
+            || !bench.dataset.server.may_delete(Deleter::Budget).is_ok()
+        {
             return;
         }
         let is_wanted = request.is_none_or(|request| self.admission.is_wanted(request, demand));
         let growth = if is_wanted && has_clients_to_wake(demand) { demand.growth } else { 0 };
         let is_short = growth > 0 || used_memory_ratio() >= FULL_RATIO;
-        if !(is_wanted && is_short && request.is_none_or(admission::is_safe_to_delete)) {
+        if !(is_wanted && is_short) {
             return;
         }
-        let (started_us, evicted_before) = (bench.server.elapsed_us(), bench.totals.evicted_keys);
+        let server = &mut bench.dataset.server;
+        server.read_role(bench.ctx);
+        let is_barred =
+            |request| server.may_delete(Deleter::Filter(admission::nesting(request))).is_err();
+        if server.may_delete(Deleter::Budget).is_err() || request.is_some_and(is_barred) {
+            return;
+        }
+        let (started_us, evicted_before) = (bench.dataset.elapsed_us(), bench.totals.evicted_keys);
         let deadline_us = started_us + allowed_us - self.held_us;
         let demand = Demand { growth, ..demand };
         if let Some(shortage) = self.plan(request, demand, background, bench, deadline_us) {
@@ -59,7 +74,7 @@ impl Ahead {
         // Merely opening a key can expire it, which must be replicated too.
         request.inspect(|request| request.context().end_unit());
         self.evicted_keys += bench.totals.evicted_keys - evicted_before;
-        self.held_us += bench.server.elapsed_us() - started_us;
+        self.held_us += bench.dataset.elapsed_us() - started_us;
         self.note_memory();
     }
 
@@ -72,7 +87,7 @@ impl Ahead {
         bench: &mut Workbench<'_>,
         deadline_us: u64,
     ) -> Option<Shortage> {
-        wait_for_freeing(demand.growth, bench.server, deadline_us);
+        wait_for_freeing(demand.growth, bench.dataset, deadline_us);
         let (shortage, _) = read(demand.request, demand.growth, background, bench)?;
         let without_growth = (demand.growth > 0).then_some(Shortage { growth: 0, ..shortage });
         let options = [shortage].into_iter().chain(without_growth);
@@ -106,7 +121,7 @@ fn evict(
     bench: &mut Workbench<'_>,
     deadline_us: u64,
 ) {
-    while bench.server.elapsed_us() < deadline_us
+    while bench.dataset.elapsed_us() < deadline_us
         && let Some((shortage, reading)) = read(request, growth, background, bench)
         && shortage.is_over()
     {
@@ -116,7 +131,7 @@ fn evict(
         if bench.keys() == keys {
             break;
         }
-        wait_for_freeing(growth, bench.server, deadline_us);
+        wait_for_freeing(growth, bench.dataset, deadline_us);
     }
 }
 
@@ -127,7 +142,7 @@ fn read(
     bench: &mut Workbench<'_>,
 ) -> Option<(Shortage, Reading)> {
     let reading = background.catch_up(bench, Urgency::CommandWaiting)?;
-    let (maxmemory, gauge) = (bench.server.maxmemory, &background.gauge);
+    let (maxmemory, gauge) = (bench.dataset.server.config.maxmemory, &background.gauge);
     let counted = (f64::from(used_memory_ratio() / FULL_RATIO) * maxmemory as f64) as u64;
     let (data, level, clients) = (reading.data, gauge.level(), gauge.clients());
     Some((Shortage { counted, maxmemory, data, level, clients, request, growth }, reading))
@@ -141,10 +156,10 @@ fn has_clients_to_wake(demand: Demand) -> bool {
 
 /// Large values are freed in the background, and count until they have been. The server's own
 /// eviction waits for them too.
-fn wait_for_freeing(growth: u64, server: &Server, deadline_us: u64) {
-    while used_memory_ratio() + growth as f32 / server.maxmemory as f32 >= FULL_RATIO
+fn wait_for_freeing(growth: u64, dataset: &Dataset, deadline_us: u64) {
+    while used_memory_ratio() + growth as f32 / dataset.server.config.maxmemory as f32 >= FULL_RATIO
         && ServerInfo::section(c"memory").number(c"lazyfree_pending_objects") > Some(0)
-        && server.elapsed_us() < deadline_us
+        && dataset.elapsed_us() < deadline_us
     {
         std::thread::sleep(FREEING_POLL);
     }

@@ -5,9 +5,8 @@ use crate::evict::{BudgetSpec, BudgetStatus, Budgets, Host, Pressure, Slice, Sta
 use crate::memory::{Gauge, Reading, Urgency};
 use crate::policy::{Action, History, Policy};
 use crate::redis::api::{Ctx, KeyEvents, warn};
-use crate::redis::keyspace::{
-    Keyspace, Purpose, Reach, Server, UNKNOWN_BYTES_FREED, wall_clock_ms,
-};
+use crate::redis::keyspace::{Dataset, Keyspace, Purpose, ScanState, UNKNOWN_BYTES_FREED};
+use crate::redis::server::{Deleter, Role};
 use crate::redis::traffic::changes::{Change, Changes, INBOX, Interest};
 use crate::syntax::{Settings, shown};
 
@@ -22,21 +21,21 @@ pub const MAX_OVERTIME_US: u64 = 25_000;
 /// What every kind of work needs of the module.
 pub struct Workbench<'a> {
     pub ctx: Ctx<'a>,
-    pub server: &'a mut Server,
+    pub dataset: &'a mut Dataset,
     pub history: Option<&'a mut History>,
     pub totals: &'a mut Stats,
 }
 
 impl Workbench<'_> {
     pub fn keys(&mut self) -> u64 {
-        self.server.databases.keys(self.ctx)
+        self.dataset.server.databases.keys(self.ctx)
     }
 }
 
 pub struct Background {
     pub budgets: Budgets,
     pub gauge: Gauge,
-    reach: Reach,
+    scan: ScanState,
     changes: Changes,
     /// Since the last slice, counting 512 bytes of growth as one where that is more.
     writes: u64,
@@ -55,7 +54,7 @@ impl Background {
         Self {
             budgets: Budgets::new(seed),
             gauge: Gauge::default(),
-            reach: Reach::new(Purpose::Budgets, None, false),
+            scan: ScanState::new(Purpose::Budgets, None, false),
             changes: Changes::default(),
             writes: 0,
             subscribed: Vec::new(),
@@ -73,7 +72,7 @@ impl Background {
     pub fn configure(
         &mut self,
         ctx: Ctx<'_>,
-        server: &Server,
+        dataset: &Dataset,
         settings: &Settings,
         (named, reserves): (&[BudgetSpec], &[u64]),
         overall: Option<&BudgetSpec>,
@@ -93,18 +92,18 @@ impl Background {
             })
             .expect("the settings have been checked");
         self.gauge.set_limit(overall.map_or(0, |spec| spec.limit));
-        self.reach.databases = self.budgets.spaces();
-        self.reach.only_ranks = named.is_empty();
-        self.reach.reads_frequency =
+        self.scan.databases = self.budgets.spaces();
+        self.scan.only_ranks = named.is_empty();
+        self.scan.reads_frequency =
             named.iter().chain(overall).any(|spec| spec.policy == Policy::Lfu);
         if self.is_on() {
             self.subscribe(ctx, KeyEvents::Others);
         }
         // The overall budget sees the server's own evictions in its memory.
-        if !named.is_empty() && server.evicts_natively() {
+        if !named.is_empty() && dataset.server.config.evicts_natively() {
             self.subscribe(ctx, KeyEvents::Evictions);
         }
-        self.listen(ctx, server);
+        self.listen(ctx, dataset);
     }
 
     /// As late as can be, because it slows every such event from then on.
@@ -116,13 +115,15 @@ impl Background {
     }
 
     /// For when a command may make a string much larger.
-    pub fn hear_strings(&mut self, ctx: Ctx<'_>, server: &Server) {
+    pub fn hear_strings(&mut self, ctx: Ctx<'_>, dataset: &Dataset) {
         self.subscribe(ctx, KeyEvents::Strings);
-        self.listen(ctx, server);
+        self.listen(ctx, dataset);
     }
 
-    fn listen(&mut self, ctx: Ctx<'_>, server: &Server) {
-        let active = self.is_on() && !server.is_replica && !server.is_loading;
+    fn listen(&mut self, ctx: Ctx<'_>, dataset: &Dataset) {
+        let active = self.is_on()
+            && dataset.server.role != Role::Replica
+            && dataset.server.role != Role::Loading;
         if self.budgets.needs_every_change() {
             self.subscribe(ctx, KeyEvents::Strings);
         }
@@ -139,14 +140,14 @@ impl Background {
         self.gauge.forget();
     }
 
-    pub fn on_cron(&mut self, ctx: Ctx<'_>, server: &Server, keys: u64) {
-        self.listen(ctx, server);
+    pub fn on_cron(&mut self, ctx: Ctx<'_>, dataset: &Dataset, keys: u64) {
+        self.listen(ctx, dataset);
         // Keys can come and go unannounced, as when a cluster moves a whole slot.
         if self.unexplained_keys.replace(keys).is_some_and(|before| before != keys) {
             self.budgets.doubt_all(true);
         }
         // Sizes that were refused, or that a walk has corrected, may come out right now.
-        let gaps = (self.reach.gaps.refused, server.sizes.giants.corrections);
+        let gaps = (self.scan.gaps.refused, dataset.sizes.giants.corrections);
         if std::mem::replace(&mut self.gaps_seen, gaps) != gaps {
             self.budgets.doubt_all(false);
         }
@@ -182,7 +183,7 @@ impl Background {
     }
 
     pub fn refused_sizes(&self) -> u64 {
-        self.reach.gaps.refused
+        self.scan.gaps.refused
     }
 
     pub fn statuses(&self) -> impl Iterator<Item = BudgetStatus<'_>> {
@@ -196,9 +197,14 @@ impl Background {
         }
         let reading = self.catch_up(bench, Urgency::Routine);
         let writes = std::mem::take(&mut self.writes);
-        let Some(reading) = reading.filter(|_| bench.server.may_evict()) else { return false };
+        let Some(reading) =
+            reading.filter(|_| bench.dataset.server.may_delete(Deleter::Budget).is_ok())
+        else {
+            return false;
+        };
         let limit = self.gauge.limit();
-        let pressing = limit > 0 && bench.server.maxmemory > 0 && reading.data > limit;
+        let pressing =
+            limit > 0 && bench.dataset.server.config.maxmemory > 0 && reading.data > limit;
         let per_write =
             if pressing { PRESSING_OVERTIME_US_PER_WRITE } else { OVERTIME_US_PER_WRITE };
         let overtime_ends_us = ends_us + (writes * per_write).min(MAX_OVERTIME_US);
@@ -216,8 +222,10 @@ impl Background {
             self.take_in_changes(bench);
         }
         self.changes.clear();
-        bench.server.is_primary().then_some(())?;
-        let mut meter = ServerMeter::new(bench.ctx, bench.server, self.gauge.limit());
+        if bench.dataset.server.role != Role::Primary {
+            return None;
+        }
+        let mut meter = ServerMeter::new(bench.ctx, bench.dataset, self.gauge.limit());
         let reading = self.gauge.read(&mut meter, written, urgency);
         self.writes += writes.max(reading.growth.max(written) / BYTES_PER_WRITE);
         Some(reading)
@@ -225,22 +233,23 @@ impl Background {
 
     fn take_in_changes(&mut self, bench: &mut Workbench<'_>) {
         // Without idle times, nothing else would say that a key which no command stored is new.
-        if let Some(history) = bench.history.as_mut().filter(|_| !bench.server.keeps_idle_times()) {
+        if let Some(history) =
+            bench.history.as_mut().filter(|_| !bench.dataset.server.key_clock.keeps_idle_times())
+        {
             let created = self.changes.iter().filter(|(change, ..)| *change == Change::Created);
             let hashes = created.map(|(_, key, _)| history.hasher().hash_key(key));
             let unseen: Vec<_> = hashes
                 .filter(|&hash| !history.knows(hash))
                 .map(|hash| (hash, Action::Store))
                 .collect();
-            history.record_actions(&unseen, wall_clock_ms());
+            history.record_actions(&unseen, bench.dataset.server.clock.now_ms());
         }
-        let (history, receiving) = (bench.history.as_deref(), bench.server.is_receiving_slots);
-        let host = &mut Keyspace::new(bench.ctx, bench.server, &mut self.reach, None);
+        let history = bench.history.as_deref();
+        let host = &mut Keyspace::new(bench.ctx, bench.dataset, &mut self.scan, None);
         for (change, key, bytes) in self.changes.iter() {
             host.note_changed(key, change == Change::Removed);
             match change {
-                // Only a node that is receiving slots pays for this question.
-                _ if receiving && change != Change::Removed && !host.owns(key) => {}
+                _ if change != Change::Removed && host.is_arriving(key) => {}
                 Change::Stored
                     if history
                         .is_some_and(|history| self.budgets.note_stored(key, bytes, history)) => {}
@@ -261,8 +270,8 @@ impl Background {
 
     /// Whether `approx.maxmemory` could evict that much. False if the deadline comes first.
     pub fn can_free(&self, bench: &mut Workbench<'_>, bytes: u64, deadline_us: u64) -> bool {
-        let mut reach = Reach::new(Purpose::Budgets, None, false);
-        let host = &mut Keyspace::new(bench.ctx, bench.server, &mut reach, None);
+        let mut scan = ScanState::new(Purpose::Budgets, None, false);
+        let host = &mut Keyspace::new(bench.ctx, bench.dataset, &mut scan, None);
         self.budgets.find_evictable(
             host,
             bench.history.as_deref(),
@@ -282,7 +291,7 @@ impl Background {
     ) -> Wake {
         let pressure =
             Pressure { used: reading.used, data: reading.data, level: self.gauge.level() };
-        let mut host = Keyspace::new(bench.ctx, bench.server, &mut self.reach, None);
+        let mut host = Keyspace::new(bench.ctx, bench.dataset, &mut self.scan, None);
         host.in_filter = in_filter;
         INBOX.with(|inbox| inbox.deleting = true);
         let wake = self.budgets.work_toward(
@@ -302,7 +311,7 @@ impl Background {
             _ => self.gauge.note_freed(freed),
         }
         self.unexplained_keys = self.unexplained_keys.filter(|_| freed == 0);
-        self.listen(bench.ctx, bench.server);
+        self.listen(bench.ctx, bench.dataset);
         if freed >= UNKNOWN_BYTES_FREED { Wake::Soon } else { wake }
     }
 }

@@ -9,7 +9,7 @@ use std::io::{self, BufReader, BufWriter};
 use crate::evict::{Batch, Host};
 use crate::policy::History;
 use crate::redis::api::{Ctx, notice, warn};
-use crate::redis::keyspace::{Keyspace, Reach, Server, wall_clock_ms};
+use crate::redis::keyspace::{Dataset, Keyspace, ScanState};
 
 /// In the server's working directory.
 const FILE: &str = "approx-history.bin";
@@ -32,12 +32,12 @@ pub fn save(history: &History, in_child: bool) {
 }
 
 /// For when the server has loaded its data. `fresh` is the history that it would otherwise use.
-pub fn restore(ctx: Ctx<'_>, server: &mut Server, fresh: &History) -> Option<History> {
-    let checked = read().and_then(|mut saved| {
+pub fn restore(ctx: Ctx<'_>, dataset: &mut Dataset, fresh: &History) -> Option<History> {
+    let checked = read(dataset.server.clock.now_ms()).and_then(|mut saved| {
         saved.set_morris(fresh.morris());
         saved.treat_spaces_as(fresh);
         let stale = || io::Error::other("it describes other keys than those loaded");
-        if knows_the_keys(ctx, server, &saved) { Ok(saved) } else { Err(stale()) }
+        if knows_the_keys(ctx, dataset, &saved) { Ok(saved) } else { Err(stale()) }
     });
     match &checked {
         Ok(_) => notice(&format!("the access history was restored from {FILE}")),
@@ -46,17 +46,17 @@ pub fn restore(ctx: Ctx<'_>, server: &mut Server, fresh: &History) -> Option<His
     checked.ok()
 }
 
-fn read() -> io::Result<History> {
+fn read(now_ms: f64) -> io::Result<History> {
     // Opening a pipe would wait for a writer.
     if !fs::metadata(FILE)?.is_file() {
         return Err(io::Error::other("not a regular file"));
     }
-    History::load(BufReader::with_capacity(1 << 16, File::open(FILE)?), wall_clock_ms())
+    History::load(BufReader::with_capacity(1 << 16, File::open(FILE)?), now_ms)
 }
 
-fn knows_the_keys(ctx: Ctx<'_>, server: &mut Server, history: &History) -> bool {
-    let (mut reach, mut batch) = (Reach::default(), Batch::default());
-    let mut host = Keyspace::new(ctx, server, &mut reach, None);
+fn knows_the_keys(ctx: Ctx<'_>, dataset: &mut Dataset, history: &History) -> bool {
+    let (mut scan, mut batch) = (ScanState::default(), Batch::default());
+    let mut host = Keyspace::new(ctx, dataset, &mut scan, None);
     for _ in 0..KEYS_CHECKED {
         if host.scan(&|_| true, &mut batch).wrapped || batch.len() >= KEYS_CHECKED {
             break;

@@ -6,14 +6,15 @@ mod file;
 use crate::policy::{Action, History, HostClock};
 use crate::redis::api::{Ctx, LoadPhase, allocated_bytes, assumed};
 use crate::redis::history::file as saved;
-use crate::redis::keyspace::{Server, wall_clock_ms};
+use crate::redis::keyspace::Dataset;
+use crate::redis::server::{Clock, Role};
 use crate::redis::traffic::uses as tracking;
 use crate::sketch::Morris;
 
 /// About what the queue of new keys takes, as a budget fills.
 const QUEUE_BYTES_PER_KEY: u64 = 1;
 
-pub struct Keeper {
+pub struct HistoryStore {
     pub history: Option<History>,
     /// `approx.save-history`.
     pub saves: bool,
@@ -33,9 +34,9 @@ enum Start {
     Past,
 }
 
-impl Keeper {
-    pub fn new(ctx: Ctx<'_>) -> Self {
-        let mut keeper = Self {
+impl HistoryStore {
+    pub fn new(ctx: Ctx<'_>, clock: &Clock) -> Self {
+        let mut history = Self {
             history: None,
             saves: false,
             clock: HostClock { running_since_ms: 0.0, reset_at_ms: f64::MIN, is_needed: false },
@@ -44,12 +45,12 @@ impl Keeper {
             keys: 0,
             stores: 0,
         };
-        keeper.note_child(ctx.flags().has_child());
-        keeper
+        history.note_child(ctx.flags().has_child(), clock);
+        history
     }
 
     /// `None` stops tracking.
-    pub fn set_tracking(&mut self, ctx: Ctx<'_>, server: &mut Server, morris: Option<Morris>) {
+    pub fn set_tracking(&mut self, ctx: Ctx<'_>, dataset: &mut Dataset, morris: Option<Morris>) {
         match (morris, &mut self.history) {
             (Some(morris), Some(history)) => history.set_morris(morris),
             (Some(morris), None) => {
@@ -58,14 +59,14 @@ impl Keeper {
                     history.keep_spaces_apart();
                 }
                 self.adopt(history);
-                server.tracked_since_ms = Some(wall_clock_ms() - 1.0);
+                dataset.tracked_since_ms = Some(dataset.server.clock.now_ms() - 1.0);
             }
             (None, _) => {
                 tracking::stop();
-                (self.history, server.tracked_since_ms) = (None, None);
+                (self.history, dataset.tracked_since_ms) = (None, None);
             }
         }
-        self.follow_key_sizes(server);
+        self.follow_key_sizes(dataset);
     }
 
     fn adopt(&mut self, mut history: History) {
@@ -74,8 +75,10 @@ impl Keeper {
         self.history = Some(history);
     }
 
-    pub fn flush(&mut self) {
-        self.history.iter_mut().for_each(tracking::flush_into);
+    pub fn flush(&mut self, clock: &Clock) {
+        if let Some(history) = &mut self.history {
+            tracking::flush_into(history, clock);
+        }
     }
 
     pub fn record(&mut self, actions: &[(u64, Action)], now_ms: f64) {
@@ -92,10 +95,10 @@ impl Keeper {
         self.history.iter_mut().for_each(|history| history.set_resident_keys(keys));
     }
 
-    fn follow_key_sizes(&mut self, server: &mut Server) {
+    fn follow_key_sizes(&mut self, dataset: &mut Dataset) {
         let mean = allocated_bytes() as f64 / self.keys.max(1) as f64;
         self.history.iter_mut().for_each(|history| history.set_mean_key_bytes(mean));
-        server.tracking_bytes_per_key = self.history.as_ref().map_or(0, |_| self.bytes_per_key());
+        dataset.tracking_bytes_per_key = self.history.as_ref().map_or(0, |_| self.bytes_per_key());
     }
 
     /// What tracking takes for each key, or would take if it were on.
@@ -104,8 +107,8 @@ impl Keeper {
         table.round() as u64 + QUEUE_BYTES_PER_KEY
     }
 
-    pub fn swap_databases(&mut self, first: u32, second: u32) {
-        self.flush();
+    pub fn swap_databases(&mut self, first: u32, second: u32, clock: &Clock) {
+        self.flush(clock);
         if let Some(history) = &mut self.history {
             history.swap_spaces(first, second);
             tracking::start(Some(history));
@@ -113,9 +116,9 @@ impl Keeper {
     }
 
     /// The server's clock stands still while it has a child process.
-    pub fn note_child(&mut self, running: bool) {
+    pub fn note_child(&mut self, running: bool, clock: &Clock) {
         self.set_clock(HostClock {
-            running_since_ms: if running { f64::MAX } else { wall_clock_ms() },
+            running_since_ms: if running { f64::MAX } else { clock.now_ms() },
             ..self.clock
         });
     }
@@ -125,21 +128,23 @@ impl Keeper {
         self.history.iter_mut().for_each(|history| history.host_clock = clock);
     }
 
-    pub fn note_cron(&mut self, server: &mut Server) {
-        self.follow_key_sizes(server);
-        let is_needed = !assumed().filter_knows_clients && server.databases.filled().len() > 1;
+    pub fn note_cron(&mut self, dataset: &mut Dataset) {
+        self.follow_key_sizes(dataset);
+        let is_needed =
+            !assumed().filter_knows_clients && dataset.server.databases.filled().len() > 1;
         self.set_clock(HostClock { is_needed, ..self.clock });
-        if self.start == Start::Awaited && !server.is_loading {
+        if self.start == Start::Awaited && dataset.server.role != Role::Loading {
             self.start = Start::Past;
         }
     }
 
-    pub fn note_loading(&mut self, ctx: Ctx<'_>, server: &mut Server, phase: LoadPhase) {
+    pub fn note_loading(&mut self, ctx: Ctx<'_>, dataset: &mut Dataset, phase: LoadPhase) {
         if phase == LoadPhase::Ended && self.start == Start::LoadingFromDisk && self.saves {
-            server.databases.look(ctx);
-            let fresh = self.history.as_ref().filter(|_| !server.databases.filled().is_empty());
+            dataset.server.databases.look(ctx);
+            let fresh =
+                self.history.as_ref().filter(|_| !dataset.server.databases.filled().is_empty());
             fresh
-                .and_then(|fresh| saved::restore(ctx, server, fresh))
+                .and_then(|fresh| saved::restore(ctx, dataset, fresh))
                 .into_iter()
                 .for_each(|saved| self.adopt(saved));
         }
@@ -149,15 +154,17 @@ impl Keeper {
             }
             _ => Start::Past,
         };
-        let now_ms = wall_clock_ms();
+        let now_ms = dataset.server.clock.now_ms();
         let running_since_ms = self.clock.running_since_ms.max(now_ms);
         self.set_clock(HostClock { running_since_ms, reset_at_ms: now_ms, ..self.clock });
     }
 
-    pub fn save(&mut self) {
-        self.flush();
-        if let Some(history) = self.history.as_ref().filter(|_| self.saves) {
-            saved::save(history, std::process::id() != self.process_id);
-        }
+    pub fn save(&mut self, clock: &Clock) {
+        self.flush(clock);
+        let Some(history) = self.history.as_mut().filter(|_| self.saves) else { return };
+        // The next process starts its own clock from the wall clock.
+        history.shift_times(clock.wall.lead_ms());
+        saved::save(history, std::process::id() != self.process_id);
+        history.shift_times(-clock.wall.lead_ms());
     }
 }

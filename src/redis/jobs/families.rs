@@ -5,7 +5,7 @@ use crate::advisor::families::Census;
 use crate::evict::SizeJob;
 use crate::redis::api::Reply;
 use crate::redis::keyspace::Keyspace;
-use crate::redis::server::acl::Sight;
+use crate::redis::server::acl::Visibility;
 use crate::scope::{Glob, OwnedKey, Scope};
 use crate::sketch::Outliers;
 use crate::syntax::FamiliesRequest;
@@ -19,7 +19,7 @@ pub struct FamiliesJob {
     pub search: Option<SizeJob>,
     pub scan: SizeJob,
     census: Census,
-    sight: Sight,
+    visibility: Visibility,
     request: FamiliesRequest,
     /// The share of the reads for which the real cache was compared with a simulated one.
     compared_share: f64,
@@ -30,12 +30,12 @@ impl FamiliesJob {
         scope: &Scope,
         request: FamiliesRequest,
         (census, compared_share): (Census, f64),
-        sight: Sight,
+        visibility: Visibility,
         searches: bool,
     ) -> Self {
         let search = searches.then(|| SizeJob::new(scope.clone(), None, None));
         let scan = SizeJob::new(scope.clone(), Some(SAMPLED_KEYS), None);
-        Self { search, scan, census, sight, request, compared_share }
+        Self { search, scan, census, visibility, request, compared_share }
     }
 
     /// Returns whether the job is done. The search needs only rough sizes.
@@ -60,7 +60,7 @@ impl FamiliesJob {
     }
 
     pub fn reply(&self) -> Reply {
-        let may_see = |pattern: &[u8]| self.sight.covers(Glob::new(pattern).ok().as_ref());
+        let may_see = |pattern: &[u8]| self.visibility.covers(Glob::new(pattern).ok().as_ref());
         let mut families = self.census.list(self.scan.scale(), may_see);
         families.truncate(self.request.count);
         let largest = self.request.with_keys.then_some(&self.census.largest);

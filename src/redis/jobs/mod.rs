@@ -6,10 +6,11 @@ pub mod replies;
 use std::collections::VecDeque;
 
 use crate::evict::{AgeJob, EvictJob, SizeJob, Stop};
-use crate::redis::api::{Blocked, Reply, writes_are_paused};
+use crate::redis::api::{Blocked, Reply};
 use crate::redis::eviction::slices::Workbench;
-use crate::redis::keyspace::{Keyspace, Reach};
-use crate::redis::server::acl::Gate;
+use crate::redis::keyspace::{Keyspace, ScanState};
+use crate::redis::server::acl::Acl;
+use crate::redis::server::{Deleter, Obstacle};
 use crate::scope::OwnedKey;
 use crate::sketch::Outliers;
 use crate::syntax::CutoffRequest;
@@ -30,8 +31,8 @@ pub enum Task {
 
 pub struct Job {
     pub task: Task,
-    reach: Reach,
-    gate: Option<Gate>,
+    scan: ScanState,
+    acl: Option<Acl>,
     stage: Stage,
 }
 
@@ -63,12 +64,12 @@ impl Default for Jobs {
 }
 
 impl Job {
-    pub fn new(task: Task, reach: Reach, gate: Option<Gate>) -> Self {
-        Self { task, reach, gate, stage: Stage::Final }
+    pub fn new(task: Task, scan: ScanState, acl: Option<Acl>) -> Self {
+        Self { task, scan, acl, stage: Stage::Final }
     }
 
     fn restart(&mut self) {
-        self.reach.restart();
+        self.scan.restart();
         match &mut self.task {
             Task::Evict(job) => job.restart(),
             Task::Cutoff(job) => job.0.restart(),
@@ -91,12 +92,12 @@ impl Job {
             Task::Size(job, _) => job.scanned(),
             Task::Families(job) => job.search.as_ref().unwrap_or(&job.scan).scanned(),
         };
-        visited.saturating_sub(self.reach.gaps.hidden)
+        visited.saturating_sub(self.scan.gaps.hidden)
     }
 
     fn reply(&self, stop: Stop) -> Reply {
         // A pass that was cut short is one stretch of the table.
-        let is_fair = self.reach.gaps.unfair == 0 && self.reach.is_between_passes();
+        let is_fair = self.scan.gaps.unfair == 0 && self.scan.is_between_passes();
         let stop = if is_fair || matches!(self.task, Task::Evict(_)) { stop } else { Stop::Time };
         let reply = match &self.task {
             Task::Evict(job) => evict_reply(job, self.scanned(), stop),
@@ -104,7 +105,7 @@ impl Job {
             Task::Size(job, grouped) => size_reply(job, *grouped, self.scanned(), stop, is_fair),
             Task::Families(job) => job.reply(),
         };
-        with_unmeasured(reply, self.reach.gaps.unmeasured())
+        with_unmeasured(reply, self.scan.gaps.unmeasured())
     }
 }
 
@@ -133,11 +134,11 @@ impl Jobs {
             self.waiting.push_back((job, bench.ctx.block()));
             return Ok(None);
         }
-        job.reach.is_hurried = true;
-        let ends_us = bench.server.elapsed_us() + UNBLOCKED_WORK_US;
+        job.scan.is_hurried = true;
+        let ends_us = bench.dataset.elapsed_us() + UNBLOCKED_WORK_US;
         let mut stop = self.step(&mut job, bench, Turn { ends_us, only: true });
         // Beside keys of one slot, a cluster node cannot open those of any other.
-        if stop == Stop::Exhausted && bench.server.is_cluster && job.reach.gaps.missed > 0 {
+        if stop == Stop::Exhausted && bench.dataset.server.is_cluster && job.scan.gaps.missed > 0 {
             stop = Stop::Time;
         }
         self.finished += 1;
@@ -148,22 +149,24 @@ impl Jobs {
     pub fn run(&mut self, bench: &mut Workbench<'_>, ends_us: u64) -> bool {
         let mut more = false;
         for _ in 0..self.waiting.len() {
-            let server = &*bench.server;
-            if server.elapsed_us() >= ends_us {
+            let dataset = &*bench.dataset;
+            if dataset.elapsed_us() >= ends_us {
                 return true;
             }
             let Some((mut job, client)) = self.waiting.pop_front() else { break };
-            if job.deletes() && server.is_replica {
+            let permission =
+                if job.deletes() { dataset.server.may_delete(Deleter::Job) } else { Ok(()) };
+            if permission == Err(Obstacle::Replica) {
                 self.cancelled += 1;
                 client.finish(Reply::Error("READONLY the server became a replica".into()));
                 continue;
             }
-            if job.deletes() && (!server.is_primary() || writes_are_paused()) {
+            if permission.is_err() {
                 self.waiting.push_back((job, client));
                 continue;
             }
             if job.stage == Stage::AwaitingWalks {
-                if server.sizes.giants.is_walking() {
+                if dataset.sizes.giants.is_walking() {
                     self.waiting.push_back((job, client));
                     continue;
                 }
@@ -175,7 +178,7 @@ impl Jobs {
                     more |= !matches!(&job.task, Task::Evict(job) if job.is_throttled());
                     self.waiting.push_back((job, client));
                 }
-                _ if job.stage == Stage::Reading && job.reach.gaps.unwalked > 0 => {
+                _ if job.stage == Stage::Reading && job.scan.gaps.unwalked > 0 => {
                     (job.stage, more) = (Stage::AwaitingWalks, true);
                     self.waiting.push_back((job, client));
                 }
@@ -191,14 +194,14 @@ impl Jobs {
     fn step(&mut self, job: &mut Job, bench: &mut Workbench<'_>, turn: Turn) -> Stop {
         let (history, totals) = (bench.history.as_deref_mut(), &mut *bench.totals);
         let searches = matches!(&job.task, Task::Families(job) if job.search.is_some());
-        if std::mem::replace(&mut job.reach.only_ranks, searches) && !searches {
-            job.reach.restart();
+        if std::mem::replace(&mut job.scan.only_ranks, searches) && !searches {
+            job.scan.restart();
         }
         let host = &mut Keyspace::new(
             bench.ctx,
-            bench.server,
-            &mut job.reach,
-            job.gate.as_ref().map(Gate::open),
+            bench.dataset,
+            &mut job.scan,
+            job.acl.as_ref().map(Acl::open),
         );
         let done = match &mut job.task {
             Task::Evict(job) if turn.only => {
@@ -223,7 +226,7 @@ impl Jobs {
     /// For when a database, or with `None` every one, has been emptied or replaced.
     pub fn restart(&mut self, db: Option<u32>) {
         for (job, _) in &mut self.waiting {
-            if db.zip(job.reach.databases.as_ref()).is_none_or(|(db, own)| own.contains(&db)) {
+            if db.zip(job.scan.databases.as_ref()).is_none_or(|(db, own)| own.contains(&db)) {
                 job.restart();
             }
         }

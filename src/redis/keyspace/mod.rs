@@ -1,29 +1,30 @@
 //! The server's keys as a [`Host`], for the length of one slice.
 
 mod blessing;
-mod databases;
+mod dataset;
 mod evictions;
 mod giants;
+mod latency;
 mod pass;
 mod sampler;
 mod scan_state;
-mod server;
 mod sizes;
 mod strings;
 
-pub use scan_state::{Purpose, Reach};
-pub use server::{Server, Timings, wall_clock_ms};
+use crate::redis::server::{Deleter, Server};
+pub use dataset::Dataset;
+pub use latency::Latencies;
+pub use scan_state::{Purpose, ScanState};
 pub use sizes::table_bytes;
 
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
 use crate::redis::api::guard::Site;
-use crate::redis::api::{Ctx, HeldKey, OpenKey, ServerInfo, Str, assumed, writes_are_paused};
-use crate::redis::server::acl::OpenGate;
+use crate::redis::api::{Ctx, Cursor, HeldKey, OpenKey, ServerInfo, Str, slot_is_accessible};
+use crate::redis::server::acl::OpenAcl;
 use crate::redis::traffic::{observer, reactions};
 use crate::scope::Key;
 use sampler::Sampler;
-use server::micros_since;
 use sizes::{MAX_ELEMENTS, Shape, Size, memory_usage};
 
 /// A key with a longer name is in no scope: matching and copying it could stall the server.
@@ -32,21 +33,19 @@ pub const MAX_NAME_LEN: usize = 65_536;
 const KEYS_PER_BATCH: (u64, u64) = (6, 32);
 /// Bounds a batch in a table that is nearly empty.
 const STEPS_PER_BATCH: usize = 256;
-/// Reading the clock twice would be a real share of a deletion.
-const TIMED_ONE_IN: u32 = 64;
 /// Stands for a deletion that is freeing an unknown amount in the background. It outweighs any
 /// excess, so that nothing more goes until the memory has been read again.
 pub const UNKNOWN_BYTES_FREED: u64 = 1 << 48;
 
 pub struct Keyspace<'a> {
     ctx: Ctx<'a>,
-    server: &'a mut Server,
-    reach: &'a mut Reach,
-    gate: Option<OpenGate<'a>>,
+    dataset: &'a mut Dataset,
+    scan: &'a mut ScanState,
+    acl: Option<OpenAcl<'a>>,
     now_ms: f64,
     client_db: u32,
     db: u32,
-    may_delete: Option<bool>,
+    role_is_fresh: bool,
     batch_keys: u64,
     victims_before_ms: f64,
     /// A budget's deletion usually follows a lookup of the same key, in this database. Whatever
@@ -62,20 +61,21 @@ pub struct Keyspace<'a> {
 impl<'a> Keyspace<'a> {
     pub fn new(
         ctx: Ctx<'a>,
-        server: &'a mut Server,
-        reach: &'a mut Reach,
-        gate: Option<OpenGate<'a>>,
+        dataset: &'a mut Dataset,
+        scan: &'a mut ScanState,
+        acl: Option<OpenAcl<'a>>,
     ) -> Self {
         let db = ctx.selected_db();
+        let now_ms = dataset.server.clock.synchronise();
         Self {
             ctx,
-            server,
-            reach,
-            gate,
-            now_ms: wall_clock_ms(),
+            dataset,
+            scan,
+            acl,
+            now_ms,
             client_db: db,
             db,
-            may_delete: None,
+            role_is_fresh: false,
             batch_keys: KEYS_PER_BATCH.0,
             victims_before_ms: f64::MAX,
             held: None,
@@ -94,57 +94,48 @@ impl<'a> Keyspace<'a> {
     }
 
     fn databases(&self) -> &[u32] {
-        self.reach.databases.as_deref().unwrap_or(self.server.databases.filled())
+        self.scan.databases.as_deref().unwrap_or(self.dataset.server.databases.filled())
     }
 
     fn size_of(&mut self, db: u32) -> u64 {
         if self.select(db) { self.ctx.db_size() } else { 0 }
     }
 
-    #[inline(always)]
-    fn start_timing(&mut self) -> Option<std::time::Instant> {
-        self.server.operations =
-            self.server.operations.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
-        (self.server.operations < u32::MAX / TIMED_ONE_IN).then(std::time::Instant::now)
-    }
-
     /// `None` for a key that has expired, unless it is for the budgets.
     #[inline(always)]
     fn facts(&self, key: &OpenKey<'_>, name: &[u8], only_for_ranking: bool) -> Option<Facts> {
-        let expires_at_ms = key.expires_at_ms().map(|ms| ms as f64);
-        if self.reach.purpose != Purpose::Budgets
-            && expires_at_ms.is_some_and(|ms| ms < self.now_ms)
+        let Server { clock, key_clock, .. } = &self.dataset.server;
+        let expires_at_ms = key.expires_at_ms().map(|ms| ms as f64 - clock.wall.lead_ms());
+        if self.scan.purpose != Purpose::Budgets && expires_at_ms.is_some_and(|ms| ms < self.now_ms)
         {
             return None;
         }
-        let reads_clock = self.server.keeps_idle_times() || self.reach.reads_frequency;
+        let reads_clock = key_clock.keeps_idle_times() || self.scan.reads_frequency;
         let has_own_clock = reads_clock && !key.value_is_shared();
         let idle_ms =
-            (has_own_clock && self.server.keeps_idle_times()).then(|| key.idle_ms()).flatten();
-        let used_at_ms = idle_ms.map(|idle_ms| {
-            (self.server.idle_clock_ms() - idle_ms as i64 as f64).max(self.server.lru_since_ms)
-        });
+            (has_own_clock && key_clock.keeps_idle_times()).then(|| key.idle_ms()).flatten();
+        let used_at_ms = idle_ms.map(|idle_ms| key_clock.last_use_ms(idle_ms, clock));
         // A value's length costs a cache miss. Without it, the key is just slower to measure.
         let likely_victim = used_at_ms.is_none_or(|ms| ms <= self.victims_before_ms);
         let shape = likely_victim.then(|| Shape::of(key, only_for_ranking));
         Some(Facts {
             bytes: shape.and_then(|shape| shape.ranking_bytes(name)),
             size_hint: shape.map_or(0, Shape::packed),
-            used_at_ms: used_at_ms.or(self.server.tracked_since_ms),
+            used_at_ms: used_at_ms.or(self.dataset.tracked_since_ms),
             clock_step_ms: if used_at_ms.is_some() { 1000.0 } else { 0.0 },
-            frequency: if self.reach.reads_frequency && has_own_clock {
+            frequency: if self.scan.reads_frequency && has_own_clock {
                 key.frequency()
             } else {
                 None
             },
             expires_at_ms,
-            protected: self.server.protected.matches(name),
+            protected: self.dataset.protected.matches(name),
         })
     }
 
     #[inline(always)]
     fn facts_now(&mut self, key: Option<&OpenKey<'_>>, name: &[u8]) -> Option<Facts> {
-        self.reach.gaps.missed += u64::from(key.is_none());
+        self.scan.gaps.missed += u64::from(key.is_none());
         self.facts(key?, name, false)
     }
 
@@ -159,14 +150,14 @@ impl<'a> Keyspace<'a> {
     ) {
         Site::Scan.pass();
         tally.visited += 1;
-        if self.gate.as_ref().is_some_and(|gate| !gate.admits(open.name())) {
+        if self.acl.as_ref().is_some_and(|acl| !acl.admits(open.name())) {
             tally.hidden += 1;
             return;
         }
         let key = Key { space: self.db, name: open.name().bytes() };
         if key.name.len() <= MAX_NAME_LEN
             && wanted(key)
-            && let Some(facts) = self.facts(open, key.name, self.reach.only_ranks)
+            && let Some(facts) = self.facts(open, key.name, self.scan.only_ranks)
         {
             if facts.bytes.is_none() {
                 tally.elements += Shape::unpacked(facts.size_hint).cost();
@@ -178,9 +169,11 @@ impl<'a> Keyspace<'a> {
     /// Reads buckets until the batch is large enough, or `step` says that there are no more.
     #[inline]
     fn fill_batch(&mut self, mut step: impl FnMut(&mut Self, &mut Tally) -> bool) -> u64 {
-        (self.now_ms, self.held) = (wall_clock_ms(), None);
-        let (timing, wanted_keys, mut tally) =
-            (self.start_timing(), self.batch_keys, Tally::default());
+        self.now_ms = self.dataset.server.clock.synchronise();
+        self.held = None;
+        let timing = self.dataset.sample_latencies.start_sampled();
+        let wanted_keys = self.batch_keys;
+        let mut tally = Tally::default();
         self.batch_keys = (wanted_keys + wanted_keys / 2).min(KEYS_PER_BATCH.1);
         for _ in 0..STEPS_PER_BATCH {
             if !step(self, &mut tally)
@@ -190,10 +183,10 @@ impl<'a> Keyspace<'a> {
                 break;
             }
         }
-        self.reach.gaps.hidden += tally.hidden;
+        self.scan.gaps.hidden += tally.hidden;
         if let Some(started) = timing.filter(|_| tally.visited > 0) {
-            self.server
-                .sample_timings
+            self.dataset
+                .sample_latencies
                 .note(started.elapsed().as_secs_f64() * 1e6 / tally.visited as f64);
         }
         tally.visited
@@ -202,11 +195,25 @@ impl<'a> Keyspace<'a> {
     /// Whether the key is this node's to evict. Selects its database too.
     #[inline(always)]
     pub fn owns(&mut self, key: Key<'_>) -> bool {
-        self.select(key.space)
-            && (!self.server.is_receiving_slots || {
-                self.held = None;
-                memory_usage(self.ctx, key.name, 1).is_some()
-            })
+        self.select(key.space) && !self.is_arriving(key)
+    }
+
+    /// During an atomic migration, a key can be opened before its slot is this node's.
+    #[inline(always)]
+    pub fn is_arriving(&mut self, key: Key<'_>) -> bool {
+        self.dataset.server.is_cluster && self.is_of_foreign_slot(key)
+    }
+
+    fn is_of_foreign_slot(&mut self, key: Key<'_>) -> bool {
+        if let Some(is_accessible) = slot_is_accessible(key.name) {
+            return !is_accessible;
+        }
+        if self.dataset.server.slot_imports == 0 {
+            return false;
+        }
+        // Valkey has no such call, but refuses this one for a slot that is not its own.
+        self.held = None;
+        !self.select(key.space) || memory_usage(self.ctx, key.name, 1).is_none()
     }
 
     /// A key's facts and about its bytes, in a few microseconds at most.
@@ -214,7 +221,7 @@ impl<'a> Keyspace<'a> {
         let mut facts = self.lookup(key, None)?;
         let shape = Shape::unpacked(facts.size_hint);
         facts.size_hint = Shape { only_for_ranking: shape.cost() > 0, ..shape }.packed();
-        let known = self.server.sizes.recall(key, &facts, true);
+        let known = self.dataset.sizes.recall(key, &facts, true);
         Some((
             facts,
             known.map_or_else(|| self.measure(key, &facts), |size| size.bytes(Purpose::Report)),
@@ -222,17 +229,17 @@ impl<'a> Keyspace<'a> {
     }
 
     pub fn note_changed(&mut self, key: Key<'_>, removed: bool) {
-        self.server.databases.note_filled(key.space);
+        self.dataset.server.databases.note_filled(key.space);
         if removed {
-            self.server.sizes.giants.forget(key);
+            self.dataset.sizes.giants.forget(key);
         }
     }
 
     /// Accounts for a deletion of a key of `bytes`, and returns the bytes to report.
     #[inline(always)]
     fn note_freed(&mut self, key: Key<'_>, at_once: u64, bytes: u64) -> u64 {
-        self.server.sizes.giants.forget(key);
-        let size = self.last_size.take().filter(|size| size.bytes(self.reach.purpose) == bytes);
+        self.dataset.sizes.giants.forget(key);
+        let size = self.last_size.take().filter(|size| size.bytes(self.scan.purpose) == bytes);
         let is_freeing =
             || ServerInfo::section(c"memory").number(c"lazyfree_pending_objects") > Some(0);
         self.freed += match size {
@@ -251,11 +258,11 @@ impl<'a> Keyspace<'a> {
 
     /// Tells replicas, the AOF and clients of the deletions so far.
     fn publish(&mut self) {
-        let Some(db) = self.server.evictions.database() else { return };
+        let Some(db) = self.dataset.evictions.database() else { return };
         self.held = None;
         self.select(db);
-        reactions::set_awaited(self.reach.purpose == Purpose::Budgets);
-        self.server.evictions.publish(self.ctx, self.in_filter);
+        reactions::set_awaited(self.scan.purpose == Purpose::Budgets);
+        self.dataset.evictions.publish(self.ctx, self.in_filter);
         if self.in_filter {
             self.ctx.end_unit();
         }
@@ -263,15 +270,15 @@ impl<'a> Keyspace<'a> {
 
     #[inline]
     fn is_blessed(&mut self, key: Key<'_>) -> bool {
-        self.server.blessing.is_possible() && {
+        self.dataset.blessing.is_possible() && {
             self.held = None;
-            self.select(key.space) && self.server.blessing.protects(self.ctx, key.name)
+            self.select(key.space) && self.dataset.blessing.protects(self.ctx, key.name)
         }
     }
 
     #[inline]
     fn mark_blessed(&mut self, batch: &mut Batch) {
-        if self.server.blessing.is_in_use() {
+        if self.dataset.blessing.is_in_use() {
             batch.protect(|key| self.is_blessed(key));
         }
     }
@@ -279,11 +286,15 @@ impl<'a> Keyspace<'a> {
     /// Selects the key's database too.
     #[inline(always)]
     fn may_delete(&mut self, key: Key<'_>) -> bool {
-        let is_primary = *self.may_delete.get_or_insert_with(|| {
-            let flags = self.ctx.flags();
-            !flags.is_replica() && !flags.is_loading()
-        });
-        is_primary && !writes_are_paused() && self.owns(key)
+        if !self.role_is_fresh {
+            self.role_is_fresh = true;
+            self.dataset.server.read_role(self.ctx);
+        }
+        let deleter = match self.scan.purpose {
+            Purpose::Budgets => Deleter::Budget,
+            Purpose::Eviction | Purpose::Report => Deleter::Job,
+        };
+        self.dataset.server.may_delete(deleter).is_ok() && self.owns(key)
     }
 }
 
@@ -310,21 +321,33 @@ impl Host for Keyspace<'_> {
 
     #[inline]
     fn elapsed_us(&self) -> u64 {
-        self.server.elapsed_us()
+        self.dataset.elapsed_us()
     }
 
     fn population(&mut self) -> u64 {
-        (0..self.databases().len()).map(|at| self.size_of(self.databases()[at])).sum()
+        let mut keys = 0;
+        for at in 0..self.databases().len() {
+            let size = self.size_of(self.databases()[at]);
+            if size >= Cursor::KEYS_FOR_PROBE {
+                Cursor::probe_layout(self.ctx);
+            }
+            keys += size;
+        }
+        keys
     }
 
     fn scan(&mut self, wanted: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
-        let mut pass = std::mem::take(&mut self.reach.pass);
+        let mut pass = std::mem::take(&mut self.scan.pass);
         if pass.is_over() {
             pass.open(self.databases().iter().copied());
         }
         let mut visited = 0;
         if let Some(lane) = pass.hindmost() {
             let size = self.size_of(lane.db);
+            if size == 0 {
+                // The next pass must start at the first bucket of whatever is written meanwhile.
+                lane.cursor.rewind();
+            }
             visited = self.fill_batch(|this, tally| {
                 lane.finished = size == 0
                     || !lane.cursor.step(this.ctx, |open| this.visit(open, wanted, batch, tally));
@@ -333,7 +356,7 @@ impl Host for Keyspace<'_> {
             lane.progress += visited as f64 / size.max(1) as f64;
         }
         let wrapped = pass.is_over();
-        self.reach.pass = pass;
+        self.scan.pass = pass;
         self.mark_blessed(batch);
         Scanned { visited, wrapped }
     }
@@ -343,32 +366,32 @@ impl Host for Keyspace<'_> {
     }
 
     fn rewind(&mut self) {
-        (self.victims_before_ms, self.reach.sampler) = (f64::MAX, None);
+        (self.victims_before_ms, self.scan.sampler) = (f64::MAX, None);
         // The cursors of a finished pass are back at their start.
-        if !self.reach.pass.is_over() {
-            self.reach.pass.clear();
+        if !self.scan.pass.is_over() {
+            self.scan.pass.clear();
         }
     }
 
     fn scan_is_uniform(&self) -> bool {
-        !self.server.scans_by_slot
+        !self.dataset.server.scans_by_slot()
     }
 
     fn can_draw(&self) -> bool {
-        assumed().can_seek_cursor || self.reach.is_hurried
+        Cursor::can_seek() || self.scan.is_hurried
     }
 
     fn draw(&mut self, wanted: &dyn Fn(Key<'_>) -> bool, batch: &mut Batch) -> Scanned {
         self.held = None;
-        if self.reach.is_hurried && (self.server.scans_by_slot || !assumed().can_seek_cursor) {
-            self.reach.gaps.unfair += 1;
+        if self.scan.is_hurried && (self.dataset.server.scans_by_slot() || !Cursor::can_seek()) {
+            self.scan.gaps.unfair += 1;
             return Scanned { wrapped: false, ..self.scan(wanted, batch) };
         }
-        let mut sampler = self.reach.sampler.take().unwrap_or_else(|| {
+        let mut sampler = self.scan.sampler.take().unwrap_or_else(|| {
             Sampler::new(
                 self.databases(),
-                self.server.scans_by_slot,
-                self.server.next_sampled_bucket,
+                self.dataset.server.scans_by_slot(),
+                self.dataset.next_sampled_bucket,
             )
         });
         let visited = match sampler.unsized_database() {
@@ -383,8 +406,8 @@ impl Host for Keyspace<'_> {
                     .is_some()
             }),
         };
-        self.server.next_sampled_bucket = sampler.next_bucket();
-        self.reach.sampler = Some(sampler);
+        self.dataset.next_sampled_bucket = sampler.next_bucket();
+        self.scan.sampler = Some(sampler);
         self.mark_blessed(batch);
         Scanned { visited, wrapped: false }
     }
@@ -393,16 +416,16 @@ impl Host for Keyspace<'_> {
     fn lookup(&mut self, key: Key<'_>, _: Option<&Facts>) -> Option<Facts> {
         self.held = None;
         self.owns(key).then_some(())?;
-        let is_blessed = self.server.blessing.is_in_use() && self.is_blessed(key);
+        let is_blessed = self.dataset.blessing.is_in_use() && self.is_blessed(key);
         let protect = |facts: Facts| Facts { protected: facts.protected || is_blessed, ..facts };
-        if self.reach.purpose == Purpose::Budgets {
+        if self.scan.purpose == Purpose::Budgets {
             let held = HeldKey::peek(self.ctx, key.name);
             let facts = self.facts_now(held.as_ref().map(HeldKey::key), key.name);
             self.held = held.map(|held| (key.space, held));
             return facts.map(protect);
         }
         let name = Str::new(key.name);
-        if self.gate.as_ref().is_some_and(|gate| !gate.admits(name.borrow())) {
+        if self.acl.as_ref().is_some_and(|acl| !acl.admits(name.borrow())) {
             return None;
         }
         self.facts_now(OpenKey::peek(self.ctx, name.borrow()).as_ref(), key.name).map(protect)
@@ -411,24 +434,25 @@ impl Host for Keyspace<'_> {
     #[inline(always)]
     fn measure(&mut self, key: Key<'_>, facts: &Facts) -> u64 {
         self.select(key.space);
-        let (rough, started) = (self.reach.purpose == Purpose::Budgets, self.server.started);
-        let size = self.server.sizes.recall(key, facts, rough).unwrap_or_else(|| {
+        let rough = self.scan.purpose == Purpose::Budgets;
+        let size = self.dataset.sizes.recall(key, facts, rough).unwrap_or_else(|| {
             self.held = None;
-            self.server.sizes.measure(self.ctx, key, facts, || micros_since(started))
+            let Dataset { sizes, server, .. } = &mut *self.dataset;
+            sizes.measure(self.ctx, key, facts, || server.clock.elapsed_us())
         });
         match size {
             Size::Whole(_) => {}
-            Size::Unwalked(_) => self.reach.gaps.unwalked += 1,
-            Size::Foreign(_) => self.reach.gaps.foreign += 1,
-            Size::Refused { .. } => self.reach.gaps.refused += 1,
+            Size::Unwalked(_) => self.scan.gaps.unwalked += 1,
+            Size::Foreign(_) => self.scan.gaps.foreign += 1,
+            Size::Refused { .. } => self.scan.gaps.refused += 1,
         }
         self.last_size = Some(size);
-        size.bytes(self.reach.purpose)
+        size.bytes(self.scan.purpose)
     }
 
     #[inline]
     fn overhead(&self, facts: &Facts) -> u64 {
-        table_bytes(facts.expires_at_ms.is_some()) + self.server.tracking_bytes_per_key
+        table_bytes(facts.expires_at_ms.is_some()) + self.dataset.tracking_bytes_per_key
     }
 
     #[inline]
@@ -438,24 +462,24 @@ impl Host for Keyspace<'_> {
 
     #[inline(always)]
     fn delete(&mut self, key: Key<'_>, bytes: u64) -> Option<u64> {
-        if !self.server.evictions.has_room_for(key.space) {
+        if !self.dataset.evictions.has_room_for(key.space) {
             self.publish();
         }
         (self.may_delete(key) && !self.is_blessed(key)).then_some(())?;
         Site::Delete.pass();
-        let timing = self.start_timing();
+        let timing = self.dataset.delete_latencies.start_sampled();
         let is_wanted = |(db, held): &(_, HeldKey<'_>)| {
             *db == key.space && held.key().name().bytes() == key.name
         };
         let held = self.held.take().filter(is_wanted).map(|(_, held)| held);
         let held = held.or_else(|| HeldKey::live(self.ctx, key.name));
         let freed = held.and_then(|held| {
-            self.server.evictions.delete(self.ctx, key.space, held, self.server.is_cluster)
+            self.dataset.evictions.delete(self.ctx, key.space, held, self.dataset.server.is_cluster)
         });
-        self.reach.gaps.missed += u64::from(freed.is_none());
+        self.scan.gaps.missed += u64::from(freed.is_none());
         let bytes = self.note_freed(key, freed?, bytes);
         if let Some(started) = timing {
-            self.server.delete_timings.note(started.elapsed().as_secs_f64() * 1e6);
+            self.dataset.delete_latencies.note(started.elapsed().as_secs_f64() * 1e6);
         }
         Some(bytes)
     }
@@ -463,7 +487,7 @@ impl Host for Keyspace<'_> {
     /// The server does it, so that it counts and announces an expiry.
     fn reclaim(&mut self, key: Key<'_>, sampled: &Facts) -> Option<u64> {
         self.held = None;
-        (self.may_delete(key) && !self.server.protected.matches(key.name)).then_some(())?;
+        (self.may_delete(key) && !self.dataset.protected.matches(key.name)).then_some(())?;
         let (keys, bytes) =
             (self.ctx.db_size(), sampled.bytes.unwrap_or_else(|| self.measure(key, sampled)));
         let freed = OpenKey::expire(self.ctx, Str::new(key.name).borrow())?;

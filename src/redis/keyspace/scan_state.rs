@@ -13,7 +13,7 @@ pub enum Purpose {
 
 /// What one job, or the budgets together, reach and where their scan stands.
 #[derive(Default)]
-pub struct Reach {
+pub struct ScanState {
     pub purpose: Purpose,
     /// In ascending order; `None` for all.
     pub databases: Option<Vec<u32>>,
@@ -49,7 +49,7 @@ impl Gaps {
     }
 }
 
-impl Reach {
+impl ScanState {
     pub fn restart(&mut self) {
         (self.sampler, self.gaps) = (None, Gaps { hidden: self.gaps.hidden, ..Gaps::default() });
         self.pass.clear();

@@ -6,7 +6,7 @@ use crate::scope::{Glob, Scope};
 use crate::syntax::shown;
 
 /// A caller with limits.
-pub struct Gate {
+pub struct Acl {
     user_name: Str,
     key_use: KeyUse,
     /// A key's patterns alone are not proof: the user must be able to do the same by hand.
@@ -62,13 +62,13 @@ impl Rules {
 
 /// Whose traffic a caller may learn of. Traffic is known only by pattern, so the caller must be
 /// able to read every key that the pattern matches, in every database.
-pub struct Sight {
+pub struct Visibility {
     /// `None` for all keys.
     readable: Option<Vec<Glob>>,
     pub all_databases: bool,
 }
 
-impl Sight {
+impl Visibility {
     pub fn of_caller(ctx: Ctx<'_>) -> Self {
         let Some(user_name) = ctx.user_name() else {
             return Self { readable: None, all_databases: true };
@@ -91,7 +91,7 @@ impl Sight {
     }
 }
 
-impl Gate {
+impl Acl {
     /// `None` for a caller with no limits.
     pub fn for_caller(
         ctx: Ctx<'_>,
@@ -142,8 +142,8 @@ impl Gate {
     }
 
     /// For one slice: the user's rules can change between two.
-    pub fn open(&self) -> OpenGate<'_> {
-        OpenGate { gate: self, user: User::named(self.user_name.borrow()) }
+    pub fn open(&self) -> OpenAcl<'_> {
+        OpenAcl { acl: self, user: User::named(self.user_name.borrow()) }
     }
 }
 
@@ -152,18 +152,18 @@ fn may_configure(user_name: StrRef<'_>) -> bool {
     User::named(user_name).is_some_and(|user| user.may_run(&mut words.each_ref().map(Str::borrow)))
 }
 
-pub struct OpenGate<'a> {
-    gate: &'a Gate,
+pub struct OpenAcl<'a> {
+    acl: &'a Acl,
     user: Option<User>,
 }
 
-impl OpenGate<'_> {
+impl OpenAcl<'_> {
     #[inline]
     pub fn admits(&self, key: StrRef<'_>) -> bool {
         self.user.as_ref().is_some_and(|user| {
-            user.may_use(key, self.gate.key_use)
-                && self.gate.by_hand.as_ref().is_none_or(|[command, subcommand]| {
-                    match self.gate.key_use {
+            user.may_use(key, self.acl.key_use)
+                && self.acl.by_hand.as_ref().is_none_or(|[command, subcommand]| {
+                    match self.acl.key_use {
                         KeyUse::Delete => user.may_run(&mut [command.borrow(), key]),
                         KeyUse::Read => {
                             user.may_run(&mut [command.borrow(), subcommand.borrow(), key])

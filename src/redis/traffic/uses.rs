@@ -7,7 +7,7 @@ pub use super::verbs::Verb;
 use super::clients::Callers;
 use crate::policy::{Action, History, KeyHasher};
 use crate::redis::api::{Global, Request, StrRef};
-use crate::redis::keyspace::wall_clock_ms;
+use crate::redis::server::Clock;
 use crate::scope::Key;
 
 static TRACKER: Global<Tracker> = Global::empty();
@@ -43,10 +43,10 @@ pub fn on_disconnect(client_id: u64) {
     TRACKER.with(|tracker| tracker.callers.forget(client_id));
 }
 
-pub fn flush_into(history: &mut History) {
+pub fn flush_into(history: &mut History, clock: &Clock) {
     TRACKER.with(|tracker| {
         if !tracker.queue.is_empty() {
-            history.record_actions(&tracker.queue, wall_clock_ms());
+            history.record_actions(&tracker.queue, clock.now_ms());
             tracker.queue.clear();
         }
     });

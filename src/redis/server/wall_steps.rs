@@ -1,0 +1,181 @@
+//! Turns times on the wall clock into times on the module's own clock, which never steps.
+//!
+//! The server stamps each key with the wall clock's second, and gives its idle time modulo a range.
+//! After a step forward the older stamps make keys look too old. After a step back the newest
+//! stamps lie in the future, and their idle times wrap to 194 days.
+//!
+//! The rule: of all the moments at which a stamp can have been made, take the latest.
+
+/// A smaller change of the wall clock's lead is taken for noise.
+const LEAST_STEP_MS: f64 = 5.0;
+/// After a larger step an idle time can wrap more than once.
+const LARGEST_FOLLOWED_STEP_MS: f64 = 30.0 * 86_400_000.0;
+const MAX_PAST_PERIODS: usize = 16;
+/// A stamp is in whole seconds, of a clock that the server reads ten times a second or less.
+const STAMP_SLACK_MS: f64 = 2000.0;
+/// What a stamp in the future adds to an idle time: 24 bits of seconds, which Valkey 9.1 then cuts
+/// to 32 bits of milliseconds.
+const WRAPS_MS: [f64; 2] = [(1000u64 << 24) as f64, (1000u64 << 24) as u32 as f64];
+
+/// The time between two steps.
+#[derive(Clone, Copy)]
+struct Period {
+    start_ms: f64,
+    end_ms: f64,
+    lead_ms: f64,
+}
+
+pub struct WallSteps {
+    /// The wall clock less the module's.
+    lead_ms: f64,
+    lead_since_ms: f64,
+    seen_at_ms: f64,
+    past: Vec<Period>,
+    /// Stamps from before then cannot be placed, so no key counts as used earlier.
+    forgotten_until_ms: f64,
+}
+
+impl WallSteps {
+    /// The two clocks agree at `now_ms`.
+    pub fn new(now_ms: f64) -> Self {
+        Self {
+            lead_ms: 0.0,
+            lead_since_ms: f64::MIN,
+            seen_at_ms: now_ms,
+            past: Vec::new(),
+            forgotten_until_ms: f64::MIN,
+        }
+    }
+
+    #[inline]
+    pub fn lead_ms(&self) -> f64 {
+        self.lead_ms
+    }
+
+    #[inline]
+    pub fn is_step(&self, now_ms: f64, wall_ms: f64) -> bool {
+        (wall_ms - now_ms - self.lead_ms).abs() >= LEAST_STEP_MS
+    }
+
+    /// Takes in both clocks, read at one moment.
+    #[inline]
+    pub fn observe(&mut self, now_ms: f64, wall_ms: f64) {
+        if self.is_step(now_ms, wall_ms) {
+            self.end_period(now_ms, wall_ms - now_ms);
+        }
+        self.seen_at_ms = now_ms;
+    }
+
+    /// The step came at some moment since the last observation, so both periods include that time.
+    #[cold]
+    fn end_period(&mut self, now_ms: f64, new_lead_ms: f64) {
+        self.past.push(Period {
+            start_ms: self.lead_since_ms,
+            end_ms: now_ms,
+            lead_ms: self.lead_ms,
+        });
+        self.lead_ms = new_lead_ms;
+        self.lead_since_ms = self.seen_at_ms;
+        let is_far =
+            |period: &Period| (period.lead_ms - new_lead_ms).abs() > LARGEST_FOLLOWED_STEP_MS;
+        while self.past.len() > MAX_PAST_PERIODS || self.past.iter().any(is_far) {
+            self.forgotten_until_ms = self.past.remove(0).end_ms;
+        }
+    }
+
+    /// When a key was last used, given the server's idle clock less the key's idle time.
+    #[inline]
+    pub fn time_of_stamp(&self, stamp_ms: f64) -> f64 {
+        let mut latest_ms = (stamp_ms - self.lead_ms).max(self.forgotten_until_ms);
+        for period in &self.past {
+            for wrap_ms in [0.0, WRAPS_MS[0], WRAPS_MS[1]] {
+                let at_ms = stamp_ms + wrap_ms - period.lead_ms;
+                if (period.start_ms - STAMP_SLACK_MS..=period.end_ms + STAMP_SLACK_MS)
+                    .contains(&at_ms)
+                {
+                    latest_ms = latest_ms.max(at_ms.min(period.end_ms));
+                }
+            }
+        }
+        latest_ms
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    const START_MS: f64 = 1.8e12;
+    const DAY_MS: f64 = 86_400_000.0;
+
+    /// A server's clocks, and the module's view of them.
+    struct Clocks {
+        now_ms: f64,
+        lead_ms: f64,
+        cuts_to_32_bits: bool,
+        steps: WallSteps,
+    }
+
+    impl Clocks {
+        fn new(cuts_to_32_bits: bool) -> Self {
+            Self {
+                now_ms: START_MS,
+                lead_ms: 0.0,
+                cuts_to_32_bits,
+                steps: WallSteps::new(START_MS),
+            }
+        }
+
+        fn second(&self) -> i64 {
+            ((self.now_ms + self.lead_ms) / 1000.0) as i64
+        }
+
+        fn pass(&mut self, ms: f64, step_ms: f64) {
+            self.now_ms += ms;
+            self.steps.observe(self.now_ms, self.now_ms + self.lead_ms);
+            self.lead_ms += step_ms;
+            self.now_ms += 100.0;
+            self.steps.observe(self.now_ms, self.now_ms + self.lead_ms);
+        }
+
+        fn last_use(&self, stamped_second: i64) -> f64 {
+            let mut idle_ms = (self.second() - stamped_second).rem_euclid(1 << 24) * 1000;
+            if self.cuts_to_32_bits {
+                idle_ms %= 1 << 32;
+            }
+            self.steps.time_of_stamp((self.second() * 1000 - idle_ms) as f64)
+        }
+    }
+
+    #[test]
+    fn no_steps_make_a_key_look_older_than_it_is() {
+        for seed in 0..300 {
+            let mut rng = SmallRng::seed_from_u64(seed);
+            let mut clocks = Clocks::new(rng.random());
+            let mut uses = Vec::new();
+            for _ in 0..40 {
+                let size_ms = 10f64.powf(rng.random_range(1.0..10.5));
+                let step_ms = size_ms * f64::from(rng.random_range(-1..=1));
+                uses.push((clocks.now_ms, clocks.second()));
+                clocks.pass(10f64.powf(rng.random_range(1.0..7.0)), step_ms);
+                for &(used_ms, second) in &uses {
+                    assert!(clocks.last_use(second) >= used_ms - 1000.0, "seed {seed}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn an_old_key_stays_old_to_within_the_step() {
+        for step_ms in [-3_600_000.0, -500.0, 500.0, 20.0 * DAY_MS] {
+            let mut clocks = Clocks::new(false);
+            let second = clocks.second();
+            clocks.pass(3.0 * DAY_MS, step_ms);
+            clocks.pass(60_000.0, 0.0);
+            let error_ms = clocks.last_use(second) - START_MS;
+            assert!(error_ms.abs() <= (-step_ms).max(0.0) + 1000.0, "{error_ms} after {step_ms}");
+        }
+    }
+}
