@@ -35,6 +35,19 @@ fn the_manuals_program_prints_what_the_page_says() {
 }
 
 #[test]
+fn the_readmes_lines_are_from_the_manuals_program() {
+    let code =
+        |page: &'static str| page.split_once("```c\n").unwrap().1.split_once("```").unwrap().0;
+    let program = code(include_str!("../../docs/c-api.md"));
+    let excerpt = code(include_str!("../../README.md"));
+    assert!(excerpt.contains("approx_evictor_new"));
+    for line in excerpt.lines() {
+        let statement = line.split("//").next().unwrap().trim();
+        assert!(program.contains(statement), "{statement}");
+    }
+}
+
+#[test]
 fn the_parts() {
     in_every_way("parts.c");
 }

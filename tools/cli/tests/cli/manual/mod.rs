@@ -11,11 +11,12 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use approx_harness::{Flavor, Server, project_root};
+use approx_harness::{Flavor, Server, module_path, project_root};
 
 use crate::{TOOL, outcome};
 
 const ADDRESS: &str = "127.0.0.1:6379";
+const BUILT_MODULE: &str = "$PWD/target/release/libapprox_evict.so";
 
 /// Its words and its numbers, in turn. Spacing is left out, since it follows the numbers' widths.
 fn parts(line: &str) -> (String, Vec<f64>) {
@@ -46,7 +47,9 @@ fn matches(shown: &[&str], printed: &[&str], tolerance: f64) -> bool {
 
 fn printed_by(line: &str, server: &Server) -> String {
     let address = format!("127.0.0.1:{}", server.port);
-    let words = shlex::split(&line.replace(ADDRESS, &address)).unwrap();
+    let line =
+        line.replace(ADDRESS, &address).replace(BUILT_MODULE, module_path().to_str().unwrap());
+    let words = shlex::split(&line).unwrap();
     let mut command = match words[0].as_str() {
         "approx-evict" => Command::new(TOOL),
         "redis-cli" => Command::new(Flavor::Redis8.cli()),
@@ -107,7 +110,7 @@ fn check(path: &Path) -> usize {
 
 #[test]
 fn the_readme_shows_what_the_tool_prints() {
-    assert!(check(&project_root().join("README.md")) >= 4);
+    assert!(check(&project_root().join("README.md")) >= 9);
 }
 
 #[test]

@@ -43,6 +43,7 @@ pub fn start(kind: &str) -> (Server, f64) {
     let launch = Launch::bare(Flavor::Redis8.binary()).tcp();
     let launch = match kind {
         "no-module" => launch.config("maxmemory 64mb\nmaxmemory-policy allkeys-lru"),
+        "loadable" => launch,
         "advised" => launch
             .module("")
             .config("maxmemory 16mb\nmaxmemory-policy allkeys-lfu\napprox.advisor yes"),
