@@ -3,7 +3,7 @@
 use approx_harness::{Flavor, pause_ms, wait_until};
 
 use crate::site::{MIXED, PAGE, PURE_CACHE, Site, set};
-use crate::support::{MB, db_size, look_aside, wait_for_budget};
+use crate::support::{MB, db_size, look_aside, wait_for_budget, wait_until_settled};
 
 on_every_server!(
     a_write_of_any_size_can_be_read_back,
@@ -127,6 +127,7 @@ fn expired_keys_go_first(flavor: Flavor) {
         site.client.fill("live:", 0..4500, PAGE);
         site.client.fill("dead:", 0..1000, PAGE);
         site.client.run_all((0..1000).map(|n| format!("PEXPIRE dead:{n} 200")));
+        // Asking whether a key has expired would delete it.
         pause_ms(300);
         for round in 0.. {
             site.client.fill(&format!("new{round}:"), 0..20, PAGE);
@@ -156,7 +157,7 @@ fn a_value_larger_than_its_budget_goes_alone(flavor: Flavor) {
             let before = db_size(&mut site.client);
             site.client.run(write.to_vec());
             wait_until("it has gone", || site.client.run(["EXISTS", write[1]]).int() == 0);
-            pause_ms(50);
+            wait_until_settled(&mut site.client);
             let after = db_size(&mut site.client);
             assert!(after > before * 95 / 100, "{budget}, {}: {before} to {after}", write[0]);
         }

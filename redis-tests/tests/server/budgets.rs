@@ -1,8 +1,12 @@
 //! Named budgets.
 
 use approx_harness::{Client, Flavor, pause_ms, wait_until};
+use rand::prelude::*;
 
-use crate::support::{MB, assert_has, assert_no_more_evictions, db_size, start, wait_for_budget};
+use crate::support::{
+    MB, assert_has, assert_no_more_evictions, db_size, start, wait_for_budget, wait_for_cron,
+    wait_until_settled,
+};
 
 on_every_server!(
     growing_collections_stay_near_the_limit,
@@ -42,12 +46,10 @@ fn a_tenant_settles_and_its_neighbours_are_safe(flavor: Flavor) {
         listed.count("bytes").abs_diff(client.usage("t:*")) <= 8 * MB / 50
     });
 
-    // Once the count has settled, nothing runs.
-    wait_until("the evictor is idle", || {
-        let sampled = client.info("approx_sampled_keys");
-        pause_ms(500);
-        sampled == client.info("approx_sampled_keys")
-    });
+    wait_until_settled(&mut client);
+    let sampled = client.info("approx_sampled_keys");
+    wait_for_cron(&mut client);
+    assert_eq!(client.info("approx_sampled_keys"), sampled, "a settled evictor still samples");
 }
 
 fn a_sparse_tenant_settles(flavor: Flavor) {
@@ -97,7 +99,7 @@ fn the_size_corrects_itself(flavor: Flavor) {
     for (round, disturb) in disturbances.into_iter().enumerate() {
         client.fill(&format!("t:{round}:"), 0..10_000, 400);
         wait_for_budget(&mut client, "t:*", MB);
-        pause_ms(200);
+        wait_until_settled(&mut client);
         let keys = client.keys("t:*");
         disturb(&mut client, keys);
         wait_until("the size is right again", || {
@@ -229,29 +231,39 @@ fn info_is_plain_whatever_the_name(flavor: Flavor) {
 }
 
 fn growing_collections_stay_near_the_limit(flavor: Flavor) {
-    for verb in ["RPUSH g:#", "HSET g:# @", "XADD g:# * f", "ZADD g:# @", "APPEND g:#"] {
-        let (_server, mut client) = start(flavor, "approx.budgets \"g 3mb MATCH g:*\"");
-        client.fill("other:", 0..20_000, 100);
-        let usage = |client: &mut Client| -> u64 {
-            let sizes = client.run_all((0..50).map(|n| format!("MEMORY USAGE g:{n} SAMPLES 0")));
-            sizes.iter().filter(|size| !size.is_nil()).map(|size| size.int()).sum()
-        };
-        for first in (0..30_000).step_by(500) {
-            client.run_all((first..first + 500).map(|n: u64| {
-                let command = verb.replace('#', &(n % 50).to_string()).replace('@', &n.to_string());
-                format!("{command} {n:0400}")
-            }));
-            let bytes = usage(&mut client);
-            // A recount is paced by the clock, so a busy machine takes the peak from 1.2 to 1.6 times the limit.
-            // The server doubles each string's allocation, and does so for all fifty in one batch.
-            let most_tenths = if verb.starts_with("APPEND") { 25 } else { 20 };
-            assert!(
-                bytes < 3 * MB * most_tenths / 10,
-                "{verb}: {bytes} bytes after {first} writes"
-            );
+    std::thread::scope(|threads| {
+        for verb in ["RPUSH g:#", "HSET g:# @", "XADD g:# * f", "ZADD g:# @", "APPEND g:#"] {
+            threads.spawn(move || grow_under_a_budget(flavor, verb));
         }
-        assert!(usage(&mut client) > 2 * MB, "{verb}");
+    });
+}
+
+/// Writes four times the limit into fifty keys. In `verb`, `#` is a key's number and `@` a write's.
+fn grow_under_a_budget(flavor: Flavor, verb: &str) {
+    const LIMIT: u64 = 3 * MB;
+    let (_server, mut client) = start(flavor, "approx.budgets \"g 3mb MATCH g:*\"");
+    let mut rng = SmallRng::seed_from_u64(1);
+    client.fill("other:", 0..20_000, 100);
+    let usage = |client: &mut Client| -> u64 {
+        let sizes = client.run_all((0..50).map(|n| format!("MEMORY USAGE g:{n} SAMPLES 0")));
+        sizes.iter().filter(|size| !size.is_nil()).map(|size| size.int()).sum()
+    };
+    let mut peak = 0;
+    for burst in 0..4 {
+        for first in (burst * 7500..(burst + 1) * 7500).step_by(100) {
+            client.run_all((first..first + 100).map(|n: u64| {
+                let key = rng.random_range(0..50).to_string();
+                format!("{} {n:0400}", verb.replace('#', &key).replace('@', &n.to_string()))
+            }));
+            peak = peak.max(usage(&mut client));
+        }
+        wait_until_settled(&mut client);
+        let held = usage(&mut client);
+        assert!((LIMIT * 85 / 100..=LIMIT).contains(&held), "{verb}: {held} bytes at rest");
     }
+    // Growth in place is known only from a recount. One that waited for the end of a burst would
+    // let the keys reach twice the limit.
+    assert!(peak < LIMIT * 7 / 4, "{verb}: {peak} bytes during a burst");
 }
 
 fn keys_that_were_just_read_outlast_the_rest(flavor: Flavor) {

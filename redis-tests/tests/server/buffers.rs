@@ -16,6 +16,7 @@ on_every_server!(
 fn nearly_full(client: &mut Client) {
     client.run("CONFIG SET approx.tracking yes");
     client.fill("k:", 0..20_000, 900);
+    // The server adds up its clients' memory once a second.
     pause_ms(1200);
     let data = client.info("used_memory") - client.info("mem_clients_normal");
     client.run(format!("CONFIG SET approx.maxmemory {}", data + 2 * MB));
@@ -81,5 +82,5 @@ fn a_slow_reader_of_large_strings_causes_no_oom(flavor: Flavor) {
     let mut reader = site.server.client();
     (0..if flavor.is_valkey() { 100 } else { 10 }).for_each(|_| reader.send("GET large"));
     assert_eq!(site.refusals(20, (0..50_000).map(|n| set(format!("k:{n}"), 1000))), 0);
-    assert_eq!(site.client.info("approx_maxmemory_raises"), 0);
+    assert_eq!(site.client.info("maxmemory"), 24 * MB);
 }

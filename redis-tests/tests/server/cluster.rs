@@ -9,7 +9,7 @@ use approx_harness::{
 
 use crate::support::{
     MB, assert_has, assert_near, assert_same_data, db_size, lone_node, wait_for_budget,
-    wait_for_cluster,
+    wait_for_cluster, wait_until_settled,
 };
 
 on_every_server!(
@@ -148,7 +148,7 @@ fn a_full_node_is_never_stuck_after_switching_on(flavor: Flavor) {
         let level = client.info("used_memory") - 2_000_000;
         client.run(format!("CONFIG SET approx.maxmemory {level}"));
         wait_until("it is down to the level", || client.info("used_memory") <= level + 100_000);
-        approx_harness::pause_ms(150);
+        wait_until_settled(&mut client);
         client.run_all(["CONFIG SET approx.maxmemory 0", "FLUSHALL SYNC"]);
     }
     assert!(!server.log().contains("cannot evict"), "{}", server.log());

@@ -3,7 +3,7 @@
 use approx_harness::{Client, Flavor, Server, pause_ms, wait_until};
 
 use crate::sizes::coverage;
-use crate::support::{assert_near, assert_no_more_evictions, db_size, lone_node, wait_for_cluster};
+use crate::support::{assert_near, db_size, lone_node, wait_for_cluster, wait_for_refused_counts};
 
 on_every_server!(
     an_outage_evicts_nothing,
@@ -26,8 +26,8 @@ fn an_outage_evicts_nothing(flavor: Flavor) {
     client.run("CLUSTER DELSLOTS 0");
     wait_for_cluster(&mut client, "fail");
     client.run("APPROX.BUDGET SET b 1mb");
-    wait_until("sizes are refused", || client.info("approx_refused_sizes") >= 1000);
-    assert_no_more_evictions(&mut client, 0);
+    wait_for_refused_counts(&mut client, 1000);
+    assert_eq!(client.info("approx_evicted_keys"), 0);
     client.run("CLUSTER ADDSLOTS 0");
     wait_until("the size is right again", || client.info("approx_budget_b.used") == truth);
 }

@@ -26,7 +26,7 @@ fn bad_arguments_name_the_option_and_change_nothing(flavor: Flavor) {
     client.fill("k:", 0..100, 10);
     let long = "x".repeat(1025);
     for (command, wanted) in [
-        ("EVICT", "BYTES, KEYS, TARGET or IDLE"),
+        ("EVICT", "BYTES, KEYS, TARGET, FRACTION or IDLE"),
         ("EVICT KEYS 1 BYTES 1", "only one of"),
         ("EVICT KEYS", "KEYS needs"),
         ("EVICT KEYS -1", "KEYS accepts an integer"),

@@ -1,8 +1,8 @@
 //! A panic inside the module, and inputs that could stall it.
 
-use approx_harness::{Flavor, Launch, module_path, pause_ms, wait_until};
+use approx_harness::{Flavor, Launch, module_path, wait_until};
 
-use crate::support::{assert_has, db_size, start};
+use crate::support::{assert_has, db_size, start, wait_for_cron};
 
 on_every_server!(
     a_panic_stops_eviction_and_not_the_server,
@@ -23,7 +23,7 @@ fn a_panic_stops_eviction_and_not_the_server(flavor: Flavor) {
         assert_has(&client.refusal("APPROX.EVICT KEYS 1"), "injected panic");
         assert_eq!(server.log().matches("injected panic").count(), 1);
         client.fill("more:", 0..1000, 100);
-        pause_ms(150);
+        wait_for_cron(&mut client);
         assert_eq!(db_size(&mut client), 2000, "{site}");
         assert_eq!(client.config("approx.budgets"), "b 10240 DB 0");
 

@@ -1,8 +1,10 @@
 //! Long commands: blocking, slicing, cancelling, and the places where they cannot block.
 
-use approx_harness::{Client, Flavor, pause_ms, wait_until};
+use approx_harness::{Client, Flavor, wait_until};
 
-use crate::support::{assert_has, db_size, plant_in_order, start};
+use crate::support::{
+    assert_has, db_size, plant_in_order, start, wait_for_cron, wait_until_settled,
+};
 
 on_every_server!(
     a_job_blocks_only_its_caller_and_ends_with_it,
@@ -31,7 +33,7 @@ fn a_job_blocks_only_its_caller_and_ends_with_it(flavor: Flavor) {
     wait_until("the job is cancelled", || client.info("approx_jobs_cancelled") == 1);
     let left = db_size(&mut client);
     assert!(20_000 - left <= 1 + (started.elapsed().as_secs_f64() * 200.0) as u64);
-    pause_ms(300);
+    wait_until_settled(&mut client);
     assert_eq!((db_size(&mut client), client.info("approx_jobs_running")), (left, 0));
 }
 
@@ -84,7 +86,7 @@ fn a_job_waits_out_a_pause(flavor: Flavor) {
     wait_for_victims(&mut client);
     client.run("CLIENT PAUSE 60000 WRITE");
     let paused = db_size(&mut client);
-    pause_ms(400);
+    wait_for_cron(&mut client);
     assert_eq!(client.run("APPROX.SIZE").count("keys"), paused);
     client.run("CLIENT UNPAUSE");
     assert_eq!(caller.receive().unwrap().count("keys"), 500);

@@ -1,9 +1,10 @@
 //! `approx.maxmemory`, and the memory that must not count toward it.
 
-use approx_harness::{Client, Flavor, Launch, pause_ms, wait_until};
+use approx_harness::{Client, Flavor, Launch, wait_until};
 
 use crate::support::{
     MB, assert_has, assert_near, assert_no_more_evictions, db_size, replica_of, start,
+    wait_for_cron, wait_until_settled,
 };
 
 on_every_server!(
@@ -22,7 +23,7 @@ fn limit_to(client: &mut Client, room: u64) -> u64 {
     client.run("CONFIG SET approx.tracking yes");
     // Makes the history allocate its whole table.
     client.run_all((0..20_000).map(|n| format!("GET absent:{n}")));
-    pause_ms(300);
+    wait_for_cron(client);
     let used = client.info("used_memory");
     client.run(format!("CONFIG SET approx.maxmemory {}", used + room));
     used
@@ -44,7 +45,7 @@ fn a_flood_sees_no_oom(flavor: Flavor) {
             });
         }
     });
-    pause_ms(300);
+    wait_until_settled(&mut client);
     let share = client.info("used_memory") as f64 / (64 * MB) as f64;
     assert!((0.80..=0.92).contains(&share), "{share}");
 }
@@ -60,7 +61,7 @@ fn a_slow_reader_evicts_nothing(flavor: Flavor) {
 
     // Over the limit, it frees the excess and no more.
     client.fill("more:", 0..10_000, 400);
-    pause_ms(300);
+    wait_until_settled(&mut client);
     assert_near(db_size(&mut client), 41_700, 0.04);
 }
 
@@ -87,7 +88,7 @@ fn a_stalled_replica_evicts_nothing(flavor: Flavor) {
 
     client.run(format!("CONFIG SET approx.maxmemory {}", data / 2));
     wait_until("it evicts", || db_size(&mut client) < keys * 6 / 10);
-    pause_ms(300);
+    wait_until_settled(&mut client);
     assert!(db_size(&mut client) > keys * 4 / 10);
 }
 
@@ -121,7 +122,7 @@ fn lazy_freeing_evicts_nothing_more(flavor: Flavor) {
     let used = limit_to(&mut client, MB);
     client.run(format!("CONFIG SET approx.maxmemory {}", used / 2));
     wait_until("half has gone", || client.info("used_memory") <= used / 2);
-    pause_ms(200);
+    wait_until_settled(&mut client);
     assert!((18..=20).contains(&db_size(&mut client)), "{} sets are left", db_size(&mut client));
 
     let evicted = client.info("approx_evicted_keys");

@@ -6,7 +6,9 @@ use crate::caching_client::CachingClient;
 use crate::room::{LIMIT, full};
 use crate::site::set;
 use crate::stand_in::{FUTURE, load_other};
-use crate::support::{assert_has, assert_same_data, db_size, replica_of, start};
+use crate::support::{
+    assert_has, assert_same_data, db_size, replica_of, start, wait_until_settled,
+};
 
 on_every_server!(
     room_is_made_beside_another_module,
@@ -78,7 +80,7 @@ fn blessed_keys_stay(flavor: Flavor) {
         client.info_text("approx_budget_small.state") == "only_protected_keys"
     });
     client.run("CONFIG SET approx.maxmemory 0");
-    pause_ms(20);
+    wait_until_settled(&mut client);
     let others = db_size(&mut client) - 1000;
     assert_eq!(client.run("APPROX.EVICT KEYS 100000 DRYRUN").count("keys"), others);
     client.run("APPROX.EVICT KEYS 100000");

@@ -1,10 +1,10 @@
 //! When a budget may not delete: on a replica, while loading, and while writes are paused.
 
-use approx_harness::{Flavor, Launch, pause_ms, wait_until};
+use approx_harness::{Flavor, Launch, wait_until};
 
 use crate::support::{
     MB, assert_no_more_evictions, assert_same_data, db_size, digest, replica_of, start,
-    wait_for_budget, wait_for_sync,
+    wait_for_budget, wait_for_sync, wait_until_settled,
 };
 
 on_every_server!(
@@ -85,7 +85,7 @@ fn a_failover_hands_the_budget_over(flavor: Flavor) {
     second.signal("CONT");
     wait_until("the roles are swapped", || new.info_text("role") == "master");
     wait_for_budget(&mut new, "t:*", MB);
-    pause_ms(200);
+    wait_until_settled(&mut new);
     assert_same_data(&mut new, &mut old);
     assert_eq!(old.info("approx_evicted_keys"), evicted);
 }

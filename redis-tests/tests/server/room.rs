@@ -4,11 +4,11 @@ use std::fs;
 use std::io::Write;
 use std::os::unix::net::UnixStream;
 
-use approx_harness::{Flavor, pause_ms, wait_until};
+use approx_harness::{Flavor, wait_until};
 
 use crate::caching_client::{CachingClient, Value};
 use crate::site::{Site, set};
-use crate::support::{MB, assert_has, db_size, lone_node, wait_for_cluster};
+use crate::support::{MB, assert_has, db_size, lone_node, wait_for_cluster, wait_until_settled};
 
 on_every_server!(
     large_values_fit,
@@ -124,7 +124,6 @@ fn maxmemory_is_never_changed(flavor: Flavor) {
     assert_eq!(replies[4].items()[1].field("maxmemory").text(), LIMIT.to_string());
     assert_has(&fs::read_to_string(site.server.path("redis.conf")).unwrap(), "maxmemory 24mb");
     assert!(!site.client.info_section("commandstats").contains_key("cmdstat_config|set"));
-    assert_eq!(site.client.info("approx_maxmemory_raises"), 0);
 }
 
 fn an_eviction_is_no_hit_and_no_miss(flavor: Flavor) {
@@ -268,7 +267,7 @@ fn a_slow_reader_does_not_drain_the_cache(flavor: Flavor) {
         reader.send("LRANGE list 0 -1");
         refused += site.refusals(1, [set(format!("n:{n}"), 300)]);
     }
-    pause_ms(200);
+    wait_until_settled(&mut site.client);
     assert!(refused > 0, "the replies never filled the headroom");
     assert!(db_size(&mut site.client) > keys * 97 / 100);
 }

@@ -1,9 +1,12 @@
 //! A size covers the whole value, and a sample is fair.
 
-use approx_harness::{Client, Flavor, pause_ms, wait_until};
+use approx_harness::{Client, Flavor, wait_until};
 
 use crate::site::Site;
-use crate::support::{MB, assert_near, assert_no_more_evictions, db_size, start, whole_usage};
+use crate::support::{
+    MB, assert_near, db_size, start, wait_for_cron, wait_for_refused_counts, wait_until_settled,
+    whole_usage,
+};
 
 on_every_server!(
     a_budget_holds_for_every_type_however_skewed,
@@ -67,7 +70,7 @@ fn one_large_element_of_a_long_collection_counts(flavor: Flavor) {
         write(&mut client, kind, "later", 60_000, 8_000_000);
         client.run(format!("APPROX.BUDGET SET b {}", truth * 11 / 10));
         wait_until("one has gone", || db_size(&mut client) == 3);
-        pause_ms(300);
+        wait_until_settled(&mut client);
         assert_eq!(db_size(&mut client), 3, "{kind}");
     }
 }
@@ -77,11 +80,12 @@ fn maxmemory_frees_what_it_must_whatever_the_sizes(flavor: Flavor) {
     for small in [15, 400] {
         let (_server, mut client) = start(flavor, "");
         (0..200).for_each(|n| write(&mut client, "hash", &format!("k{n}"), small, 200_000));
-        pause_ms(200);
+        // The server trims the buffers of the writes.
+        wait_for_cron(&mut client);
         let limit = client.info("used_memory") - 5 * MB;
         client.run(format!("CONFIG SET approx.maxmemory {limit}"));
         wait_until("it is within the limit", || client.info("used_memory") <= limit);
-        pause_ms(200);
+        wait_until_settled(&mut client);
         assert_near(client.info("used_memory"), limit, 0.04);
     }
 }
@@ -93,7 +97,7 @@ fn growth_without_an_event_is_found(flavor: Flavor) {
     let is_right = |client: &mut Client| client.info("approx_budget_b.used") == whole_usage(client);
     wait_until("the stream is counted", || is_right(&mut client));
     client.run("CONFIG SET approx.budgets b\t50mb".split(' ').collect::<Vec<_>>());
-    pause_ms(1500);
+    wait_until_settled(&mut client);
     let before = whole_usage(&mut client);
     client.run("XREADGROUP GROUP g c STREAMS s >");
     assert!(whole_usage(&mut client) > before + MB);
@@ -106,7 +110,8 @@ fn without_memory_usage_nothing_goes_on_a_guess(flavor: Flavor) {
     // Each takes about 500 bytes.
     let numbers = (0..200).map(|n| n.to_string()).collect::<Vec<_>>().join(" ");
     client.run_all((0..1000).map(|n| format!("SADD s{n} {numbers}")));
-    assert_no_more_evictions(&mut client, 0);
+    wait_for_refused_counts(&mut client, 1000);
+    assert_eq!(client.info("approx_evicted_keys"), 0);
     assert_eq!(client.run("APPROX.SIZE").count("unmeasured"), 1000);
     client.run("FLUSHALL");
     (0..100).for_each(|n| write(&mut client, "hash", &format!("k{n}"), 15, 50_000));

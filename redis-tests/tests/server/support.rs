@@ -1,5 +1,5 @@
 use approx_harness::{
-    Client, Flavor, Launch, Planted, Server, Sizing, ValueType, plan, plant, wait_until,
+    Client, Flavor, Launch, Planted, Server, Sizing, ValueType, pause_ms, plan, plant, wait_until,
 };
 
 pub use approx_harness::{replica_of, wait_for_sync};
@@ -75,11 +75,39 @@ pub fn wait_for_budget(client: &mut Client, pattern: &str, limit: u64) {
     assert!(usage >= limit - limit / 10, "{pattern} holds {usage} of {limit}");
 }
 
-/// Gives the background evictor some turns, and checks that it took nothing.
+/// Waits until the module has taken in every write, and has nothing left to count or evict.
+#[track_caller]
+pub fn wait_until_settled(client: &mut Client) {
+    wait_until("the module has settled", || client.info("approx_settled") == 1);
+}
+
+/// Checks that the module has evicted this many keys, and will take no more until the keys change.
 #[track_caller]
 pub fn assert_no_more_evictions(client: &mut Client, evicted: u64) {
-    approx_harness::pause_ms(400);
+    wait_until_settled(client);
+    if client.info_text("approx_state") != "active" {
+        // A module that may not evict calls itself settled, so a faulty one is given its chance.
+        wait_for_cron(client);
+    }
     assert_eq!(client.info("approx_evicted_keys"), evicted);
+}
+
+/// While the server refuses to size these keys, the module counts them again and again, and never
+/// settles. This waits for two more such counts.
+#[track_caller]
+pub fn wait_for_refused_counts(client: &mut Client, keys: u64) {
+    let wanted = client.info("approx_refused_sizes") + 2 * keys;
+    wait_until("the keys are counted twice", || client.info("approx_refused_sizes") >= wanted);
+}
+
+/// Waits out three of the server's own cron periods, with a turn of its event loop after each.
+/// It is for showing that nothing happens in a state where the module has nothing to report.
+pub fn wait_for_cron(client: &mut Client) {
+    let period_ms = 1000 / client.info("hz");
+    for _ in 0..3 {
+        pause_ms(period_ms);
+        client.run("PING");
+    }
 }
 
 /// GET, and SET on a miss.

@@ -1,9 +1,11 @@
 //! The access history, and the policies that live on it.
 
-use approx_harness::{Client, Flavor, pause_ms, wait_until};
+use approx_harness::{Client, Flavor, wait_until};
 use rand::prelude::*;
 
-use crate::support::{assert_has, look_aside, plant_in_order, start, wait_for_budget};
+use crate::support::{
+    assert_has, look_aside, plant_in_order, start, wait_for_budget, wait_until_settled,
+};
 
 on_every_server!(
     uses_are_seen_and_looks_are_not,
@@ -116,7 +118,7 @@ fn tracking_is_small_and_comes_and_goes(flavor: Flavor) {
         keys += more;
         assert!(client.info("approx_tracking_bytes") <= 16 * keys + 65_536);
     }
-    pause_ms(200);
+    wait_until_settled(&mut client);
     let (tracked, used) = (client.info("approx_tracking_bytes"), client.info("used_memory"));
     client.run("APPROX.BUDGET DEL c");
     assert!((8 * keys..11 * keys).contains(&tracked), "small keys get a smaller table");

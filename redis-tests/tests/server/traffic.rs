@@ -1,10 +1,10 @@
 //! Traffic that block traces lack: writes that nobody reads, workloads that change size, tiny keys.
 
-use approx_harness::{Flavor, pause_ms, wait_until};
+use approx_harness::{Flavor, wait_until};
 use rand::prelude::*;
 
 use crate::site::{MIXED, PAGE, Site, set};
-use crate::support::{MB, assert_near, db_size, look_aside};
+use crate::support::{MB, assert_near, db_size, look_aside, wait_until_settled};
 
 on_every_server!(
     keys_that_are_only_rewritten_give_way,
@@ -61,7 +61,7 @@ fn a_budget_of_counters_costs_its_limit(flavor: Flavor) {
     let before = client.info("used_memory");
     client.run_all((0..100_000).flat_map(counter));
     wait_until("it is within its limit", || client.info_text("approx_budget_limits.state") == "ok");
-    pause_ms(500);
+    wait_until_settled(client);
     assert_near(client.info("used_memory") - before, 4 * MB, 0.2);
     let budget = &client.run("APPROX.BUDGET LIST").items()[0];
     assert_near(budget.count("charged_bytes"), 4 * MB, 0.03);

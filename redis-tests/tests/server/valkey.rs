@@ -4,7 +4,7 @@ use approx_harness::{Client, Flavor, Launch, Server, pause_ms, wait_until};
 
 use crate::support::{
     MB, assert_no_more_evictions, assert_same_data, db_size, lone_node, start, wait_for_budget,
-    wait_for_cluster, wait_for_sync,
+    wait_for_cluster, wait_for_sync, wait_until_settled,
 };
 
 on_flavor!(valkey_9, Valkey9:
@@ -32,7 +32,7 @@ fn unused_databases_stay_unallocated(flavor: Flavor) {
     client.run_all(["SELECT 200", "SET k v", "SELECT 0"]);
     assert_eq!(client.run("APPROX.SIZE DB ALL").count("keys"), 1);
     client.refusal("APPROX.SIZE DB 256");
-    pause_ms(300);
+    wait_until_settled(&mut client);
     assert!(client.info("used_memory") < bare.client().info("used_memory") + 2 * MB);
 }
 
@@ -77,7 +77,9 @@ fn slots_migrate_under_a_budget(flavor: Flavor) {
         flood(&mut source, 10 + rounds);
         flood(&mut target, 1000 + rounds);
         // It ends the flood in good time, so that the migration can catch up.
-        (0..if rounds < 8 { 0 } else { 20 }).for_each(|_| pause_ms(10));
+        if rounds >= 8 {
+            pause_ms(200);
+        }
         let pushed = source.try_run(format!("RPUSH {{b}}:keep:list {rounds}")).is_ok();
         rounds += u64::from(pushed);
         !pushed
