@@ -32,8 +32,6 @@ pub mod evict;
 #[cfg(feature = "capi")]
 #[doc(hidden)]
 pub mod ffi;
-#[doc(hidden)]
-pub mod memory;
 pub mod policy;
 #[cfg(feature = "module")]
 #[doc(hidden)]

@@ -8,8 +8,8 @@ use syn::visit::{self, Visit};
 use syn::{ItemMod, ItemUse, UseTree, Visibility};
 
 /// Each may import only those before it. The last two may not import each other.
-const LAYERS: [&str; 10] =
-    ["error", "sketch", "scope", "policy", "evict", "advisor", "memory", "syntax", "ffi", "redis"];
+const LAYERS: [&str; 9] =
+    ["error", "sketch", "scope", "policy", "evict", "advisor", "syntax", "ffi", "redis"];
 
 /// From the crate's root, such as `["redis", "api", "Ctx"]`.
 type Name = Vec<String>;

@@ -1,106 +1,107 @@
 //! What each hook does.
+//!
+//! A hook can run while the module's state is in use further up the stack, as when another module
+//! answers an eviction with a command. So most only leave word in `TRAFFIC`.
 
 use super::api::guard::{self, Site};
 use super::api::{Ctx, Event, KeyEvent, MigrationPhase, Request};
-use super::eviction::room::{Demand, WATCH};
-use super::module::{self, MODULE, Module};
-use super::traffic::changes::{INBOX, request_bytes};
-use super::traffic::invalidations::NOLOOP;
-use super::traffic::uses::{MEANINGS, Meanings, Verb};
-use super::traffic::{observer, reactions, uses as tracking};
+use super::module::{MODULE, Module};
+use super::traffic::{Command, Demand, TRAFFIC, Traffic, command_info};
 use crate::policy::Action;
 
 pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
-    if guard::is_halted() {
-        // Its state is suspect. Dropping it also lets waiting clients go, with an error.
-        if matches!(event, Event::BeforeSleep | Event::Cron) {
-            module::shut_down(ctx);
-        }
-        return;
+    TRAFFIC.with(|traffic| tell_traffic(traffic, ctx, event));
+    if !guard::is_halted() {
+        tell_module(ctx, event);
+    } else if matches!(event, Event::BeforeSleep | Event::Cron) {
+        halt(ctx);
     }
+}
+
+#[inline]
+fn tell_traffic(traffic: &mut Traffic, ctx: Ctx<'_>, event: Event) {
+    let news = &mut traffic.news;
     match event {
         Event::BeforeSleep => {
-            NOLOOP.with(|noloop| noloop.signal(ctx));
-            MEANINGS.with(|meanings| meanings.ask_server(ctx));
-            Module::enter(ctx, |module| module.run_slice(ctx))
+            traffic.subscriptions.begin_serving(ctx);
+            traffic.invalidations.signal(ctx);
+            traffic.commands.ask_server(|name| command_info(ctx, name));
         }
-        Event::AfterSleep => {
-            reactions::set_awaited(false);
-            None
+        Event::AfterSleep => traffic.reactions.are_awaited = false,
+        Event::ModulesChanged => {
+            news.server_changed = true;
+            traffic.forget_modules();
         }
+        Event::Flushed(db) => news.note_replaced(db),
+        Event::Swapped(first, second) => {
+            news.note_replaced(Some(first));
+            news.note_replaced(Some(second));
+        }
+        Event::Loading(_) | Event::RoleChanged => {
+            news.note_replaced(None);
+            news.server_changed = true;
+            traffic.changes.interest = None;
+        }
+        Event::ConfigChanged => news.server_changed = true,
+        Event::SlotMigration(MigrationPhase::ImportBegun) => news.slot_imports += 1,
+        Event::SlotMigration(MigrationPhase::ImportEnded) => {
+            news.slot_imports -= 1;
+            news.note_replaced(None);
+        }
+        Event::SlotMigration(MigrationPhase::SlotsLeft) => news.note_replaced(None),
+        Event::Disconnected { client_id, in_transaction } => {
+            traffic.clients.disconnect(client_id, in_transaction);
+        }
+        Event::Abandoned(blocked_id) => news.abandoned_jobs.push(blocked_id),
+        _ => {}
+    }
+}
+
+#[inline]
+fn tell_module(ctx: Ctx<'_>, event: Event) {
+    let save = |module: &mut Module| module.history.save(&module.dataset.server.clock);
+    match event {
+        Event::BeforeSleep => Module::enter(ctx, |module| module.run_slice(ctx)),
         Event::UnitEnded => Module::enter(ctx, |module| module.make_room_after_pause(ctx)),
         Event::Cron => Module::enter(ctx, |module| module.on_cron(ctx)),
-        Event::ModulesChanged => {
-            reactions::forget();
-            MEANINGS.replace(Some(Meanings::default()));
-            INBOX.with(|inbox| inbox.server_changed = true)
-        }
-        Event::Flushed(db) => INBOX.with(|inbox| inbox.note_replaced(db)),
-        Event::Swapped(first, second) => {
-            INBOX.with(|inbox| [first, second].map(|db| inbox.note_replaced(Some(db))));
-            MODULE.with(|module| {
-                module.history.swap_databases(first, second, &module.dataset.server.clock)
-            })
-        }
-        Event::Loading(phase) => {
-            INBOX.with(|inbox| {
-                inbox.interest = None;
-                inbox.note_replaced(None);
-                inbox.server_changed = true;
-            });
-            MODULE.with(|module| module.on_loading(ctx, phase))
-        }
-        Event::RoleChanged => INBOX.with(|inbox| {
-            inbox.note_replaced(None);
-            inbox.server_changed = true;
+        // At once, because the moment of a switch of policy decides which clocks to trust.
+        Event::ConfigChanged => Module::enter(ctx, |_| ()),
+        Event::Swapped(first, second) => MODULE.with(|module| {
+            module.history.swap_databases(first, second, &module.dataset.server.clock)
         }),
-        Event::ConfigChanged => {
-            INBOX.with(|inbox| inbox.server_changed = true);
-            // At once, because the moment of a switch of policy decides which clocks to trust.
-            Module::enter(ctx, |_| ())
-        }
+        Event::Loading(phase) => MODULE.with(|module| module.on_loading(ctx, phase)),
         Event::Child { running } => {
             MODULE.with(|module| module.history.note_child(running, &module.dataset.server.clock))
         }
-        Event::Saved => MODULE.with(|module| module.history.save(&module.dataset.server.clock)),
-        Event::Shutdown if ctx.flags().has_aof() => {
-            MODULE.with(|module| module.history.save(&module.dataset.server.clock))
-        }
-        Event::Shutdown => None,
-        Event::SlotMigration(phase) => INBOX.with(|inbox| {
-            inbox.imports = match phase {
-                MigrationPhase::ImportBegun => inbox.imports + 1,
-                MigrationPhase::ImportEnded => inbox.imports.saturating_sub(1),
-                MigrationPhase::SlotsLeft => inbox.imports,
-            };
-            if phase != MigrationPhase::ImportBegun {
-                inbox.note_replaced(None);
-            }
-        }),
-        Event::Disconnected(client_id) => {
-            tracking::on_disconnect(client_id);
-            None
-        }
-        Event::Abandoned(blocked_id) => INBOX.with(|inbox| inbox.disconnected.push(blocked_id)),
+        Event::Saved => MODULE.with(save),
+        Event::Shutdown if ctx.flags().has_aof() => MODULE.with(save),
+        _ => None,
     };
+}
+
+/// After a panic the state is suspect. Dropping it also lets waiting clients go, with an error.
+fn halt(ctx: Ctx<'_>) {
+    MODULE.replace(None);
+    TRAFFIC.with(|traffic| {
+        traffic.uses = None;
+        traffic.observer = None;
+        traffic.changes = Default::default();
+        traffic.news = Default::default();
+        traffic.set_maxmemory(None);
+        traffic.subscriptions.set_filter(ctx, false);
+    });
 }
 
 #[inline]
 pub fn on_request(request: &Request<'_>) {
     Site::Filter.pass();
-    reactions::on_request(request);
-    let Some(command) = request.word(0).map(|word| word.bytes()) else { return };
-    if Verb::is_get(command) && WATCH.with(|watch| watch.watches_reads()) != Some(true) {
-        note_use(request, command, Verb::Get);
-    } else {
-        on_other_request(request, command);
+    let followed = TRAFFIC.with(
+        #[inline(always)]
+        |traffic| traffic.on_request(request, record),
+    );
+    if let Some((command, demand)) = followed.flatten() {
+        prepare_for(request, command, demand);
     }
-}
-
-#[inline(always)]
-fn note_use(request: &Request<'_>, command: &[u8], verb: Verb) {
-    tracking::on_request(request, verb, record);
-    observer::on_request(request, command, verb);
 }
 
 #[inline(never)]
@@ -110,37 +111,16 @@ fn record(actions: &[(u64, Action)]) {
 }
 
 #[inline(never)]
-fn on_other_request(request: &Request<'_>, command: &[u8]) {
-    let verb = Verb::of(command);
-    note_use(request, command, verb);
-    let bytes = if verb.may_store() || verb == Verb::Script { request_bytes(request) } else { 0 };
-    if let Some(demand) = WATCH.with(|watch| watch.demand(request, verb, bytes)).flatten() {
-        make_room(request, demand);
-    }
-    if matches!(verb, Verb::Client | Verb::Watch | Verb::Exec) {
-        NOLOOP.with(|noloop| noloop.follow(request, verb));
-    }
-    if verb.may_store() || verb == Verb::Exec {
-        let interest = INBOX
-            .with(|inbox| inbox.interest.inspect(|_| inbox.note_request(request, verb, bytes)));
-        if interest.flatten().is_some_and(|interest| interest.lacks_string_events(verb, bytes)) {
-            MODULE
-                .with(|module| module.background.hear_strings(request.context(), &module.dataset));
-        }
-    }
-}
-
-/// Not through `Module::enter`: new settings could take the filter away from under its own call.
-#[cold]
-fn make_room(request: &Request<'_>, demand: Demand) {
-    if !guard::is_halted() {
+fn prepare_for(request: &Request<'_>, command: Command, demand: Option<Demand>) {
+    if let Some(demand) = demand.filter(|_| !guard::is_halted()) {
+        // Not through `Module::enter`: new settings could take the filter away under its own call.
         MODULE.with(|module| module.make_room(request.context(), Some(request), demand));
     }
+    TRAFFIC.with(|traffic| traffic.before_command(request, command));
 }
 
 #[inline]
-pub fn on_key_event(event: &KeyEvent<'_>) {
+pub fn on_key_event(ctx: Ctx<'_>, event: &KeyEvent<'_>) {
     Site::Notification.pass();
-    INBOX.with(|inbox| inbox.note(event));
-    observer::on_key_event(event);
+    TRAFFIC.with(|traffic| traffic.on_key_event(ctx, event));
 }

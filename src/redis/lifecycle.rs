@@ -1,16 +1,14 @@
 //! Loading and unloading, and where each of the server's callbacks leads.
 
 use super::api::guard::{self, Site};
-use super::api::{Ctx, Handlers, NumberConfig, StrRef, register_configs};
-use super::commands::info;
+use super::api::{Ctx, Handlers, NumberConfig, ServerInfo, StrRef, register_configs};
+use super::commands::{self, info};
 use super::config::restart::Startup;
 use super::config::settings;
-use super::module::{self, MODULE, Module};
+use super::hooks;
+use super::module::{MODULE, Module};
 use super::server::acl;
-use super::traffic::changes::{INBOX, Inbox};
-use super::traffic::invalidations::{NOLOOP, NoLoop};
-use super::traffic::uses::{MEANINGS, Meanings};
-use super::{commands, hooks as events};
+use super::traffic::{TRAFFIC, Traffic};
 use crate::syntax::config_file::values_of;
 use crate::syntax::{NUMBERS, Settings, TEXTS, parse_load_arguments};
 
@@ -20,9 +18,9 @@ static HANDLERS: Handlers = Handlers {
     unload,
     command: commands::run,
     internal_error: commands::internal_error,
-    request: events::on_request,
-    server_event: events::on_server_event,
-    key_event: events::on_key_event,
+    request: hooks::on_request,
+    server_event: hooks::on_server_event,
+    key_event: hooks::on_key_event,
     info: info::report,
     text: |at| settings::read(|all| all.text(TEXTS[at])),
     set_text: |at, text| settings::edit(|all| all.set(TEXTS[at], text)),
@@ -47,9 +45,13 @@ fn load(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Result<(), String> {
     });
     register_configs(ctx, texts, numbers)?;
     commands::register(ctx)?;
-    INBOX.replace(Some(Inbox::default()));
-    NOLOOP.replace(Some(NoLoop::default()));
-    MEANINGS.replace(Some(Meanings::default()));
+    let was_loaded_by_client =
+        ServerInfo::section(c"clients").number(c"connected_clients") > Some(0);
+    let mut traffic = Traffic::default();
+    if was_loaded_by_client {
+        traffic.subscriptions.begin_serving(ctx);
+    }
+    TRAFFIC.replace(Some(traffic));
     MODULE.replace(Some(Module::new(ctx)?));
     if !ctx.subscribe_to_server_events() {
         return Err("the server refused an event subscription".into());
@@ -57,13 +59,17 @@ fn load(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Result<(), String> {
     ctx.register_info();
     Module::enter(ctx, |module| {
         let defaults = values_of(&defaults.settings(), 0, "noeviction");
-        module.startup = Some(Startup::new(defaults, &module.values()));
+        module.startup = Some(Startup::new(defaults, &module.values(), was_loaded_by_client));
     });
     Ok(())
 }
 
 fn unload(ctx: Ctx<'_>) {
-    module::shut_down(ctx);
+    MODULE.replace(None);
+    if let Some(mut traffic) = TRAFFIC.replace(None) {
+        traffic.subscriptions.remove_filter(ctx);
+        traffic.invalidations.signal(ctx);
+    }
     settings::install(None);
     drop(std::panic::take_hook());
 }

@@ -7,7 +7,7 @@ use crate::evict::{BudgetSpec, Host, KeepRecent, LEVEL_SHARE};
 use crate::policy::Objective;
 use crate::redis::api::{Ctx, ServerInfo, allocated_bytes, assumed};
 use crate::redis::keyspace::{Dataset, Keyspace, ScanState, table_bytes};
-use crate::redis::traffic::observer::{self, OBSERVER};
+use crate::redis::traffic::{TRAFFIC, miss_cost, with_observer};
 use crate::scope::{Glob, Key, OwnedKey, Scope};
 use crate::sketch::Outliers;
 use crate::syntax::Settings;
@@ -54,7 +54,7 @@ impl Curves {
 
     pub fn stop(&mut self) {
         (self.watched, self.unevictable) = (Vec::new(), None);
-        OBSERVER.with(|observer| observer.tap = None);
+        with_observer(|observer| observer.tap = None);
     }
 
     pub fn configure(
@@ -159,7 +159,7 @@ impl Curves {
 
     fn lay_lanes(&self) {
         let curves = self.watched.iter().map(|watched| &watched.curve);
-        OBSERVER.with(|observer| {
+        with_observer(|observer| {
             let tap = observer
                 .tap
                 .get_or_insert_with(|| Tap::new(self.seed, assumed().filter_knows_clients));
@@ -203,7 +203,7 @@ impl Curves {
 
     /// Takes in what the hooks have queued, if that is due or `wanted`.
     pub fn catch_up(&mut self, ctx: Ctx<'_>, dataset: &mut Dataset, wanted: bool) {
-        let tap = OBSERVER.with(|observer| {
+        let tap = with_observer(|observer| {
             observer.tap.take_if(|tap| wanted || tap.is_due(dataset.elapsed_us()))
         });
         let Some(mut tap) = tap.flatten() else { return };
@@ -219,7 +219,7 @@ impl Curves {
             let mut spaces = if db.is_some() { db.as_slice() } else { &databases }.iter().copied();
             spaces.find_map(|space| rules[lane].describe(&mut host, Key { space, name }))
         };
-        let refused = OBSERVER.with(|observer| observer.refusals.take_refused_keys()).unwrap_or(0);
+        let refused = with_observer(|observer| observer.refusals.take_refused_keys()).unwrap_or(0);
         let has_hits = refused == 0 || tap.refuse_hits(refused);
         // Describing a key asks the observer for its cost, so that must not be in use meanwhile.
         let mut differences = Vec::new();
@@ -229,14 +229,19 @@ impl Curves {
             &mut describe,
             |name, extra_misses| differences.push((name.to_vec(), extra_misses)),
         );
-        OBSERVER.with(|observer| {
-            let (families, mut exists) = (&mut observer.families, |name: &[u8]| {
-                databases.iter().any(|&space| host.lookup(Key { space, name }, None).is_some())
-            });
-            families.settle_reads(|name| refused == 0 || has_hits && exists(name));
-            differences.iter().for_each(|(name, extra)| families.note_extra_misses(name, *extra));
-            observer.tap = Some(tap);
-        });
+        // Looking a key up can expire it, and that event must find the traffic free.
+        let Some(mut observer) = TRAFFIC.with(|traffic| traffic.observer.take()).flatten() else {
+            return;
+        };
+        let mut exists = |name: &[u8]| {
+            databases.iter().any(|&space| host.lookup(Key { space, name }, None).is_some())
+        };
+        observer.families.settle_reads(|name| refused == 0 || has_hits && exists(name));
+        for (name, extra_misses) in differences {
+            observer.families.note_extra_misses(&name, extra_misses);
+        }
+        observer.tap = Some(tap);
+        TRAFFIC.with(|traffic| traffic.observer = Some(observer));
     }
 
     fn rule(&self, watched: &Watched) -> Rule {
@@ -268,7 +273,7 @@ impl Curves {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        let observer = OBSERVER.with(|observer| {
+        let observer = with_observer(|observer| {
             observer.families.memory_bytes() + observer.tap.as_ref().map_or(0, Tap::memory_bytes)
         });
         observer.unwrap_or(0)
@@ -293,8 +298,7 @@ impl Rule {
         let is_exempt = self.volatile && ttl_ms.is_none();
         let counts = self.counts_every_key || !is_exempt;
         let bytes = if counts { usage + table_bytes(ttl_ms.is_some()) } else { 0 };
-        let cost =
-            if self.objective == Objective::Time { observer::miss_cost(key.name) } else { 1.0 };
+        let cost = if self.objective == Objective::Time { miss_cost(key.name) } else { 1.0 };
         Some(Item {
             bytes,
             ttl_ms,

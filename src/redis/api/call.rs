@@ -6,7 +6,7 @@ use std::ptr::null_mut;
 
 use redis_module::raw::{self, RedisModuleCallReply};
 
-use super::{Ctx, Str, StrRef};
+use super::{Ctx, Str, StrRef, Value};
 
 pub struct CallReply<'a> {
     reply: *mut RedisModuleCallReply,
@@ -132,6 +132,16 @@ impl CallReply<'_> {
             let reply = unsafe { api!(RedisModule_CallReplyArrayElement(self.reply, at)) };
             (!reply.is_null()).then(|| CallReply { reply, owned: false, parent: PhantomData })
         })
+    }
+
+    pub fn to_value(&self) -> Value {
+        if let Some(integer) = self.signed() {
+            return Value::Integer(integer);
+        }
+        if self.is(raw::REDISMODULE_REPLY_STRING) {
+            return Value::Text(self.text().to_vec());
+        }
+        Value::Array(self.elements().map(|element| element.to_value()).collect())
     }
 
     /// The names and values of a map that came as a flat array.

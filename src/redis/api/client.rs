@@ -4,7 +4,7 @@ use redis_module::raw;
 
 use super::{Ctx, OK, Str, User};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct ClientInfo {
     pub db: u32,
     pub in_transaction: bool,
@@ -20,18 +20,28 @@ impl ClientInfo {
             let mut info = raw::RedisModuleClientInfo { version: 1, ..std::mem::zeroed() };
             (api!(RedisModule_GetClientInfoById((&raw mut info).cast(), id)) == OK).then_some(info)
         }?;
-        let in_transaction = info.flags & raw::REDISMODULE_CLIENTINFO_FLAG_MULTI as u64 != 0;
+        Some(Self::from_raw(&info))
+    }
+
+    pub(super) fn from_raw(info: &raw::RedisModuleClientInfo) -> Self {
+        let has = |flags: u64| info.flags & flags != 0;
         let pushing =
             raw::REDISMODULE_CLIENTINFO_FLAG_TRACKING | raw::REDISMODULE_CLIENTINFO_FLAG_PUBSUB;
-        Some(Self {
+        Self {
             db: info.db.into(),
-            in_transaction,
-            receives_pushes: info.flags & pushing as u64 != 0,
-        })
+            in_transaction: has(raw::REDISMODULE_CLIENTINFO_FLAG_MULTI as u64),
+            receives_pushes: has(pushing as u64),
+        }
     }
 }
 
 impl Ctx<'_> {
+    /// In a key event on some releases, this is the client whose command is running.
+    pub fn client_id(self) -> u64 {
+        // SAFETY: the context is valid.
+        unsafe { api!(RedisModule_GetClientId(self.0)) }
+    }
+
     pub fn user_of_client(self, id: u64) -> Option<User> {
         // SAFETY: the context is valid and has no automatic memory, so the name is ours.
         let name = unsafe { Str::adopt(raw::RedisModule_GetClientUserNameById?(self.0, id)) }?;

@@ -21,8 +21,10 @@ pub enum Event {
     Saved,
     Shutdown,
     SlotMigration(MigrationPhase),
-    /// With the client's id.
-    Disconnected(u64),
+    Disconnected {
+        client_id: u64,
+        in_transaction: bool,
+    },
     /// A blocked client has gone. With the id of its `Blocked`.
     Abandoned(usize),
 }

@@ -17,7 +17,7 @@ pub struct Handlers {
     pub internal_error: fn() -> Reply,
     pub request: fn(&Request<'_>),
     pub server_event: fn(Ctx<'_>, Event),
-    pub key_event: fn(&KeyEvent<'_>),
+    pub key_event: fn(Ctx<'_>, &KeyEvent<'_>),
     pub info: fn(&mut Info),
     /// Each takes a config's place in the list that it was registered with.
     pub text: fn(usize) -> String,

@@ -8,8 +8,8 @@ use redis_module::raw::{self, RedisModuleCtx, RedisModuleEvent, RedisModuleStrin
 use super::guard::guarded;
 use super::handlers::handlers;
 use super::{
-    Ctx, Event, Info, KeyEvent, KeyEvents, LoadPhase, MigrationPhase, OK, StrRef, assumed,
-    slot_is_accessible,
+    ClientInfo, Ctx, Event, Info, KeyEvent, KeyEvents, LoadPhase, MigrationPhase, OK, StrRef,
+    assumed, slot_is_accessible,
 };
 
 /// Redis gives Valkey's number to the trimming of slots that have left.
@@ -151,7 +151,9 @@ unsafe extern "C" fn server_event(
             if sub == raw::REDISMODULE_SUBEVENT_CLIENT_CHANGE_DISCONNECTED =>
         {
             // SAFETY: this is the data of this event.
-            Event::Disconnected(unsafe { (*data.cast::<raw::RedisModuleClientInfo>()).id })
+            let client = unsafe { &*data.cast::<raw::RedisModuleClientInfo>() };
+            let in_transaction = ClientInfo::from_raw(client).in_transaction;
+            Event::Disconnected { client_id: client.id, in_transaction }
         }
         id => match migration_phase(id, sub) {
             Some(phase) => Event::SlotMigration(phase),
@@ -172,11 +174,10 @@ unsafe extern "C" fn key_event(
     // SAFETY: the server keeps all three alive through the call.
     let (ctx, name, key) = unsafe { (Ctx::new(ctx), CStr::from_ptr(name), StrRef::new(key)) };
     guarded(|| {
-        (handlers().key_event)(&KeyEvent {
-            db: ctx.selected_db(),
-            key: key.bytes(),
-            name: name.to_bytes(),
-        })
+        (handlers().key_event)(
+            ctx,
+            &KeyEvent { db: ctx.selected_db(), key: key.bytes(), name: name.to_bytes() },
+        )
     });
     OK
 }

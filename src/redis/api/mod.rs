@@ -39,6 +39,7 @@ mod reply;
 mod request;
 mod string;
 mod unit;
+mod value;
 mod waker;
 
 pub use acl::{KeyUse, User};
@@ -64,6 +65,7 @@ pub use reply::Reply;
 pub use request::Request;
 pub use string::{Str, StrRef};
 pub use unit::awaits_unit_end;
+pub use value::Value;
 pub use waker::Waker;
 
 const OK: std::ffi::c_int = redis_module::raw::REDISMODULE_OK as _;

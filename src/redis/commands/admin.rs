@@ -8,7 +8,7 @@ use super::outcome::{Outcome, check_db, refused};
 use crate::evict::{BudgetStatus, Budgets};
 use crate::redis::api::{Ctx, Reply};
 use crate::redis::config::settings;
-use crate::redis::eviction::slices::state_of;
+use crate::redis::eviction::state_of;
 use crate::redis::jobs::replies::text;
 use crate::redis::module::Module;
 use crate::redis::server::acl::Acl;
@@ -39,7 +39,7 @@ pub fn budget(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
             Reply::Integer(settings::edit(|settings| settings.remove_budget(words[1])).into())
         }
         _ => {
-            let budgets = &module.background.budgets;
+            let budgets = &module.eviction.budgets;
             Reply::Array(budgets.named().map(|status| described(status, budgets)).collect())
         }
     }))

@@ -9,7 +9,7 @@ use crate::redis::jobs::families::{FamiliesJob, SAMPLED_KEYS};
 use crate::redis::jobs::replies::curve_reply;
 use crate::redis::module::Module;
 use crate::redis::server::acl::{Acl, Visibility};
-use crate::redis::traffic::observer::OBSERVER;
+use crate::redis::traffic::with_observer;
 use crate::scope::Scope;
 use crate::syntax::{CurveRequest, parse_curve, parse_families, shown};
 
@@ -27,7 +27,7 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
         CurveRequest::Reset => {
             Acl::require_configurer(ctx, "APPROX.CURVE RESET")?;
             curves.reset();
-            OBSERVER.with(|observer| observer.families.reset_counts());
+            with_observer(|observer| observer.families.reset_counts());
             return Ok(Some(Reply::Status("OK")));
         }
         CurveRequest::Server if visibility.covers(None) => curves.server_report().ok_or(OFF)?,
@@ -35,7 +35,7 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
             return Err("NOPERM the server's curve is for users who may read all keys".into());
         }
         CurveRequest::Budget(name) => {
-            let found = module.background.budgets.named().find(|budget| budget.spec.name == name);
+            let found = module.eviction.budgets.named().find(|budget| budget.spec.name == name);
             // A limited user gets one answer for another's budget and for none.
             if !visibility.covers(found.and_then(|budget| budget.spec.scope.pattern.as_ref())) {
                 return Err("NOPERM a budget's curve is for users who may read all its keys".into());
@@ -61,7 +61,7 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
 pub fn families(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
     let request = parse_families(words).map_err(refused)?;
     module.curves.catch_up(ctx, &mut module.dataset, true);
-    let census = OBSERVER.with(|observer| Census::new(&observer.families)).ok_or(OFF)?;
+    let census = with_observer(|observer| Census::new(&observer.families)).ok_or(OFF)?;
     let visibility = Visibility::of_caller(ctx);
     let scope =
         Scope { space: (!visibility.all_databases).then(|| ctx.selected_db()), ..Scope::default() };

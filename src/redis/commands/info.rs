@@ -6,11 +6,11 @@ use crate::policy::History;
 use crate::redis::api::Info;
 use crate::redis::api::guard;
 use crate::redis::config::settings;
-use crate::redis::eviction::slices::state_of;
+use crate::redis::eviction::state_of;
 use crate::redis::jobs::{Job, Task};
 use crate::redis::module::{MODULE, Module};
 use crate::redis::server::{Deleter, Obstacle};
-use crate::redis::traffic::observer::OBSERVER;
+use crate::redis::traffic::with_observer;
 use crate::sketch::DDSketch;
 use crate::syntax::percent_encoded;
 
@@ -29,7 +29,7 @@ pub fn report(info: &mut Info) {
 
 fn report_module(info: &mut Info, module: &mut Module) {
     module.history.flush(&module.dataset.server.clock);
-    let Module { dataset, background, jobs, totals, .. } = &*module;
+    let Module { dataset, eviction, jobs, totals, .. } = &*module;
     let state = match dataset.server.may_delete(Deleter::Budget) {
         Err(Obstacle::Loading) => "loading",
         Err(Obstacle::Replica) => "replica",
@@ -38,9 +38,9 @@ fn report_module(info: &mut Info, module: &mut Module) {
         _ => "active",
     };
     info.field("state", state);
-    info.field("digest", module.drift.digest.unwrap_or(0));
+    info.field("digest", module.digest.value.unwrap_or(0));
     let warnings =
-        module.warnings.iter().copied().chain(module.drift.warning(dataset.elapsed_us()));
+        module.warnings.iter().copied().chain(module.digest.warning(dataset.elapsed_us()));
     info.field("warnings", warnings.clone().count());
     for warning in warnings {
         info.field(&format!("warning_{}", warning.code_and_text().0), 1);
@@ -52,40 +52,36 @@ fn report_module(info: &mut Info, module: &mut Module) {
         "memory_bytes",
         size_of::<Module>()
             + tracking_bytes
-            + background.budgets.memory_bytes()
+            + eviction.budgets.memory_bytes()
             + module.curves.memory_bytes(),
     );
     info.field("evicted_keys", totals.evicted_keys);
     info.field("evicted_bytes", totals.evicted_bytes);
     info.field("sampled_keys", totals.sampled_keys);
     info.field("skipped_candidates", totals.skipped_candidates);
-    info.field("refused_sizes", background.refused_sizes());
+    info.field("refused_sizes", module.budget_scan.gaps.refused);
     info.field("victim_idle_ms", quantiles("", &totals.victim_ages, 0));
     info.field("sample_latency_us", quantiles("", &dataset.sample_latencies.sketch, 3));
     info.field("evict_latency_us", quantiles("", &dataset.delete_latencies.sketch, 3));
-    info.field("slice_latency_us", quantiles("", &module.slices.sketch, 0));
-    info.field("longest_slice_us", module.longest_slice_us);
+    info.field("slice_latency_us", quantiles("", &module.slices.latencies.sketch, 0));
+    info.field("longest_slice_us", module.slices.longest_us);
     info.field("jobs_running", jobs.iter().len());
     info.field("jobs_finished", jobs.finished);
     info.field("jobs_cancelled", jobs.cancelled);
     for (number, job) in jobs.iter().enumerate() {
         info.field(&format!("job_{number}"), job_line(job));
     }
-    info.field("maxmemory", background.gauge.limit());
-    if let Some(overall) = background.budgets.overall() {
-        info.field("overhead_bytes", background.gauge.overhead());
-        info.field("evicted_ahead_keys", module.ahead.evicted_keys);
+    info.field("maxmemory", eviction.gauge.limit());
+    if let Some(overall) = eviction.budgets.overall() {
+        info.field("overhead_bytes", eviction.gauge.overhead());
+        info.field("evicted_ahead_keys", module.room.evicted_keys);
         info.field("maxmemory_raises", 0);
         info.field("overall", budget_line(&overall));
     }
-    let is_settled = jobs.is_empty()
-        && !dataset.sizes.giants.is_walking()
-        && (dataset.server.may_delete(Deleter::Budget).is_err()
-            || background.is_settled(dataset.elapsed_us()));
-    info.field("settled", u8::from(is_settled));
+    info.field("settled", u8::from(module.is_settled()));
     report_advice(info, module);
-    info.field("budgets", background.budgets.named().count());
-    for budget in background.budgets.named() {
+    info.field("budgets", eviction.budgets.named().count());
+    for budget in eviction.budgets.named() {
         let BudgetStatus { keys, reserve, charged_bytes, spec, .. } = budget;
         let mut line = format!(
             "{},keys={keys},reserve={reserve},charged={charged_bytes}",
@@ -93,7 +89,7 @@ fn report_module(info: &mut Info, module: &mut Module) {
         );
         // No prefix is named, since INFO cannot be held to a user's keys.
         if budget.each.is_some() {
-            let near = || background.budgets.near_limit(&spec.name);
+            let near = || eviction.budgets.near_limit(&spec.name);
             let full = near().filter(BudgetStatus::is_at_limit).count();
             line += &format!(",prefixes_near_limit={},prefixes_at_limit={full}", near().count());
         }
@@ -107,7 +103,7 @@ fn report_advice(info: &mut Info, module: &Module) {
     info.field("advisor", u8::from(module.curves.is_on()));
     info.field("advisor_bytes", module.curves.memory_bytes());
     let Some(curve) = module.curves.server_report() else { return };
-    info.field("families", OBSERVER.with(|observer| observer.families.count()).unwrap_or(0));
+    info.field("families", with_observer(|observer| observer.families.count()).unwrap_or(0));
     info.field("curve_reads", curve.reads);
     info.field("curve_miss_ratio", format!("{:.6}", curve.miss_ratio));
     info.field("curve_reliable", u8::from(curve.reliable));

@@ -6,8 +6,9 @@ use crate::policy::{Explanation, History, Policy, Ranker};
 use crate::redis::api::{Ctx, Reply};
 use crate::redis::config::settings;
 use crate::redis::jobs::replies::text;
-use crate::redis::keyspace::{Keyspace, MAX_NAME_LEN, Purpose, ScanState};
+use crate::redis::keyspace::{Keyspace, Purpose, ScanState};
 use crate::redis::module::Module;
+use crate::redis::traffic::MAX_NAME_LEN;
 use crate::scope::Key;
 
 pub fn inspect(ctx: Ctx<'_>, module: &mut Module, name: &[u8]) -> Outcome {
@@ -25,7 +26,7 @@ pub fn inspect(ctx: Ctx<'_>, module: &mut Module, name: &[u8]) -> Outcome {
     let hash = history.map_or(0, |history| history.hasher().hash_key(key));
     let holds = |scope: &crate::scope::Scope| scope.contains(key, facts.expires_at_ms.is_some());
     let budgets: Vec<_> =
-        module.background.statuses().filter(|budget| holds(&budget.spec.scope)).collect();
+        module.eviction.statuses().filter(|budget| holds(&budget.spec.scope)).collect();
     let unbudgeted = if history.is_some() { settings::read(|all| all.policy) } else { Policy::Lru };
     let mut fallback = Ranker::new(unbudgeted, 0);
     fallback.set_objective(settings::read(|all| all.objective));

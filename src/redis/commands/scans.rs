@@ -29,7 +29,7 @@ pub fn submit(ctx: Ctx<'_>, module: &mut Module, scope: &Scope, task: Task) -> O
     if job.deletes() {
         module.hear_jobs(ctx);
     }
-    let (jobs, _, mut bench) = module.parts(ctx);
+    let (jobs, mut bench) = module.jobs_and_workbench(ctx);
     jobs.submit(job, &mut bench)
 }
 

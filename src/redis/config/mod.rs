@@ -1,6 +1,6 @@
 //! The settings, their warnings, and what a restart would lose.
 
-pub mod drift;
+pub mod digest;
 pub mod restart;
 pub mod settings;
 pub mod warnings;

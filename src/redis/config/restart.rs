@@ -79,12 +79,10 @@ pub struct Startup {
 
 impl Startup {
     /// Call it as the module is loaded.
-    pub fn new(defaults: Values, running: &Values) -> Self {
+    pub fn new(defaults: Values, running: &Values, was_loaded_by_client: bool) -> Self {
         let server = ServerInfo::section(c"server");
         let path = server.text(c"config_file").filter(|path| !path.is_empty()).map(PathBuf::from);
         let file = ConfigFile::of(path.as_deref());
-        let was_loaded_by_client =
-            ServerInfo::section(c"clients").number(c"connected_clients") > Some(0);
         let origins = file.map(|file| {
             let mut origins = Origins::new(defaults, &file.values, running);
             origins.arguments.retain(|_, _| !was_loaded_by_client);

@@ -1,9 +1,8 @@
 //! What the server says of its memory, for the gauge.
 
-use crate::memory::{ClientMemory, Meter, ServerMemory};
-use crate::redis::api::{CallReply, Ctx, ServerInfo, allocated_bytes, assumed};
-use crate::redis::keyspace::Dataset;
-use crate::redis::server::client_list as clients;
+use super::gauge::{ClientMemory, ServerMemory};
+use crate::redis::api::{CallReply, Ctx, ServerInfo, assumed};
+use crate::redis::server::{Server, client_list};
 
 /// Below this, a rehash is smaller than the statistics that the server would keep on our asking.
 const SMALL_LIMIT: u64 = 4 << 20;
@@ -11,71 +10,46 @@ const SMALL_LIMIT: u64 = 4 << 20;
 const IDLE_QUERY_BYTES: u64 = 64 << 10;
 const REPLY_BLOCK_BYTES: u64 = 16 << 10;
 
-pub struct ServerMeter<'a> {
-    ctx: Ctx<'a>,
-    dataset: &'a Dataset,
-    limit: u64,
-}
-
-impl<'a> ServerMeter<'a> {
-    pub fn new(ctx: Ctx<'a>, dataset: &'a Dataset, limit: u64) -> Self {
-        Self { ctx, dataset, limit }
+/// `limit` is `approx.maxmemory`.
+pub fn server_memory(ctx: Ctx<'_>, server: &Server, limit: u64) -> ServerMemory {
+    let info = ServerInfo::section(c"memory");
+    let field = |name| info.number(name).unwrap_or(0);
+    let uncounted = field(c"mem_not_counted_for_evict");
+    // The server counts its backlog against maxmemory, so that must not use up the headroom.
+    let beyond_backlog = uncounted.saturating_sub(field(c"mem_aof_buffer"));
+    let backlog = field(c"mem_total_replication_buffers").saturating_sub(beyond_backlog);
+    let half_headroom = match server.config.maxmemory {
+        0 => u64::MAX,
+        maxmemory => maxmemory.saturating_sub(limit) / 2,
+    };
+    let rehashing = info
+        .number(c"mem_overhead_db_hashtable_rehashing")
+        .unwrap_or_else(|| if limit < SMALL_LIMIT { 0 } else { rehashing_tables(ctx) });
+    ServerMemory {
+        overhead: uncounted + field(c"mem_cluster_links") + backlog.min(half_headroom) + rehashing,
+        lagging_client_total: field(c"mem_clients_normal"),
+        too_many_clients: !client_list::are_few(),
+        freeing: field(c"lazyfree_pending_objects") > 0,
+        threaded: server.config.has_io_threads,
     }
 }
 
-impl Meter for ServerMeter<'_> {
-    fn elapsed_us(&self) -> u64 {
-        self.dataset.elapsed_us()
-    }
-
-    fn used(&mut self) -> u64 {
-        allocated_bytes()
-    }
-
-    fn server(&mut self) -> ServerMemory {
-        let info = ServerInfo::section(c"memory");
-        let field = |name| info.number(name).unwrap_or(0);
-        let uncounted = field(c"mem_not_counted_for_evict");
-        // The server counts its backlog against maxmemory, so that must not use up the headroom.
-        let beyond_backlog = uncounted.saturating_sub(field(c"mem_aof_buffer"));
-        let backlog = field(c"mem_total_replication_buffers").saturating_sub(beyond_backlog);
-        let half_headroom = match self.dataset.server.config.maxmemory {
-            0 => u64::MAX,
-            maxmemory => maxmemory.saturating_sub(self.limit) / 2,
-        };
-        let rehashing = info.number(c"mem_overhead_db_hashtable_rehashing").unwrap_or_else(|| {
-            if self.limit < SMALL_LIMIT { 0 } else { rehashing_tables(self.ctx) }
-        });
-        ServerMemory {
-            overhead: uncounted
-                + field(c"mem_cluster_links")
-                + backlog.min(half_headroom)
-                + rehashing,
-            lagging_client_total: field(c"mem_clients_normal"),
-            too_many_clients: !clients::are_few(),
-            freeing: field(c"lazyfree_pending_objects") > 0,
-            threaded: self.dataset.server.config.has_io_threads,
+pub fn client_memory(ctx: Ctx<'_>) -> Option<ClientMemory> {
+    let mut sum = ClientMemory::default();
+    let by_reference = assumed().release.replies_by_reference();
+    client_list::for_each(ctx, |client| {
+        // A replica's buffers are shared, and counted elsewhere.
+        if !client.is_replica {
+            let maybe_borrowed =
+                client.replies.saturating_sub(client.reply_blocks * REPLY_BLOCK_BYTES);
+            let uploading = client.query_buffer + client.argument_bytes;
+            sum.most += client.total;
+            sum.least += client.total.saturating_sub(if by_reference { maybe_borrowed } else { 0 });
+            sum.uploading += if uploading > IDLE_QUERY_BYTES { uploading } else { 0 };
+            sum.queued += client.queued;
         }
-    }
-
-    fn list_clients(&mut self) -> Option<ClientMemory> {
-        let mut sum = ClientMemory::default();
-        let by_reference = assumed().release.replies_by_reference();
-        clients::for_each(self.ctx, |client| {
-            // A replica's buffers are shared, and counted elsewhere.
-            if !client.is_replica {
-                let maybe_borrowed =
-                    client.replies.saturating_sub(client.reply_blocks * REPLY_BLOCK_BYTES);
-                let uploading = client.query_buffer + client.argument_bytes;
-                sum.most += client.total;
-                sum.least +=
-                    client.total.saturating_sub(if by_reference { maybe_borrowed } else { 0 });
-                sum.uploading += if uploading > IDLE_QUERY_BYTES { uploading } else { 0 };
-                sum.queued += client.queued;
-            }
-        })?;
-        Some(sum)
-    }
+    })?;
+    Some(sum)
 }
 
 /// Before 7.4, INFO does not show the second table of a rehash. MEMORY STATS counts the slots of

@@ -1,166 +1,211 @@
 //! Making room ahead of a command that the server would refuse for lack of memory.
 //!
 //! The command filter deletes keys itself, just before the point at which the server's own eviction
-//! would. `watch` picks out the commands, `admission` says whether eviction is safe and of use, and
-//! `memory::room` says how much may go.
+//! would. `traffic::Demand` picks out the commands, and `Shortage` says how much may go.
 
-pub use crate::redis::traffic::demand::{Demand, WATCH, Watch};
-
-use super::admission;
-use crate::redis::server::Deleter;
-use std::time::Duration;
-
-use super::admission::Admission;
-use super::slices::{Background, MAX_OVERTIME_US, Workbench};
-use crate::evict::Slice;
-use crate::memory::{Reading, Shortage, Urgency};
-use crate::redis::api::{Request, ServerInfo, assumed, used_memory_ratio};
-use crate::redis::keyspace::Dataset;
-use crate::redis::traffic::demand::FULL_RATIO;
+use super::gauge::{Reading, Urgency};
+use super::node::{Access, Node, Records, WaitingCommand};
+use super::shortage::Shortage;
+use super::slices::{Eviction, MAX_OVERTIME_US};
+use crate::evict::{Aim, Slice};
+use crate::redis::server::{Deleter, may_delete};
+use crate::redis::traffic::{Demand, FULL_RATIO};
 
 /// The longest that one spell over `maxmemory` holds the server up, under `noeviction`. Under any
 /// other policy the server evicts what is left, so a slice's time is enough.
-const MAX_HOLD_US: u64 = 1_000_000;
-const FREEING_POLL: Duration = Duration::from_micros(200);
+pub const MAX_HOLD_US: u64 = 1_000_000;
+/// A search that found too little is not repeated for this many times as long as it took: if keys
+/// have been written since, and if none have.
+const REST_PER_SEARCH_AFTER_WRITES: u64 = 20;
+const REST_PER_SEARCH: u64 = 200;
 
 #[derive(Default)]
-pub struct Ahead {
-    admission: Admission,
+pub struct Room {
     /// Since memory was last within `maxmemory`.
     held_us: u64,
+    failed_search: Option<FailedSearch>,
     pub evicted_keys: u64,
 }
 
-impl Ahead {
-    /// `request` is the command in the filter. Without one, the caller is in an execution unit.
-    pub fn make_room(
-        &mut self,
-        request: Option<&Request<'_>>,
-        demand: Demand,
-        background: &mut Background,
-        bench: &mut Workbench<'_>,
-    ) {
-        let allowed_us = if bench.dataset.server.config.evicts_natively() {
-            MAX_OVERTIME_US
+/// A search of the keys that found less to evict than a command needed.
+#[derive(Clone, Copy)]
+struct FailedSearch {
+    found_bytes: u64,
+    generation: u64,
+    ended_us: u64,
+    took_us: u64,
+}
+
+impl FailedSearch {
+    fn rules_out(&self, bytes: u64, generation: u64, now_us: u64) -> bool {
+        let rest = if generation == self.generation {
+            REST_PER_SEARCH
         } else {
-            MAX_HOLD_US
+            REST_PER_SEARCH_AFTER_WRITES
         };
-        let is_stuck = background.budgets.overall().is_none_or(|overall| overall.stuck.is_some());
+        bytes > self.found_bytes && now_us < self.ended_us + self.took_us * rest
+    }
+}
+
+/// One attempt to make room.
+struct Attempt<'a, 'r, N> {
+    eviction: &'a mut Eviction,
+    node: &'a mut N,
+    records: &'a mut Records<'r>,
+    deadline_us: u64,
+}
+
+impl Room {
+    /// Without a `command`, the caller is in an execution unit.
+    pub fn make(
+        &mut self,
+        eviction: &mut Eviction,
+        node: &mut impl Node,
+        records: &mut Records<'_>,
+        mut demand: Demand,
+        command: Option<&impl WaitingCommand>,
+    ) {
+        let allowed_us = if node.evicts_natively() { MAX_OVERTIME_US } else { MAX_HOLD_US };
+        let is_stuck = eviction.budgets.overall().is_none_or(|overall| overall.stuck.is_some());
         if is_stuck
             || self.held_us >= allowed_us
-            || !bench.dataset.server.may_delete(Deleter::Budget).is_ok()
+            || may_delete(node.status(), Deleter::Budget).is_err()
         {
             return;
         }
-        let is_wanted = request.is_none_or(|request| self.admission.is_wanted(request, demand));
-        let growth = if is_wanted && has_clients_to_wake(demand) { demand.growth } else { 0 };
-        let is_short = growth > 0 || used_memory_ratio() >= FULL_RATIO;
-        if !(is_wanted && is_short) {
+        if command.is_some_and(|command| !command.needs_memory(demand)) {
             return;
         }
-        let server = &mut bench.dataset.server;
-        server.read_role(bench.ctx);
-        let is_barred =
-            |request| server.may_delete(Deleter::Filter(admission::nesting(request))).is_err();
-        if server.may_delete(Deleter::Budget).is_err() || request.is_some_and(is_barred) {
+        if demand.growth > 0 && !node.has_clients_to_wake() {
+            demand.growth = 0;
+        }
+        if demand.growth == 0 && node.used_ratio() < FULL_RATIO {
             return;
         }
-        let (started_us, evicted_before) = (bench.dataset.elapsed_us(), bench.totals.evicted_keys);
+        node.refresh_status();
+        let deleter = command.map_or(Deleter::Budget, |command| Deleter::Filter(command.nesting()));
+        if may_delete(node.status(), deleter).is_err() {
+            return;
+        }
+        let started_us = node.elapsed_us();
+        let evicted_before = records.totals.evicted_keys;
         let deadline_us = started_us + allowed_us - self.held_us;
-        let demand = Demand { growth, ..demand };
-        if let Some(shortage) = self.plan(request, demand, background, bench, deadline_us) {
-            evict(shortage, request.is_some(), background, bench, deadline_us);
+        let mut attempt = Attempt { eviction, node, records, deadline_us };
+        let may_run = || command.is_none_or(|command| command.may_run(demand));
+        if let Some(shortage) = self.curable_shortage(&mut attempt, demand, may_run) {
+            let access =
+                if command.is_some() { Access::EvictingInFilter } else { Access::Evicting };
+            attempt.evict(shortage, access);
         }
         // Merely opening a key can expire it, which must be replicated too.
-        request.inspect(|request| request.context().end_unit());
-        self.evicted_keys += bench.totals.evicted_keys - evicted_before;
-        self.held_us += bench.dataset.elapsed_us() - started_us;
-        self.note_memory();
+        if let Some(command) = command {
+            command.end_unit();
+        }
+        self.evicted_keys += records.totals.evicted_keys - evicted_before;
+        self.held_us += node.elapsed_us() - started_us;
+        self.note_memory(node);
     }
 
-    /// The shortage to cure: with the command's growth if that can be done, or else without it.
-    fn plan(
+    /// The shortage with the command's growth if that can be cured, or else without it.
+    fn curable_shortage(
         &mut self,
-        request: Option<&Request<'_>>,
+        attempt: &mut Attempt<'_, '_, impl Node>,
         demand: Demand,
-        background: &mut Background,
-        bench: &mut Workbench<'_>,
-        deadline_us: u64,
+        may_run: impl FnOnce() -> bool,
     ) -> Option<Shortage> {
-        wait_for_freeing(demand.growth, bench.dataset, deadline_us);
-        let (shortage, _) = read(demand.request, demand.growth, background, bench)?;
-        let without_growth = (demand.growth > 0).then_some(Shortage { growth: 0, ..shortage });
-        let options = [shortage].into_iter().chain(without_growth);
-        let mut curable = options.filter(|option| option.bytes_to_evict() > 0).peekable();
-        curable.peek()?;
-        request.is_none_or(|request| self.admission.may_run(request, demand)).then_some(())?;
-        curable.find(|option| {
-            option.is_within_excess()
-                || background.can_free(bench, option.missing_bytes(), deadline_us)
+        attempt.wait_for_freeing(demand.growth);
+        let (shortage, _) = attempt.read(demand.request, demand.growth)?;
+        let mut options = vec![shortage];
+        if demand.growth > 0 {
+            options.push(Shortage { growth: 0, ..shortage });
+        }
+        options.retain(|option| option.bytes_to_evict() > 0);
+        if options.is_empty() || !may_run() {
+            return None;
+        }
+        options.into_iter().find(|option| {
+            option.is_within_excess() || self.can_free(attempt, option.missing_bytes())
         })
     }
 
-    pub fn forget_commands(&mut self) {
-        self.admission = Admission::default();
+    /// Whether `approx.maxmemory` could evict that much. False if the deadline comes first.
+    fn can_free(&mut self, attempt: &mut Attempt<'_, '_, impl Node>, bytes: u64) -> bool {
+        let Attempt { eviction, node, records, deadline_us } = attempt;
+        let generation = eviction.generation;
+        let started_us = node.elapsed_us();
+        if self.failed_search.is_some_and(|failed| failed.rules_out(bytes, generation, started_us))
+        {
+            return false;
+        }
+        let found_bytes = node.with_keys(Access::Searching, |keys| {
+            let history = records.history.as_deref();
+            eviction.budgets.find_evictable(keys, history, records.totals, bytes, *deadline_us)
+        });
+        if found_bytes < bytes {
+            let ended_us = node.elapsed_us();
+            let took_us = ended_us - started_us;
+            self.failed_search = Some(FailedSearch { found_bytes, generation, ended_us, took_us });
+        }
+        found_bytes >= bytes
+    }
+
+    /// For when the settings have changed, or keys have gone wholesale.
+    pub fn forget_search(&mut self) {
+        self.failed_search = None;
     }
 
     /// Ends a spell over `maxmemory`, if memory is back within it.
     #[inline]
-    pub fn note_memory(&mut self) {
-        if self.held_us > 0 && used_memory_ratio() < FULL_RATIO {
+    pub fn note_memory(&mut self, node: &impl Node) {
+        if self.held_us > 0 && node.used_ratio() < FULL_RATIO {
             self.held_us = 0;
         }
     }
 }
 
-/// Evicts in rounds, since invalidations and replication take back some of what each one frees.
-fn evict(
-    Shortage { request, growth, .. }: Shortage,
-    in_filter: bool,
-    background: &mut Background,
-    bench: &mut Workbench<'_>,
-    deadline_us: u64,
-) {
-    while bench.dataset.elapsed_us() < deadline_us
-        && let Some((shortage, reading)) = read(request, growth, background, bench)
-        && shortage.is_over()
-    {
-        let (data, keys) = (shortage.level + shortage.bytes_to_evict(), bench.keys());
-        let slice = Slice::new(0, deadline_us);
-        background.work(bench, Reading { data, ..reading }, slice, in_filter);
-        if bench.keys() == keys {
-            break;
+impl<N: Node> Attempt<'_, '_, N> {
+    /// Evicts in rounds, since invalidations and replication take back some of what each one frees.
+    fn evict(&mut self, Shortage { request, growth, .. }: Shortage, access: Access) {
+        while self.node.elapsed_us() < self.deadline_us
+            && let Some((shortage, reading)) = self.read(request, growth)
+            && shortage.is_over()
+        {
+            let keys = self.node.key_count();
+            let reading = Reading { data: shortage.level + shortage.bytes_to_evict(), ..reading };
+            let slice = Slice::new(0, self.deadline_us);
+            self.eviction.work(self.node, self.records, reading, slice, Aim::Room, access);
+            if self.node.key_count() == keys {
+                break;
+            }
+            self.wait_for_freeing(growth);
         }
-        wait_for_freeing(growth, bench.dataset, deadline_us);
     }
-}
 
-fn read(
-    request: u64,
-    growth: u64,
-    background: &mut Background,
-    bench: &mut Workbench<'_>,
-) -> Option<(Shortage, Reading)> {
-    let reading = background.catch_up(bench, Urgency::CommandWaiting)?;
-    let (maxmemory, gauge) = (bench.dataset.server.config.maxmemory, &background.gauge);
-    let counted = (f64::from(used_memory_ratio() / FULL_RATIO) * maxmemory as f64) as u64;
-    let (data, level, clients) = (reading.data, gauge.level(), gauge.clients());
-    Some((Shortage { counted, maxmemory, data, level, clients, request, growth }, reading))
-}
+    fn read(&mut self, request: u64, growth: u64) -> Option<(Shortage, Reading)> {
+        let reading = self.eviction.catch_up(self.node, self.records, Urgency::CommandWaiting)?;
+        let maxmemory = self.node.maxmemory();
+        let shortage = Shortage {
+            counted: (f64::from(self.node.used_ratio() / FULL_RATIO) * maxmemory as f64) as u64,
+            maxmemory,
+            data: reading.data,
+            level: self.eviction.gauge.level(),
+            clients: self.eviction.gauge.clients(),
+            request,
+            growth,
+        };
+        Some((shortage, reading))
+    }
 
-fn has_clients_to_wake(demand: Demand) -> bool {
-    demand.growth > 0
-        && assumed().release.reruns_commands_unfiltered()
-        && ServerInfo::section(c"clients").number(c"blocked_clients") > Some(0)
-}
-
-/// Large values are freed in the background, and count until they have been. The server's own
-/// eviction waits for them too.
-fn wait_for_freeing(growth: u64, dataset: &Dataset, deadline_us: u64) {
-    while used_memory_ratio() + growth as f32 / dataset.server.config.maxmemory as f32 >= FULL_RATIO
-        && ServerInfo::section(c"memory").number(c"lazyfree_pending_objects") > Some(0)
-        && dataset.elapsed_us() < deadline_us
-    {
-        std::thread::sleep(FREEING_POLL);
+    /// Large values are freed in the background, and count until they have been. The server's own
+    /// eviction waits for them too.
+    fn wait_for_freeing(&mut self, growth: u64) {
+        let share = growth as f32 / self.node.maxmemory() as f32;
+        while self.node.used_ratio() + share >= FULL_RATIO
+            && self.node.elapsed_us() < self.deadline_us
+        {
+            if !self.node.wait_for_freeing() {
+                return;
+            }
+        }
     }
 }

@@ -8,7 +8,7 @@ use crate::redis::api::{Ctx, LoadPhase, allocated_bytes, assumed};
 use crate::redis::history::file as saved;
 use crate::redis::keyspace::Dataset;
 use crate::redis::server::{Clock, Role};
-use crate::redis::traffic::uses as tracking;
+use crate::redis::traffic::{TRAFFIC, Uses};
 use crate::sketch::Morris;
 
 /// About what the queue of new keys takes, as a budget fills.
@@ -32,6 +32,11 @@ enum Start {
     Awaited,
     LoadingFromDisk,
     Past,
+}
+
+/// Has the filter queue uses for this history, or for none.
+fn track_for(history: Option<&History>) {
+    TRAFFIC.with(|traffic| traffic.uses = history.map(Uses::for_history));
 }
 
 impl HistoryStore {
@@ -62,7 +67,7 @@ impl HistoryStore {
                 dataset.tracked_since_ms = Some(dataset.server.clock.now_ms() - 1.0);
             }
             (None, _) => {
-                tracking::stop();
+                track_for(None);
                 (self.history, dataset.tracked_since_ms) = (None, None);
             }
         }
@@ -71,14 +76,17 @@ impl HistoryStore {
 
     fn adopt(&mut self, mut history: History) {
         history.host_clock = self.clock;
-        tracking::start(Some(&history));
+        track_for(Some(&history));
         self.history = Some(history);
     }
 
     pub fn flush(&mut self, clock: &Clock) {
-        if let Some(history) = &mut self.history {
-            tracking::flush_into(history, clock);
-        }
+        let Some(history) = &mut self.history else { return };
+        TRAFFIC.with(|traffic| {
+            if let Some(uses) = &mut traffic.uses {
+                uses.flush(|actions| history.record_actions(actions, clock.now_ms()));
+            }
+        });
     }
 
     pub fn record(&mut self, actions: &[(u64, Action)], now_ms: f64) {
@@ -95,23 +103,43 @@ impl HistoryStore {
         self.history.iter_mut().for_each(|history| history.set_resident_keys(keys));
     }
 
+    /// Keeps its table in step with the number of keys. Returns whether there is more to do at once.
+    pub fn tidy(&mut self, ctx: Ctx<'_>, dataset: &mut Dataset, ends_us: u64) -> bool {
+        if self.history.is_some() {
+            self.set_resident_keys(dataset.server.databases.keys(ctx));
+        }
+        let Some(history) = &mut self.history else { return false };
+        while history.tidy() {
+            if dataset.elapsed_us() >= ends_us {
+                return true;
+            }
+        }
+        false
+    }
+
+    fn mean_key_bytes(&self) -> f64 {
+        allocated_bytes() as f64 / self.keys.max(1) as f64
+    }
+
     fn follow_key_sizes(&mut self, dataset: &mut Dataset) {
-        let mean = allocated_bytes() as f64 / self.keys.max(1) as f64;
-        self.history.iter_mut().for_each(|history| history.set_mean_key_bytes(mean));
-        dataset.tracking_bytes_per_key = self.history.as_ref().map_or(0, |_| self.bytes_per_key());
+        dataset.tracking_bytes_per_key = 0;
+        let mean_key_bytes = self.mean_key_bytes();
+        if let Some(history) = &mut self.history {
+            history.set_mean_key_bytes(mean_key_bytes);
+            dataset.tracking_bytes_per_key = self.bytes_per_key();
+        }
     }
 
     /// What tracking takes for each key, or would take if it were on.
     pub fn bytes_per_key(&self) -> u64 {
-        let table = History::bytes_per_key(allocated_bytes() as f64 / self.keys.max(1) as f64);
-        table.round() as u64 + QUEUE_BYTES_PER_KEY
+        History::bytes_per_key(self.mean_key_bytes()).round() as u64 + QUEUE_BYTES_PER_KEY
     }
 
     pub fn swap_databases(&mut self, first: u32, second: u32, clock: &Clock) {
         self.flush(clock);
         if let Some(history) = &mut self.history {
             history.swap_spaces(first, second);
-            tracking::start(Some(history));
+            track_for(Some(history));
         }
     }
 

@@ -5,10 +5,10 @@ pub mod replies;
 
 use std::collections::VecDeque;
 
-use crate::evict::{AgeJob, EvictJob, SizeJob, Stop};
-use crate::redis::api::{Blocked, Reply};
-use crate::redis::eviction::slices::Workbench;
-use crate::redis::keyspace::{Keyspace, ScanState};
+use crate::evict::{AgeJob, EvictJob, SizeJob, Stats, Stop};
+use crate::policy::History;
+use crate::redis::api::{Blocked, Ctx, Reply};
+use crate::redis::keyspace::{Dataset, Keyspace, ScanState};
 use crate::redis::server::acl::Acl;
 use crate::redis::server::{Deleter, Obstacle};
 use crate::scope::OwnedKey;
@@ -21,6 +21,14 @@ pub const MAX_JOBS: usize = 64;
 const REMEMBERED_GIANTS: usize = 256;
 /// For a command that may not block, in MULTI or a script.
 const UNBLOCKED_WORK_US: u64 = 10_000;
+
+/// What a job works with.
+pub struct Workbench<'a> {
+    pub ctx: Ctx<'a>,
+    pub dataset: &'a mut Dataset,
+    pub history: Option<&'a mut History>,
+    pub totals: &'a mut Stats,
+}
 
 pub enum Task {
     Evict(Box<EvictJob>),

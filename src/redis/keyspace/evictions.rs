@@ -6,7 +6,7 @@
 use std::ffi::CStr;
 
 use crate::redis::api::{Ctx, HeldKey, Str};
-use crate::redis::traffic::invalidations::{NOLOOP, NoLoop};
+use crate::redis::traffic::TRAFFIC;
 use crate::scope::Key;
 
 const MAX_BATCH: usize = 128;
@@ -63,11 +63,13 @@ impl Evictions {
         if let Some(command) = self.command.filter(|_| !unreplicated.is_empty()) {
             ctx.replicate(command, Str::borrow_all(unreplicated));
         }
+        let defers_signals =
+            in_filter && TRAFFIC.with(|traffic| traffic.clients.current().no_loop) == Some(true);
         for name in self.names.drain(..) {
-            let defer = |noloop: &mut NoLoop| {
-                noloop.defer(Key { space: self.db, name: name.borrow().bytes() })
-            };
-            if !(in_filter && NOLOOP.with(defer) == Some(true)) {
+            if defers_signals {
+                let key = Key { space: self.db, name: name.borrow().bytes() };
+                TRAFFIC.with(|traffic| traffic.invalidations.defer(key));
+            } else {
                 ctx.signal_modified(name.borrow());
             }
             ctx.notify_evicted(name.borrow());

@@ -17,18 +17,16 @@ pub use latency::Latencies;
 pub use scan_state::{Purpose, ScanState};
 pub use sizes::table_bytes;
 
+use super::traffic::{self, MAX_NAME_LEN, TRAFFIC};
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
 use crate::redis::api::guard::Site;
 use crate::redis::api::{Ctx, Cursor, HeldKey, OpenKey, ServerInfo, Str, slot_is_accessible};
 use crate::redis::server::acl::OpenAcl;
-use crate::redis::traffic::{observer, reactions};
 use crate::scope::Key;
 use sampler::Sampler;
 use sizes::{MAX_ELEMENTS, Shape, Size, memory_usage};
 
-/// A key with a longer name is in no scope: matching and copying it could stall the server.
-pub const MAX_NAME_LEN: usize = 65_536;
 /// A slice's first batch is small, since it is often the only one and replies wait for it.
 const KEYS_PER_BATCH: (u64, u64) = (6, 32);
 /// Bounds a batch in a table that is nearly empty.
@@ -261,7 +259,8 @@ impl<'a> Keyspace<'a> {
         let Some(db) = self.dataset.evictions.database() else { return };
         self.held = None;
         self.select(db);
-        reactions::set_awaited(self.scan.purpose == Purpose::Budgets);
+        TRAFFIC
+            .with(|traffic| traffic.reactions.are_awaited = self.scan.purpose == Purpose::Budgets);
         self.dataset.evictions.publish(self.ctx, self.in_filter);
         if self.in_filter {
             self.ctx.end_unit();
@@ -457,7 +456,7 @@ impl Host for Keyspace<'_> {
 
     #[inline]
     fn miss_cost(&mut self, key: Key<'_>) -> f64 {
-        observer::miss_cost(key.name)
+        traffic::miss_cost(key.name)
     }
 
     #[inline(always)]

@@ -61,3 +61,12 @@ fn parse(line: &[u8]) -> Client<'_> {
     }
     client
 }
+
+/// The clients that are between MULTI and EXEC. 0 if they cannot be listed.
+pub fn open_transactions(ctx: Ctx<'_>) -> u64 {
+    let mut open = 0;
+    if are_few() {
+        for_each(ctx, |client| open += u64::from(client.in_transaction));
+    }
+    open
+}

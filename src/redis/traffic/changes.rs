@@ -1,21 +1,18 @@
-//! What happened since the module last ran. Hooks only write here: deleting or opening a key
-//! inside a notification is unsafe, and the module may be in use further up the stack.
+//! The writes and removals that the budgets have yet to take in. A key event only leaves its name
+//! here, since opening or deleting a key inside one is unsafe.
 
-use super::uses::Verb;
+use super::verbs::Verb;
 use crate::policy::Action;
-use crate::redis::api::{Global, KeyEvent, Request, allocated_bytes_quickly};
-use crate::redis::keyspace::MAX_NAME_LEN;
+use crate::redis::api::KeyEvent;
 use crate::scope::Key;
 
-pub static INBOX: Global<Inbox> = Global::empty();
-
+/// A key with a longer name is in no scope: matching and copying it could stall the server.
+pub const MAX_NAME_LEN: usize = 65_536;
 /// Past either limit, changes are dropped and the budgets are counted afresh.
 const MAX_CHANGES: usize = 1 << 15;
 const MAX_NAME_BYTES: usize = 4 << 20;
 const KEPT_CHANGES: usize = 1024;
-/// What the server needs for an argument beyond its bytes, at the least.
-const BYTES_PER_ARGUMENT: u64 = 16;
-/// What a write takes beyond that: a share for the allocator's rounding, and an entry.
+/// What a write takes beyond its request: a share for the allocator's rounding, and an entry.
 const ROUNDING_SHARE: u64 = 8;
 const BYTES_PER_WRITE: u64 = 48;
 /// Some allocators round to a page at most. To guess high would cost other keys; an audit finds the rest.
@@ -43,30 +40,20 @@ pub struct Interest {
     pub large_bytes: u64,
     /// Otherwise a change to an existing key matters only if it is large.
     pub every_change: bool,
-    /// Until some write needs them, the events of strings are not subscribed to: each costs as much
-    /// as a fifth of a SET.
-    pub hears_strings: bool,
 }
 
 #[derive(Default)]
-pub struct Inbox {
+pub struct ChangeLog {
     /// `None` while no budget is at work.
     pub interest: Option<Interest>,
     /// While budgets work, `evicted` and `expired` events are their own, and accounted for.
     pub deleting: bool,
-    pub changes: Changes,
+    pub pending: Changes,
     last_write: Write,
     /// A moving average, and the largest that no event has followed: it may be in a transaction.
     usual_write_bytes: u64,
     largest_unseen_write: u64,
     used_at_last_event: u64,
-    /// Databases that were emptied or replaced; `None` for all.
-    pub replaced: Vec<Option<u32>>,
-    pub disconnected: Vec<usize>,
-    /// Atomic migrations of slots to this node that are under way.
-    pub imports: u32,
-    /// The server's role or configuration may have changed.
-    pub server_changed: bool,
 }
 
 /// The sizes of the latest command that may store something.
@@ -100,35 +87,30 @@ struct Entry {
     bytes: u32,
 }
 
-/// About what the server has allocated for a command.
-#[inline]
-pub fn request_bytes(request: &Request<'_>) -> u64 {
-    let arguments = (1..request.len()).filter_map(|at| request.word(at));
-    arguments.map(|word| word.bytes().len() as u64 + BYTES_PER_ARGUMENT).sum::<u64>()
-        + BYTES_PER_ARGUMENT
-}
-
 impl Interest {
-    /// Whether a command needs the events of strings, and lacks them.
+    /// The events of strings are subscribed to only once a write needs them: each costs as much as a
+    /// fifth of a SET.
     #[inline]
-    pub fn lacks_string_events(self, verb: Verb, request_bytes: u64) -> bool {
-        !self.hears_strings
-            && (verb == Verb::Extend || verb.replaces_strings() && request_bytes > self.large_bytes)
+    pub fn needs_string_events(self, verb: Verb, request_bytes: u64) -> bool {
+        verb == Verb::Extend || verb.replaces_strings() && request_bytes > self.large_bytes
     }
 }
 
-impl Inbox {
+impl ChangeLog {
     #[inline]
-    pub fn note_request(&mut self, request: &Request<'_>, verb: Verb, bytes: u64) {
+    pub fn note_request(&mut self, verb: Verb, words: usize, bytes: u64) {
         if verb == Verb::Exec {
             let most_bytes = std::mem::take(&mut self.largest_unseen_write);
             self.last_write =
                 Write { bytes_per_key: self.usual_write_bytes, most_bytes, ..Write::default() };
             return;
         }
+        if !verb.may_store() {
+            return;
+        }
         let (keys, accumulates) = match verb {
-            Verb::Every(..) => ((request.len() as u64 / 2).max(1), false),
-            _ => (1, matches!(verb, Verb::First(Action::Update) | Verb::Extend)),
+            Verb::Every(..) => ((words as u64 / 2).max(1), false),
+            _ => (1, matches!(verb, Verb::First(Action::Update) | Verb::Extend | Verb::Push)),
         };
         let bytes_per_key = if keys > 1 { bytes / keys } else { bytes };
         self.last_write = Write {
@@ -141,15 +123,16 @@ impl Inbox {
         self.usual_write_bytes = (self.usual_write_bytes * 15 + bytes_per_key) / 16;
     }
 
+    /// `used_memory` is asked only for a write.
     #[inline]
-    pub fn note(&mut self, event: &KeyEvent<'_>) {
+    pub fn note(&mut self, event: &KeyEvent<'_>, used_memory: impl FnOnce() -> u64) {
         let Some(interest) = self.interest else { return };
         let key = Key { space: event.db, name: event.key };
         let (change, whole_key) = match event.name {
             b"keymiss" => return,
             b"evicted" | b"expired" if self.deleting => return,
             b"del" | b"expired" | b"evicted" | b"rename_from" | b"move_from" => {
-                return self.changes.push(Change::Removed, key, 0);
+                return self.pending.push(Change::Removed, key, 0);
             }
             b"new" if self.last_write.is_plain_store => (Change::Stored, false),
             b"new" => (Change::Created, false),
@@ -162,30 +145,24 @@ impl Inbox {
             self.largest_unseen_write = 0;
         }
         // A small command, such as SETRANGE or SUNIONSTORE, can make a large value.
-        let used = allocated_bytes_quickly().unwrap_or(0);
+        let used = used_memory();
         let leap = used.saturating_sub(std::mem::replace(&mut self.used_at_last_event, used));
         let bytes = match most_bytes.max(leap) {
             _ if whole_key => u64::MAX,
             bytes if bytes > interest.large_bytes => bytes,
             _ => bytes_per_key,
         };
-        if change.is_creation() || accumulates && !self.changes.has_just_created(key) {
+        if change.is_creation() || accumulates && !self.pending.has_just_created(key) {
             let rounding = (bytes_per_key / ROUNDING_SHARE).min(MAX_ROUNDING_BYTES);
-            self.changes.written_bytes += bytes_per_key + rounding + BYTES_PER_WRITE;
+            self.pending.written_bytes += bytes_per_key + rounding + BYTES_PER_WRITE;
         }
         // A key is measured as it is when the budgets next run, so one entry serves a run of events.
-        if change == Change::Modified && !whole_key && self.changes.grow_last(key, leap, bytes) {
+        if change == Change::Modified && !whole_key && self.pending.grow_last(key, leap, bytes) {
             return;
         }
-        self.changes.writes += 1;
+        self.pending.writes += 1;
         if change.is_creation() || interest.every_change || bytes > interest.large_bytes {
-            self.changes.push(change, key, bytes);
-        }
-    }
-
-    pub fn note_replaced(&mut self, db: Option<u32>) {
-        if !self.replaced.contains(&db) {
-            self.replaced.push(db);
+            self.pending.push(change, key, bytes);
         }
     }
 }
@@ -238,6 +215,14 @@ impl Changes {
         self.entries.is_empty() && !self.overflowed
     }
 
+    /// As if the queue had been full for all of them.
+    #[cfg(test)]
+    pub fn lose_all(&mut self) {
+        self.entries.clear();
+        self.overflowed = true;
+        self.lost_shrinkage = true;
+    }
+
     #[inline]
     pub fn clear(&mut self) {
         let Self { mut names, mut entries, .. } = std::mem::take(self);
@@ -245,6 +230,7 @@ impl Changes {
         entries.shrink_to(KEPT_CHANGES);
         names.clear();
         names.shrink_to(KEPT_CHANGES * 32);
-        (self.names, self.entries) = (names, entries);
+        self.names = names;
+        self.entries = entries;
     }
 }

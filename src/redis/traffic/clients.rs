@@ -1,160 +1,461 @@
-//! Who sent a command: which database it is for, and whether the server will count it as a use.
+//! One record for each client: its database, its transaction, and how it tracks and touches keys.
 //!
-//! The filter is told only a client's id. Asking about the client costs a system call, so the
-//! answer is kept, and asked for again after a command that may change it. A client without a
-//! connection, such as a script's, acts for the last one with a connection.
+//! The filter sees a command before the server has checked it, and asking the server about a client
+//! costs a system call. So a record follows what commands ask for, and is compared with the server's
+//! word at the client's next command. It ends at a disconnect or RESET.
+//!
+//! A client without a connection, such as a script's, acts for the last one with a connection.
+//! Redis 7.0 does not say whose command it is, so there all clients share one record.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 
 use foldhash::fast::FixedState;
 
-use super::commands::keys_of;
-use super::verbs::Verb;
-use crate::redis::api::{ClientInfo, Request};
+use super::transaction::Transaction;
+use crate::redis::api::ClientInfo;
 
 /// A client's commands are checked against its ACL until this many in a row have passed, and
 /// from then on one in this many.
 const TRUSTED_AFTER: u8 = 64;
+/// The place of the record that stands for unknown clients.
+const SHARED: usize = 0;
 
-#[derive(Clone, Copy, Default)]
-struct Caller {
-    db: u32,
-    /// `db` is only what a SELECT asked for.
-    unconfirmed: bool,
-    no_touch: bool,
-    passes: u8,
+/// What a command does to its client, if the server runs it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    Select(u32),
+    Multi,
+    Exec,
+    Discard,
+    Reset,
+    Auth,
+    Watch,
+    NoLoop,
+    NoTouch(bool),
+    Script,
+    /// COPY with DB.
+    Copy(Destination),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Destination {
+    pub db: u32,
+    pub name_hash: u64,
+}
+
+/// The part of a record that the server has yet to confirm.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+enum Doubt {
+    #[default]
+    None,
+    /// Whether its MULTI ran.
+    Transaction,
+    /// All of it. The database can be confirmed only outside a transaction.
+    Database,
 }
 
 #[derive(Default)]
-pub struct Callers {
-    others: HashMap<u64, Caller, FixedState>,
-    latest: Option<(u64, Caller)>,
-    /// The client without a connection that has run since, and its database.
-    inner: Option<(u64, u32)>,
+pub struct Client {
+    id: u64,
+    /// Where its next command will run.
+    db: u32,
+    pub transaction: Option<Box<Transaction>>,
+    pub no_touch: bool,
+    /// It may track keys with NOLOOP.
+    pub no_loop: bool,
+    /// It has used WATCH.
+    pub watches: bool,
+    doubt: Doubt,
+    acl_passes: u8,
+    /// Where the last script of its transaction runs, if SELECT may have left that database since.
+    script_db: Option<u32>,
+    /// Its copies to another database that have yet to be announced, each with the one that it is in.
+    copies: VecDeque<(Destination, u32)>,
 }
 
-impl Callers {
-    pub fn forget(&mut self, id: u64) {
-        self.others.remove(&id);
-        self.latest = self.latest.filter(|(latest, _)| *latest != id);
-        if self.others.capacity() > 4 * self.others.len() + 64 {
-            self.others.shrink_to_fit();
+/// A client without a connection.
+#[derive(Clone, Copy)]
+struct Inner {
+    id: u64,
+    db: u32,
+    is_copying: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Sender {
+    Connected(u64),
+    /// A script or another module.
+    Inner,
+    Unknown,
+}
+
+pub struct Clients {
+    records: Vec<Client>,
+    places: HashMap<u64, usize, FixedState>,
+    /// The last client with a connection that sent a command.
+    current: usize,
+    /// The client without one that has sent a command since.
+    inner: Option<Inner>,
+    /// How many transactions the shared record stands for. A refused MULTI makes it too high.
+    unknown_transactions: u64,
+}
+
+impl Default for Clients {
+    fn default() -> Self {
+        Self {
+            records: vec![Client::default()],
+            places: HashMap::default(),
+            current: SHARED,
+            inner: None,
+            unknown_transactions: 0,
         }
     }
+}
 
-    /// The database whose keys the command uses. `None` if it is no use of any.
-    #[inline(always)]
-    pub fn database_if_use(&mut self, request: &Request<'_>, verb: Verb) -> Option<u32> {
-        let Some(id) = request.client_id() else { return verb.uses_keys().then_some(0) };
-        let Some(caller) = self.connected(id) else {
-            return self.inner_database(id, request, verb);
-        };
-        if !verb.uses_keys() {
-            caller.follow(id, request, verb);
-            return None;
+impl Client {
+    fn met(id: u64, info: ClientInfo) -> Self {
+        let doubt = if info.in_transaction { Doubt::Database } else { Doubt::None };
+        Self { id, db: info.db, no_loop: info.receives_pushes, doubt, ..Self::default() }
+    }
+
+    #[cold]
+    fn confirm(&mut self, info: ClientInfo) {
+        if info.in_transaction {
+            self.transaction.get_or_insert_default();
+            if self.doubt == Doubt::Transaction {
+                self.doubt = Doubt::None;
+            }
+            return;
         }
-        (caller.touches(verb) && caller.is_permitted(id, request)).then_some(caller.db)
+        self.db = info.db;
+        self.transaction = None;
+        self.doubt = Doubt::None;
+        self.script_db = None;
+        self.copies = VecDeque::new();
     }
 
-    /// The database that a command is for, whether or not it will run.
-    pub fn database(&mut self, id: u64) -> u32 {
-        let db = self.connected(id).map(|caller| caller.db);
-        let inner = (id, self.last_inner_database(id));
-        db.unwrap_or_else(|| self.inner.insert(inner).1)
+    /// Returns the transaction that EXEC runs.
+    fn follow(&mut self, effect: Effect) -> Option<Box<Transaction>> {
+        match effect {
+            Effect::Select(db) => {
+                self.db = db;
+                self.doubt = Doubt::Database;
+            }
+            Effect::Multi if self.transaction.is_none() => self.doubt = Doubt::Transaction,
+            Effect::Multi => {}
+            // Even a refused EXEC ends its transaction.
+            Effect::Exec => return self.transaction.take(),
+            Effect::Discard | Effect::Reset => self.doubt = Doubt::Database,
+            Effect::Auth => self.acl_passes = 0,
+            Effect::Watch => self.watches = true,
+            Effect::NoLoop => self.no_loop = true,
+            Effect::NoTouch(on) => self.no_touch = on,
+            Effect::Script if self.transaction.is_some() => self.script_db = Some(self.db),
+            Effect::Script => self.script_db = None,
+            Effect::Copy(destination) => {
+                self.copies.push_back((destination, self.db));
+                self.doubt = Doubt::Database;
+            }
+        }
+        if effect == Effect::Reset {
+            *self = Self { id: self.id, doubt: self.doubt, ..Self::default() };
+        }
+        None
     }
 
-    /// `None` for a client without a connection.
+    /// `check` asks the server's ACL, or gives `None` for a command that it cannot judge.
     #[inline(always)]
-    fn connected(&mut self, id: u64) -> Option<&mut Caller> {
-        if self.latest.is_none_or(|(latest, _)| latest != id) && !self.turn_to(id) {
-            return None;
+    pub fn is_permitted(&mut self, check: impl FnOnce() -> Option<bool>) -> bool {
+        if (TRUSTED_AFTER..2 * TRUSTED_AFTER).contains(&self.acl_passes) {
+            self.acl_passes += 1;
+            return true;
+        }
+        let Some(is_allowed) = check() else { return false };
+        self.acl_passes = if is_allowed { (self.acl_passes + 1).min(TRUSTED_AFTER) } else { 0 };
+        is_allowed
+    }
+}
+
+impl Clients {
+    /// Call it first for every command. `ask` gives the server's word on a client.
+    #[inline(always)]
+    pub fn enter(&mut self, id: Option<u64>, ask: impl Fn(u64) -> Option<ClientInfo>) -> Sender {
+        let Some(id) = id else { return Sender::Unknown };
+        if self.current().id != id && !self.turn_to(id, &ask) {
+            return Sender::Inner;
         }
         self.inner = None;
-        let (_, caller) = self.latest.as_mut()?;
-        if caller.unconfirmed
-            && let Some(info) = ClientInfo::of(id).filter(|info| !info.in_transaction)
+        let client = self.current();
+        if client.doubt != Doubt::None
+            && let Some(info) = ask(id)
         {
-            (caller.db, caller.unconfirmed) = (info.db, false);
+            client.confirm(info);
         }
-        Some(caller)
+        Sender::Connected(id)
     }
 
     /// False for a client without a connection.
     #[inline(never)]
-    fn turn_to(&mut self, id: u64) -> bool {
-        if self.inner.is_some_and(|(inner, _)| inner == id) {
+    fn turn_to(&mut self, id: u64, ask: &impl Fn(u64) -> Option<ClientInfo>) -> bool {
+        if self.inner.is_some_and(|inner| inner.id == id) {
             return false;
         }
-        let met = || ClientInfo::of(id).map(|info| Caller { db: info.db, ..Caller::default() });
-        let Some(caller) = self.others.get(&id).copied().or_else(met) else { return false };
-        self.others.extend(self.latest.replace((id, caller)));
+        if let Some(&place) = self.places.get(&id) {
+            self.current = place;
+            return true;
+        }
+        let Some(info) = ask(id) else {
+            let outer = self.current();
+            let db = outer.script_db.filter(|_| outer.doubt == Doubt::Database).unwrap_or(outer.db);
+            self.inner = Some(Inner { id, db, is_copying: false });
+            return false;
+        };
+        self.current = self.records.len();
+        self.places.insert(id, self.current);
+        self.records.push(Client::met(id, info));
         true
     }
 
-    fn last_inner_database(&self, id: u64) -> u32 {
-        let inner = self.inner.filter(|(inner, _)| *inner == id);
-        inner.map_or(self.latest.unwrap_or_default().1.db, |(_, db)| db)
+    /// The record of the command's sender, or of the client that the sender acts for.
+    #[inline(always)]
+    pub fn current(&mut self) -> &mut Client {
+        &mut self.records[self.current]
     }
 
-    #[inline(never)]
-    fn inner_database(&mut self, id: u64, request: &Request<'_>, verb: Verb) -> Option<u32> {
-        let (outer, db) = (self.latest.unwrap_or_default().1, self.last_inner_database(id));
-        self.inner = Some((id, selected(request, verb).unwrap_or(db)));
-        (verb.uses_keys() && outer.touches(verb)).then_some(db)
-    }
-}
-
-impl Caller {
-    #[inline]
-    fn touches(&self, verb: Verb) -> bool {
-        !self.no_touch || verb == Verb::Touch || verb.replaces_strings()
-    }
-
-    #[inline(never)]
-    fn follow(&mut self, id: u64, request: &Request<'_>, verb: Verb) {
-        if let Some(db) = selected(request, verb) {
-            (self.db, self.unconfirmed) = (db, true);
+    /// Where the command will run. `None` on Redis 7.0.
+    #[inline(always)]
+    pub fn database(&self, sender: Sender) -> Option<u32> {
+        match sender {
+            Sender::Connected(_) => Some(self.records[self.current].db),
+            Sender::Inner => self.inner.map(|inner| inner.db),
+            Sender::Unknown => None,
         }
-        match verb {
-            Verb::Auth => self.passes = 0,
-            Verb::Reset => *self = Self { unconfirmed: true, ..Self::default() },
-            Verb::Client if request.word_is(1, "no-touch") && request.len() == 3 => {
-                let on = request.word_is(2, "on");
-                if (on || request.word_is(2, "off")) && acl_allows(id, self.db, request) {
-                    self.no_touch = on;
+    }
+
+    /// The transaction that will queue the command. On Redis 7.0 it only may.
+    #[inline(always)]
+    pub fn transaction(&mut self, sender: Sender) -> Option<&mut Transaction> {
+        if sender == Sender::Inner {
+            return None;
+        }
+        self.current().transaction.as_deref_mut()
+    }
+
+    /// Returns the transaction that EXEC runs.
+    pub fn follow(
+        &mut self,
+        sender: Sender,
+        effect: Option<Effect>,
+        ask: impl Fn(u64) -> Option<ClientInfo>,
+    ) -> Option<Box<Transaction>> {
+        match sender {
+            Sender::Connected(id) => {
+                let client = self.current();
+                // A renamed command may have ended the last transaction.
+                if effect == Some(Effect::Multi) && client.transaction.is_some() {
+                    client.confirm(ask(id)?);
                 }
+                client.follow(effect?)
             }
+            Sender::Inner => {
+                let inner = self.inner.as_mut()?;
+                inner.is_copying = matches!(effect, Some(Effect::Copy(_)));
+                if let Some(Effect::Select(db)) = effect {
+                    inner.db = db;
+                }
+                None
+            }
+            Sender::Unknown => self.follow_unknown(effect?),
+        }
+    }
+
+    fn follow_unknown(&mut self, effect: Effect) -> Option<Box<Transaction>> {
+        let open = self.unknown_transactions;
+        match effect {
+            Effect::Multi => {
+                self.unknown_transactions += 1;
+                self.records[SHARED].transaction.get_or_insert_default();
+            }
+            Effect::Exec => return self.set_unknown_transactions(open.saturating_sub(1)),
+            Effect::Discard => drop(self.set_unknown_transactions(open.saturating_sub(1))),
+            Effect::Watch | Effect::NoLoop => drop(self.records[SHARED].follow(effect)),
             _ => {}
         }
+        None
     }
 
-    #[inline(always)]
-    fn is_permitted(&mut self, id: u64, request: &Request<'_>) -> bool {
-        if (TRUSTED_AFTER..2 * TRUSTED_AFTER).contains(&self.passes) {
-            self.passes += 1;
-            return true;
-        }
-        self.check_acl(id, request)
+    pub fn has_unknown_transactions(&self) -> bool {
+        self.unknown_transactions > 0
     }
 
-    #[cold]
-    fn check_acl(&mut self, id: u64, request: &Request<'_>) -> bool {
-        // The server's check of an ACL is safe only on a command whose arity it has checked.
-        if keys_of(request).is_empty() {
-            return false;
+    /// Returns all that the shared record had queued, since that cannot be told apart by client.
+    pub fn set_unknown_transactions(&mut self, open: u64) -> Option<Box<Transaction>> {
+        self.unknown_transactions = open;
+        std::mem::replace(&mut self.records[SHARED].transaction, (open > 0).then(Box::default))
+    }
+
+    pub fn disconnect(&mut self, id: u64, in_transaction: bool) {
+        let Some(place) = self.places.remove(&id) else {
+            if in_transaction {
+                self.follow_unknown(Effect::Discard);
+            }
+            return;
+        };
+        let last = self.records.len() - 1;
+        self.records.swap_remove(place);
+        if let Some(moved) = self.records.get(place) {
+            self.places.insert(moved.id, place);
         }
-        let allowed = acl_allows(id, self.db, request);
-        self.passes = if allowed { (self.passes + 1).min(TRUSTED_AFTER) } else { 0 };
-        allowed
+        if self.current == place {
+            self.current = SHARED;
+        } else if self.current == last {
+            self.current = place;
+        }
+        if self.records.capacity() > 4 * self.records.len() + 64 {
+            self.records.shrink_to_fit();
+            self.places.shrink_to_fit();
+        }
+    }
+
+    /// The database of the client that has just copied a key to another.
+    pub fn database_of_copier(&mut self, id: u64, destination: Destination) -> Option<u32> {
+        let Some(&place) = self.places.get(&id) else {
+            return self
+                .inner
+                .filter(|inner| inner.id == id && inner.is_copying)
+                .map(|inner| inner.db);
+        };
+        let copies = &mut self.records[place].copies;
+        // Those before it have failed.
+        let at = copies.iter().position(|copy| copy.0 == destination)?;
+        copies.drain(..=at).next_back().map(|(_, db)| db)
     }
 }
 
-fn selected(request: &Request<'_>, verb: Verb) -> Option<u32> {
-    let number = request.word(1).filter(|_| verb == Verb::Select)?;
-    std::str::from_utf8(number.bytes()).ok()?.parse().ok()
-}
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
 
-fn acl_allows(id: u64, db: u32, request: &Request<'_>) -> bool {
-    let user = request.context().user_of_client(id);
-    user.is_none_or(|user| user.may_run_in(db, &mut request.words().collect::<Vec<_>>()))
+    use rand::prelude::*;
+
+    use super::*;
+
+    const SCRIPT_CLIENT: u64 = 1000;
+
+    /// A client as the server holds it.
+    #[derive(Default)]
+    struct Connection {
+        db: u32,
+        /// The database that its next command would run in, and the bytes queued.
+        transaction: Option<(u32, u64)>,
+    }
+
+    impl Connection {
+        fn info(&self) -> ClientInfo {
+            ClientInfo {
+                db: self.db,
+                in_transaction: self.transaction.is_some(),
+                receives_pushes: false,
+            }
+        }
+
+        fn run(&mut self, effect: Effect, is_refused: bool) {
+            match (effect, &mut self.transaction) {
+                (Effect::Exec, Some((db, _))) if !is_refused => {
+                    *self = Self { db: *db, transaction: None }
+                }
+                (Effect::Exec, _) => self.transaction = None,
+                (Effect::Reset, _) => *self = Self::default(),
+                (Effect::Select(db), Some(transaction)) => transaction.0 = db,
+                _ if is_refused => {}
+                (Effect::Select(db), None) => self.db = db,
+                (Effect::Multi, None) => self.transaction = Some((self.db, 0)),
+                (Effect::Discard, _) => self.transaction = None,
+                _ => {}
+            }
+        }
+    }
+
+    #[test]
+    fn records_agree_with_the_server_whatever_it_refuses() {
+        for seed in 0..200 {
+            let mut rng = SmallRng::seed_from_u64(seed);
+            let mut server = BTreeMap::<u64, Connection>::new();
+            let mut clients = Clients::default();
+            for _ in 0..500 {
+                let id = rng.random_range(1..6);
+                if rng.random_bool(0.05) {
+                    let gone = server.remove(&id).unwrap_or_default();
+                    clients.disconnect(id, gone.transaction.is_some());
+                    continue;
+                }
+                server.entry(id).or_default();
+                let ask = |id| server.get(&id).map(Connection::info);
+                let sender = clients.enter(Some(id), ask);
+                let truth = server[&id].transaction;
+                assert_eq!(
+                    clients.database(sender),
+                    Some(truth.map_or(server[&id].db, |own| own.0))
+                );
+                let queued =
+                    clients.transaction(sender).map(|transaction| transaction.growth_bytes);
+                assert_eq!(queued, truth.map(|own| own.1), "seed {seed}");
+                let select = Effect::Select(rng.random_range(0..4));
+                let effects = [
+                    select,
+                    Effect::Multi,
+                    Effect::Multi,
+                    Effect::Exec,
+                    Effect::Discard,
+                    Effect::Reset,
+                ];
+                let Some(&effect) = effects.get(rng.random_range(0..10)) else {
+                    if let Some(transaction) = clients.transaction(sender) {
+                        transaction.growth_bytes += 1;
+                        server.get_mut(&id).unwrap().transaction.as_mut().unwrap().1 += 1;
+                    }
+                    continue;
+                };
+                clients.follow(sender, Some(effect), ask);
+                server.get_mut(&id).unwrap().run(effect, rng.random_bool(0.2));
+            }
+            assert_eq!(clients.records.len(), server.len() + 1);
+        }
+    }
+
+    #[test]
+    fn a_copy_is_traced_to_the_database_that_it_ran_in() {
+        let mut clients = Clients::default();
+        let mut connection = Connection::default();
+        let to = |name_hash| Destination { db: 9, name_hash };
+        let copy = |name_hash| Effect::Copy(to(name_hash));
+        let [first, second] = [Effect::Select(1), Effect::Select(2)];
+        for effect in
+            [Effect::Multi, copy(1), first, copy(2), Effect::Script, second, copy(3), Effect::Exec]
+        {
+            let sender = clients.enter(Some(1), |_| Some(connection.info()));
+            clients.follow(sender, Some(effect), |_| None);
+            connection.run(effect, false);
+        }
+        assert_eq!(clients.database_of_copier(1, to(2)), Some(1));
+        let sender = clients.enter(Some(SCRIPT_CLIENT), |_| None);
+        assert_eq!(clients.database_of_copier(SCRIPT_CLIENT, to(4)), None);
+        clients.follow(sender, Some(copy(4)), |_| None);
+        assert_eq!(clients.database_of_copier(SCRIPT_CLIENT, to(4)), Some(1));
+        assert_eq!(clients.database_of_copier(1, to(3)), Some(2));
+        assert_eq!(clients.database_of_copier(1, to(1)), None);
+    }
+
+    #[test]
+    fn without_client_ids_a_dropped_transaction_ends_too() {
+        let mut clients = Clients::default();
+        for _ in 0..2 {
+            clients.follow(Sender::Unknown, Some(Effect::Multi), |_| None);
+        }
+        clients.disconnect(7, false);
+        clients.disconnect(8, true);
+        assert!(clients.transaction(Sender::Unknown).is_some());
+        clients.follow(Sender::Unknown, Some(Effect::Exec), |_| None);
+        assert!(clients.transaction(Sender::Unknown).is_none());
+    }
 }

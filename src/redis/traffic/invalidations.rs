@@ -1,46 +1,24 @@
-//! Invalidations for clients that track keys with NOLOOP.
+//! Invalidations for a client that tracks keys with NOLOOP.
 //!
 //! The server sends such a client nothing about keys that change while its own command is being
-//! processed, which includes the filter. So once any client has asked for NOLOOP, the keys that the
-//! filter evicts are signalled as modified at the end of the event loop's turn. That signal also
-//! aborts WATCH, so where WATCH is in use it is sent before any EXEC.
+//! processed, which includes the filter. So the keys that are evicted ahead of its commands are
+//! signalled as modified at the end of the event loop's turn. That signal also aborts WATCH, so it is
+//! sent before the EXEC of any client that watches keys.
 
-use super::uses::Verb;
-use crate::redis::api::{Ctx, Global, Request, Str};
+use crate::redis::api::{Ctx, Str};
 use crate::scope::Key;
 
-pub static NOLOOP: Global<NoLoop> = Global::empty();
-
 #[derive(Default)]
-pub struct NoLoop {
-    is_in_use: bool,
-    watch_is_in_use: bool,
+pub struct Invalidations {
     /// The names one after another, and each one's database and length.
     names: Vec<u8>,
     keys: Vec<(u32, u32)>,
 }
 
-impl NoLoop {
-    /// Call it after room has been made for the command.
-    pub fn follow(&mut self, request: &Request<'_>, verb: Verb) {
-        match verb {
-            Verb::Client if request.word_is(1, "tracking") => {
-                self.is_in_use |=
-                    request.words().any(|word| word.bytes().eq_ignore_ascii_case(b"noloop"));
-            }
-            Verb::Watch => self.watch_is_in_use = true,
-            Verb::Exec if self.watch_is_in_use => self.signal(request.context()),
-            _ => {}
-        }
-    }
-
-    /// Returns whether the key's signal has been put off.
-    pub fn defer(&mut self, key: Key<'_>) -> bool {
-        if self.is_in_use {
-            self.names.extend_from_slice(key.name);
-            self.keys.push((key.space, key.name.len() as u32));
-        }
-        self.is_in_use
+impl Invalidations {
+    pub fn defer(&mut self, key: Key<'_>) {
+        self.names.extend_from_slice(key.name);
+        self.keys.push((key.space, key.name.len() as u32));
     }
 
     /// It leaves any database selected.
@@ -49,11 +27,11 @@ impl NoLoop {
         if self.keys.is_empty() {
             return;
         }
-        let names = std::mem::take(&mut self.names);
-        let mut rest = names.as_slice();
-        for (db, len) in std::mem::take(&mut self.keys) {
-            let name;
-            (name, rest) = rest.split_at(len as usize);
+        let Self { names, keys } = std::mem::take(self);
+        let mut unsent = names.as_slice();
+        for (db, len) in keys {
+            let (name, rest) = unsent.split_at(len as usize);
+            unsent = rest;
             if ctx.select(db) {
                 ctx.signal_modified(Str::new(name).borrow());
             }

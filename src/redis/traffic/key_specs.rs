@@ -1,6 +1,28 @@
 //! Where a command's keys are, by a key spec from COMMAND INFO.
 
-use crate::redis::api::{CallReply, Request};
+use std::iter::StepBy;
+use std::ops::Range;
+
+use crate::redis::api::{Request, Value};
+
+/// A command's name and arguments.
+pub trait Words {
+    fn count(&self) -> usize;
+
+    fn bytes(&self, at: usize) -> Option<&[u8]>;
+}
+
+impl Words for Request<'_> {
+    #[inline]
+    fn count(&self) -> usize {
+        self.len()
+    }
+
+    #[inline]
+    fn bytes(&self, at: usize) -> Option<&[u8]> {
+        Some(self.word(at)?.bytes())
+    }
+}
 
 pub struct KeySpec {
     start: Start,
@@ -25,30 +47,31 @@ enum Extent {
 
 impl KeySpec {
     /// `None` for one that only the server can follow.
-    pub fn parse(spec: &CallReply<'_>) -> Option<Self> {
+    pub fn parse(spec: &Value) -> Option<Self> {
         let (begin, find) = (spec.field("begin_search")?, spec.field("find_keys")?);
         let (begin, find) = (begin.field("spec")?, find.field("spec")?);
-        let index = |part: &CallReply<'_>, name| usize::try_from(part.field(name)?.signed()?).ok();
+        let index = |part: &Value, name| usize::try_from(part.field(name)?.integer()?).ok();
         let start = match begin.field("keyword") {
-            Some(word) => Start::Keyword(word.text().to_vec(), index(&begin, "startfrom")?),
-            None => Start::Index(index(&begin, "index")?),
+            Some(word) => Start::Keyword(word.text().to_vec(), index(begin, "startfrom")?),
+            None => Start::Index(index(begin, "index")?),
         };
-        let extent = match find.field("lastkey").and_then(|last| last.signed()) {
+        let extent = match find.field("lastkey").and_then(|last| last.integer()) {
             Some(last @ 0..) => Extent::Fixed(last as usize),
             Some(last) => {
-                Extent::Rest { unused: !last as usize, parts: index(&find, "limit")?.max(1) }
+                Extent::Rest { unused: !last as usize, parts: index(find, "limit")?.max(1) }
             }
             None => Extent::Counted {
-                count_at: index(&find, "keynumidx")?,
-                first_at: index(&find, "firstkey")?,
+                count_at: index(find, "keynumidx")?,
+                first_at: index(find, "firstkey")?,
             },
         };
-        Some(Self { start, extent, step: index(&find, "keystep")?.max(1) })
+        Some(Self { start, extent, step: index(find, "keystep")?.max(1) })
     }
 
     /// The keys' indexes. `None` if the command lacks the keyword, or is malformed.
-    pub fn places(&self, request: &Request<'_>) -> Option<impl Iterator<Item = usize> + use<>> {
-        let (words, word) = (request.len(), |at| Some(request.word(at)?.bytes()));
+    pub fn places(&self, command: &impl Words) -> Option<StepBy<Range<usize>>> {
+        let words = command.count();
+        let word = |at| command.bytes(at);
         let start = match &self.start {
             Start::Index(at) => *at,
             Start::Keyword(keyword, from) => {

@@ -1,28 +1,23 @@
-//! What the hooks tell the advisor. Like the inbox, it sits apart from the module's state.
+//! What the hooks tell the advisor: each read, whether it missed, and each write.
 
+use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::refusals::Refusals;
-use super::transactions::{QueuedRead, Transactions};
-use super::uses::{self as tracking, Verb};
+use super::transaction::{MAX_READS, Miss, Transaction};
+use super::verbs::Verb;
 use crate::advisor::families::Families;
 use crate::advisor::tap::{Happening, Tap};
 use crate::policy::Action;
-use crate::redis::api::{Global, KeyEvent, Request};
+use crate::redis::api::KeyEvent;
 
-/// It is there under `approx.advisor`, and under `approx.objective time`.
-pub static OBSERVER: Global<Observer> = Global::empty();
-
-/// Transactions that stay open for twice this many periods are taken to have ended.
-const TRANSACTION_PERIODS: u32 = 50;
-
-/// Which of the running command's misses are of reads.
+/// Which of the running command's `keymiss` events are of reads.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Misses {
     /// None are, as under EXISTS.
     Ignored,
     Counted,
-    /// Its reads were taken for part of a transaction. A miss shows that one was not.
+    /// Its reads were taken for part of a transaction. On Redis 7.0 a miss shows that one was not.
     OfQueuedReads,
     /// It is EXEC.
     OfTransaction,
@@ -35,9 +30,9 @@ pub struct Observer {
     pub refusals: Refusals,
     /// Keys that are being loaded are no traffic.
     pub is_loading: bool,
-    transactions: Transactions,
     misses: Misses,
-    periods: u32,
+    /// The keys of reads that have been counted, and may yet miss within an EXEC.
+    awaited: VecDeque<Box<[u8]>>,
     started: Instant,
 }
 
@@ -48,150 +43,119 @@ impl Observer {
             tap: None,
             refusals: Refusals::default(),
             is_loading: false,
-            transactions: Transactions::default(),
             misses: Misses::Ignored,
-            periods: 0,
+            awaited: VecDeque::new(),
             started: Instant::now(),
         }
     }
 
     pub fn end_period(&mut self) {
         self.families.end_period(micros_since(self.started));
-        self.periods = (self.periods + 1) % TRANSACTION_PERIODS;
-        if self.periods == 0 {
-            let reads = self.transactions.take_stale();
-            self.run_queued(reads);
-        }
     }
 
+    /// A GET outside any transaction.
     #[inline(never)]
-    fn note_command(&mut self, request: &Request<'_>, command: &[u8], verb: Verb) {
-        let is_lookup = verb.is_lookup(command)
-            || verb == Verb::Other && tracking::meaning_of(request).is_lookup;
-        self.misses = if is_lookup { Misses::Counted } else { Misses::Ignored };
-        match verb {
-            Verb::Multi => self.transactions.begin(request.client_id()),
-            Verb::Discard | Verb::Reset => drop(self.transactions.end(request.client_id())),
-            Verb::Exec => {
-                let reads = self.transactions.end(request.client_id());
-                self.run_queued(reads);
-                self.misses = Misses::OfTransaction;
-            }
-            _ if is_lookup || verb == Verb::Delete => self.note_keys(request, command, verb),
-            _ => {}
-        }
+    pub(super) fn note_get(&mut self, name: &[u8], db: Option<u32>) {
+        self.misses = Misses::Counted;
+        self.refusals.note_get();
+        self.note_read(name, db, false);
     }
 
-    fn note_keys(&mut self, request: &Request<'_>, command: &[u8], verb: Verb) {
-        let keys = match verb {
-            Verb::Other => tracking::keys_of(request),
-            Verb::Get | Verb::First(_) => request.word(1).into_iter().collect(),
-            _ => request.words().skip(1).collect(),
+    /// Any other command.
+    pub(super) fn begin_command(&mut self, verb: Verb, lookup: Option<Miss>, in_transaction: bool) {
+        if verb == Verb::Multi && !in_transaction {
+            self.awaited.clear();
+        }
+        self.misses = match lookup {
+            Some(Miss::Announced) if in_transaction => Misses::OfQueuedReads,
+            Some(Miss::Announced) => Misses::Counted,
+            _ if verb == Verb::Exec => Misses::OfTransaction,
+            _ => Misses::Ignored,
         };
-        let (is_lookup, mut reads) = (self.misses == Misses::Counted, 0);
-        let db = || tracking::database_of(request);
-        for name in keys.iter().map(|key| key.bytes()) {
-            let may_wait = is_lookup && self.transactions.are_open();
-            if may_wait && self.transactions.queue(request.client_id(), db(), name) {
-                self.misses = Misses::OfQueuedReads;
-            } else if is_lookup {
-                self.note_read(name, db);
-                reads += 1;
-            }
-            // A key that the server has evicted goes with no event, and a larger cache may hold it.
-            if verb == Verb::Delete {
-                self.tap(name, db, Happening::Removal);
-            }
-        }
-        if reads > 0 {
-            self.refusals.note_lookup(command, 1, reads);
-        }
     }
 
-    fn run_queued(&mut self, reads: Vec<QueuedRead>) {
-        for read in reads {
-            self.note_read(&read.name, || read.db);
-            self.transactions.await_miss(read);
-        }
-    }
-
-    /// Whether a miss is of a read that has been counted.
-    fn is_of_read(&mut self, name: &[u8]) -> bool {
-        match self.misses {
-            Misses::Counted => true,
-            Misses::OfQueuedReads => {
-                let read = self.transactions.take_read_of(name);
-                read.inspect(|read| self.note_read(name, || read.db)).is_some()
-            }
-            Misses::OfTransaction => self.transactions.take_awaited(name),
-            Misses::Ignored => false,
-        }
-    }
-
-    /// Without the advisor nothing asks for the families' reads.
+    /// A read counts as a hit unless it `has_missed`, or its miss is announced.
     #[inline(always)]
-    fn note_read(&mut self, name: &[u8], db: impl FnOnce() -> Option<u32>) {
+    pub(super) fn note_read(&mut self, name: &[u8], db: Option<u32>, has_missed: bool) {
+        // Without the advisor nothing asks for the families' reads.
         if let Some(tap) = &mut self.tap {
             self.families.hold_read(name);
-            tap.note(name, db, Happening::Hit);
+            tap.note(name, || db, Happening::Hit);
+        }
+        if has_missed {
+            self.note_miss(name, db);
+        }
+    }
+
+    fn note_miss(&mut self, name: &[u8], db: Option<u32>) {
+        self.families.note_miss(name, || micros_since(self.started));
+        self.tap(name, db, Happening::Miss);
+    }
+
+    pub(super) fn note_removal(&mut self, name: &[u8], db: Option<u32>) {
+        self.tap(name, db, Happening::Removal);
+    }
+
+    pub(super) fn await_miss(&mut self, name: Box<[u8]>) {
+        if self.awaited.len() == MAX_READS {
+            self.awaited.pop_front();
+        }
+        self.awaited.push_back(name);
+    }
+
+    /// `transaction` is that of the latest command's client.
+    #[inline]
+    pub(super) fn on_key_event(
+        &mut self,
+        event: &KeyEvent<'_>,
+        transaction: Option<&mut Transaction>,
+    ) {
+        if self.is_loading {
+            return;
+        }
+        let db = Some(event.db);
+        match event.name {
+            b"new" | b"evicted" | b"expired" => {}
+            b"keymiss" => {
+                if self.is_miss_of_read(event.key, transaction) {
+                    self.note_miss(event.key, db);
+                }
+            }
+            b"del" | b"rename_from" | b"move_from" => self.note_removal(event.key, db),
+            b"expire" | b"persist" => self.tap(event.key, db, Happening::Write(Action::Update)),
+            name => {
+                self.families.note_write(event.key, || micros_since(self.started));
+                let action = if name == b"set" { Action::Store } else { Action::Update };
+                self.tap(event.key, db, Happening::Write(action));
+            }
+        }
+    }
+
+    fn is_miss_of_read(&mut self, name: &[u8], transaction: Option<&mut Transaction>) -> bool {
+        match self.misses {
+            Misses::Ignored => false,
+            Misses::Counted => true,
+            Misses::OfQueuedReads => {
+                if let Some(read) = transaction.and_then(|own| own.take_read(name)) {
+                    self.note_read(name, read.db, false);
+                }
+                true
+            }
+            Misses::OfTransaction => {
+                let at = self.awaited.iter().position(|awaited| **awaited == *name);
+                at.and_then(|at| self.awaited.remove(at)).is_some()
+            }
         }
     }
 
     #[inline(always)]
-    fn tap(&mut self, name: &[u8], db: impl FnOnce() -> Option<u32>, happening: Happening) {
+    fn tap(&mut self, name: &[u8], db: Option<u32>, happening: Happening) {
         if let Some(tap) = &mut self.tap {
-            tap.note(name, db, happening);
+            tap.note(name, || db, happening);
         }
     }
 }
 
 fn micros_since(start: Instant) -> u64 {
     start.elapsed().as_micros() as u64
-}
-
-#[inline(always)]
-pub fn on_request(request: &Request<'_>, command: &[u8], verb: Verb) {
-    OBSERVER.with(|observer| observe(observer, request, command, verb));
-}
-
-#[inline(never)]
-fn observe(observer: &mut Observer, request: &Request<'_>, command: &[u8], verb: Verb) {
-    if verb != Verb::Get || observer.transactions.are_open() {
-        observer.note_command(request, command, verb);
-    } else if let Some(key) = request.word(1) {
-        observer.misses = Misses::Counted;
-        observer.refusals.note_get();
-        observer.note_read(key.bytes(), || tracking::database_of(request));
-    }
-}
-
-#[inline]
-pub fn on_key_event(event: &KeyEvent<'_>) {
-    OBSERVER.with(|observer| {
-        if event.name == b"keymiss" && !observer.is_of_read(event.key) {
-            return;
-        }
-        let (families, started) = (&mut observer.families, observer.started);
-        let happening = match event.name {
-            _ if observer.is_loading => return,
-            b"new" | b"evicted" | b"expired" => return,
-            b"keymiss" => {
-                families.note_miss(event.key, || micros_since(started));
-                Happening::Miss
-            }
-            b"del" | b"rename_from" | b"move_from" => Happening::Removal,
-            b"expire" | b"persist" => Happening::Write(Action::Update),
-            name => {
-                families.note_write(event.key, || micros_since(started));
-                Happening::Write(if name == b"set" { Action::Store } else { Action::Update })
-            }
-        };
-        observer.tap(event.key, || Some(event.db), happening);
-    });
-}
-
-/// In milliseconds.
-#[inline]
-pub fn miss_cost(name: &[u8]) -> f64 {
-    OBSERVER.with(|observer| observer.families.miss_cost(name)).unwrap_or(1.0)
 }

@@ -5,37 +5,21 @@
 //! lost, and Redis 8.2 aborts. So where such a module is loaded, the filter evicts nothing for a
 //! client that receives pushes. Slices are safe, and nearly always show the reaction first.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use super::clients::Sender;
 
-use crate::redis::api::{ClientInfo, Request};
-
-/// Evictions have been announced, and no client has had a turn since.
-static AWAITED: AtomicBool = AtomicBool::new(false);
-static SEEN: AtomicBool = AtomicBool::new(false);
-
-#[inline]
-pub fn set_awaited(awaited: bool) {
-    AWAITED.store(awaited, Relaxed);
+#[derive(Default)]
+pub struct Reactions {
+    /// Evictions have been announced, and no client has had a turn since.
+    pub are_awaited: bool,
+    pub were_seen: bool,
 }
 
-#[inline]
-pub fn on_request(request: &Request<'_>) {
-    if AWAITED.load(Relaxed) {
-        note_first_request(request);
+impl Reactions {
+    #[inline]
+    pub fn note_command(&mut self, sender: Sender) {
+        if self.are_awaited {
+            self.are_awaited = false;
+            self.were_seen |= sender == Sender::Inner;
+        }
     }
-}
-
-#[cold]
-fn note_first_request(request: &Request<'_>) {
-    set_awaited(false);
-    SEEN.fetch_or(request.client_id().is_some_and(|id| ClientInfo::of(id).is_none()), Relaxed);
-}
-
-pub fn were_seen() -> bool {
-    SEEN.load(Relaxed)
-}
-
-/// For when a module has come or gone.
-pub fn forget() {
-    SEEN.store(false, Relaxed);
 }

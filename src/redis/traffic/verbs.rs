@@ -1,11 +1,12 @@
 //! What a command means to the module, by its name alone.
 
+use super::transaction::Miss;
 use crate::policy::Action;
 
 #[rustfmt::skip]
 const OTHER_LOOKUPS: &[&str] = &[
-    "getdel", "getrange", "getbit", "bitcount", "strlen", "hexists", "hkeys", "hvals", "hlen",
-    "hgetex", "hscan", "lindex", "llen", "scard", "smismember", "srandmember", "sscan", "sinter",
+    "getrange", "getbit", "bitcount", "strlen", "hexists", "hkeys", "hvals", "hlen",
+    "hscan", "lindex", "llen", "scard", "smismember", "srandmember", "sscan", "sinter",
     "sunion", "sdiff", "zcard", "zcount", "zmscore", "zrank", "zrevrank", "zrevrange", "zscan",
     "zrangebyscore", "zrevrangebyscore", "zrangebylex", "xrange", "xrevrange", "xlen", "pfcount",
     "geopos", "geosearch", "json.get", "json.mget",
@@ -15,7 +16,11 @@ fn is_listed(command: &[u8], names: &[&str]) -> bool {
     names.iter().any(|name| command.eq_ignore_ascii_case(name.as_bytes()))
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+fn ends_with(command: &[u8], end: &str) -> bool {
+    command.len().checked_sub(end.len()).is_some_and(|at| is_listed(&command[at..], &[end]))
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verb {
     /// GET, the commonest command, which reads its first argument.
     Get,
@@ -23,6 +28,8 @@ pub enum Verb {
     First(Action),
     /// It updates its first argument, a string that it can make much longer.
     Extend,
+    /// It adds to its first argument, on which other clients may be blocked.
+    Push,
     /// It uses its arguments from the first on, in steps of this many.
     Every(u8, Action),
     /// Any command not listed: the server knows its keys, and what it does to them.
@@ -35,6 +42,7 @@ pub enum Verb {
     Delete,
     /// It runs a script that may write. The commands inside are seen one by one.
     Script,
+    ReadOnlyScript,
     Watch,
     Multi,
     Exec,
@@ -76,8 +84,8 @@ impl Verb {
                 Self::First(Action::Read)
             }
             b"setex" | b"psetex" | b"setnx" => Self::First(Action::Store),
-            b"hset" | b"hmset" | b"hsetnx" | b"lpush" | b"rpush" | b"lpushx" | b"rpushx" | b"sadd"
-            | b"zadd" | b"xadd" | b"pfadd" | b"geoadd" | b"json.set"
+            b"lpush" | b"rpush" | b"lpushx" | b"rpushx" | b"zadd" | b"xadd" | b"geoadd" => Self::Push,
+            b"hset" | b"hmset" | b"hsetnx" | b"sadd" | b"pfadd" | b"json.set"
             | b"expire" | b"pexpire" | b"expireat" | b"pexpireat" | b"persist" => {
                 Self::First(Action::Update)
             }
@@ -96,11 +104,11 @@ impl Verb {
             b"multi" => Self::Multi,
             b"discard" => Self::Discard,
             b"eval" | b"evalsha" | b"fcall" => Self::Script,
+            b"eval_ro" | b"evalsha_ro" | b"fcall_ro" => Self::ReadOnlyScript,
             // Some name no key; looking at one or moving it away is no use of it.
             b"ttl" | b"pttl" | b"expiretime" | b"pexpiretime" | b"type" | b"exists" | b"memory"
             | b"object" | b"debug" | b"ping" | b"info" | b"publish" | b"spublish"
-            | b"config" | b"approx.inspect" | b"dump" | b"migrate" | b"eval_ro" | b"evalsha_ro"
-            | b"fcall_ro" => Self::NoUse,
+            | b"config" | b"approx.inspect" | b"dump" | b"migrate" => Self::NoUse,
             _ => Self::Other,
         }
     }
@@ -109,28 +117,40 @@ impl Verb {
     pub fn uses_keys(self) -> bool {
         matches!(
             self,
-            Self::Get | Self::First(_) | Self::Extend | Self::Every(..) | Self::Other | Self::Touch
+            Self::Get
+                | Self::First(_)
+                | Self::Extend
+                | Self::Push
+                | Self::Every(..)
+                | Self::Other
+                | Self::Touch
         )
     }
 
-    /// Whether `command` fetches values, so that each of its keys is a hit or a miss.
-    #[inline]
-    pub fn is_lookup(self, command: &[u8]) -> bool {
-        self == Self::Get || self.is_other_lookup(command)
-    }
-
-    #[inline(never)]
-    fn is_other_lookup(self, command: &[u8]) -> bool {
-        match self {
+    /// If `command` fetches values, so that each of its keys is a hit or a miss, how a miss shows.
+    pub fn lookup(self, command: &[u8]) -> Option<Miss> {
+        let is_lookup = match self {
+            Self::Get => true,
             Self::First(Action::Read) | Self::Every(_, Action::Read) => {
                 !is_listed(command, &["incr", "incrby", "hincrby"])
             }
-            Self::Other | Self::Delete => is_listed(command, OTHER_LOOKUPS),
+            Self::Delete => is_listed(command, &["getdel"]),
+            Self::Other if ends_with(command, "getex") || ends_with(command, "getdel") => {
+                return Some(Miss::Silent);
+            }
+            Self::Other => is_listed(command, OTHER_LOOKUPS),
             _ => false,
-        }
+        };
+        is_lookup.then_some(Miss::Announced)
     }
 
-    /// SET and its like, which wake no blocked client.
+    /// Whether it can put its arguments into a key on which a client is blocked.
+    #[inline]
+    pub fn may_wake(self) -> bool {
+        matches!(self, Self::Push | Self::Other | Self::Restore | Self::Script)
+    }
+
+    /// SET and its like.
     #[inline]
     pub fn replaces_strings(self) -> bool {
         matches!(self, Self::First(Action::Store) | Self::Every(_, Action::Store))
@@ -141,7 +161,7 @@ impl Verb {
     pub fn may_store(self) -> bool {
         match self {
             Self::First(action) | Self::Every(_, action) => action != Action::Read,
-            _ => matches!(self, Self::Extend | Self::Other | Self::Restore),
+            _ => matches!(self, Self::Extend | Self::Push | Self::Other | Self::Restore),
         }
     }
 }

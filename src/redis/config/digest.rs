@@ -9,15 +9,15 @@ const WARNING_US: u64 = 600_000_000;
 #[derive(Default)]
 pub struct Digest {
     /// `None` until the first settings have been taken up.
-    pub digest: Option<u32>,
+    pub value: Option<u32>,
     warns_until_us: u64,
 }
 
 impl Digest {
-    pub fn note_digest(&mut self, digest: u32, now_us: u64) {
+    pub fn note(&mut self, digest: u32, now_us: u64) {
         let has_replicas =
             || ServerInfo::section(c"replication").number(c"connected_slaves") > Some(0);
-        if self.digest.replace(digest).is_some_and(|before| before != digest) && has_replicas() {
+        if self.value.replace(digest).is_some_and(|before| before != digest) && has_replicas() {
             self.warns_until_us = now_us + WARNING_US;
             warn(Warning::NotReplicated.code_and_text().1);
         }

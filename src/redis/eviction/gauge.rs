@@ -37,8 +37,8 @@ pub trait Meter {
     /// Nearly free.
     fn used(&mut self) -> u64;
 
-    /// Takes some microseconds.
-    fn server(&mut self) -> ServerMemory;
+    /// Takes some microseconds. `limit` is the gauge's.
+    fn server(&mut self, limit: u64) -> ServerMemory;
 
     /// Takes time for each client. `None` if the server refuses.
     fn list_clients(&mut self) -> Option<ClientMemory>;
@@ -252,7 +252,7 @@ impl Gauge {
 
     /// Returns the memory in use.
     fn take_audit(&mut self, meter: &mut impl Meter, used_before: u64, urgency: Urgency) -> u64 {
-        let (now_us, server, last) = (meter.elapsed_us(), meter.server(), self.audit);
+        let (now_us, server, last) = (meter.elapsed_us(), meter.server(self.limit), self.audit);
         let clients = self.look_at_clients(meter, &server, urgency);
         let used = meter.used().min(used_before);
         let own = used.saturating_sub(server.overhead);
@@ -364,7 +364,7 @@ mod tests {
             self.data + self.buffers
         }
 
-        fn server(&mut self) -> ServerMemory {
+        fn server(&mut self, _: u64) -> ServerMemory {
             ServerMemory::default()
         }
 
