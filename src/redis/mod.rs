@@ -34,6 +34,8 @@ mod keyspace;
 mod lifecycle;
 mod module;
 mod server;
+#[cfg(test)]
+mod simulation;
 mod traffic;
 
 pub use api::Allocator;

@@ -1,7 +1,8 @@
-//! The budgets and the gauge on a simulated server, with their rules checked after every step.
+//! The module's traffic and eviction on a simulated server, with their rules checked after every step.
 //!
 //! APPROX_SIMULATION_SEEDS, such as `17..18`, chooses the seeds.
 
+mod node;
 mod rules;
 mod server;
 mod world;
@@ -13,7 +14,7 @@ fn run(seed: u64) -> u64 {
     for _ in 0..2 {
         (0..90).for_each(|_| world.step());
         world.settle();
-        rules::check_settled(&world);
+        rules::check_settled(&world.server, &world.limits, &world.eviction.budgets);
     }
     world.rules.evictions
 }

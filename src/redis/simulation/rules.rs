@@ -1,9 +1,8 @@
 //! What must hold, judged by the simulated server's true figures.
 
-use approx_evict::evict::{BudgetStatus, Stuck};
+use crate::evict::{BudgetStatus, Budgets, Stuck};
 
-use crate::server::{Entry, Eviction, Server, TENANTS};
-use crate::world::{Limits, OVERTIME_US, World};
+use super::server::{Entry, Eviction, Server, TENANTS};
 
 /// Two batches of the scan, and the deletions between two looks at the clock.
 const OVERRUN_US: u64 = 200;
@@ -19,6 +18,16 @@ const CHANGE_LIFE_PASSES: u64 = 3;
 const TURNOVER_PERCENT: u64 = 15;
 /// One large key, met twice.
 const COUNT_ERROR_BYTES: u64 = 60_000;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Limits {
+    /// 0 is none.
+    pub overall: u64,
+    pub tenants: [u64; TENANTS],
+    pub reserves: [u64; TENANTS],
+    /// One budget with EACH holds all the tenants.
+    pub each: bool,
+}
 
 #[derive(Default)]
 pub struct Rules {
@@ -56,10 +65,13 @@ impl Rules {
         &mut self,
         server: &mut Server,
         limits: &Limits,
-        started_us: u64,
+        deadline_us: u64,
         request: u64,
     ) {
-        assert!(server.now_us <= started_us + OVERTIME_US + OVERRUN_US, "the slice ran over");
+        assert!(
+            server.now_us <= deadline_us + server.listing_us.unwrap_or(0) + OVERRUN_US,
+            "the slice ran over"
+        );
         if self.buffers.0 != server.client_bytes {
             self.buffers = (server.client_bytes, server.now_us);
         }
@@ -103,8 +115,8 @@ impl Rules {
 }
 
 /// After a quiet spell, each figure is true, and each budget holds or rightly says why not.
-pub fn check_settled(world: &World) {
-    let (server, limits) = (&world.server, &world.limits);
+pub fn check_settled(server: &Server, limits: &Limits, budgets: &Budgets) {
+    assert!(budgets.is_settled());
     let check = |status: BudgetStatus<'_>, truth: u64, tenant: Option<usize>| {
         let (limit, name) = (status.spec.limit, status.spec.name.escape_ascii());
         assert!(
@@ -126,9 +138,18 @@ pub fn check_settled(world: &World) {
             }
         }
     };
-    for status in world.budgets.named() {
-        let tenant = usize::from(status.spec.name[0] - b'a');
-        check(status, server.tenant_bytes[tenant], Some(tenant));
+    let statuses: Vec<_> =
+        if limits.each { budgets.near_limit(b"each").collect() } else { budgets.named().collect() };
+    for (tenant, &truth) in server.tenant_bytes.iter().enumerate() {
+        let limit = limits.tenants[tenant];
+        match statuses.iter().find(|status| status.spec.name == [b'a' + tenant as u8]) {
+            Some(&status) => check(status, truth, Some(tenant)),
+            None => {
+                assert!(limit == 0 || truth < limit * 6 / 10, "{truth} of {limit} goes unwatched")
+            }
+        }
     }
-    world.budgets.overall().into_iter().for_each(|status| check(status, server.data(), None));
+    if let Some(status) = budgets.overall() {
+        check(status, server.data(), None);
+    }
 }

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use approx_evict::evict::{Batch, Host, Scanned};
-use approx_evict::memory::{ClientMemory, Meter, ServerMemory};
-use approx_evict::policy::Facts;
-use approx_evict::scope::Key;
+use crate::evict::{Batch, Host, Scanned};
+use crate::policy::Facts;
+use crate::redis::eviction::{ClientMemory, ServerMemory};
+use crate::scope::Key;
 
 pub const TENANTS: usize = 3;
 pub const BASE_BYTES: u64 = 100_000;
@@ -13,7 +13,7 @@ pub const BASE_BYTES: u64 = 100_000;
 const LAZY_BYTES: u64 = 20_000;
 const CLIENT_TOTAL_LAG_US: u64 = 1_000_000;
 
-/// The tenant's letter, `!` if it is protected, and the key's place in the scan.
+/// The tenant's letter, a colon, and the key's place in the scan.
 pub type Name = [u8; 10];
 
 #[derive(Debug, Clone, Copy)]
@@ -31,7 +31,7 @@ impl Entry {
     }
 
     pub fn name(&self, place: u64) -> Name {
-        let mut name = [if self.protected { b'!' } else { b':' }; 10];
+        let mut name = [b':'; 10];
         name[0] = b'a' + self.tenant as u8;
         name[2..].copy_from_slice(&place.to_le_bytes());
         name
@@ -72,6 +72,11 @@ pub struct Server {
     freed: u64,
     pub evictions: Vec<Eviction>,
     pub repeated: Vec<Entry>,
+    pub maxmemory: u64,
+    /// By client: the bytes that it has queued since MULTI, if it is in a transaction.
+    pub transactions: BTreeMap<u64, u64>,
+    pub has_blocked_client: bool,
+    pub is_paused: bool,
 }
 
 fn place_of(key: Key<'_>) -> u64 {
@@ -106,6 +111,16 @@ impl Server {
         if self.now_us >= self.lagging_total.1 + CLIENT_TOTAL_LAG_US {
             self.lagging_total = (self.client_bytes, self.now_us);
         }
+    }
+
+    /// Runs a scan from the start, and leaves the budgets' own as it was.
+    pub fn with_own_cursor<T>(&mut self, scan: impl FnOnce(&mut Self) -> T) -> T {
+        let cursor = std::mem::take(&mut self.cursor);
+        let passes = self.passes;
+        let outcome = scan(self);
+        self.cursor = cursor;
+        self.passes = passes;
+        outcome
     }
 
     fn facts(entry: &Entry) -> Facts {
@@ -163,6 +178,7 @@ impl Host for Server {
     }
 
     fn delete(&mut self, key: Key<'_>, _: u64) -> Option<u64> {
+        assert!(!self.is_paused, "a key went during a pause");
         let entry = *self.keys.get(&place_of(key))?;
         if entry.expires_at_ms.is_none_or(|ms| ms >= self.now_ms()) {
             let (tenant_bytes, data) = (self.tenant_bytes[entry.tenant], self.data());
@@ -179,17 +195,17 @@ impl Host for Server {
     }
 }
 
-impl Meter for Server {
-    fn elapsed_us(&self) -> u64 {
-        self.now_us
-    }
-
-    fn used(&mut self) -> u64 {
+impl Server {
+    pub fn used(&self) -> u64 {
         let freeing: u64 = self.freeing.iter().map(|(bytes, _)| bytes).sum();
         self.data() + freeing + self.rehashing_bytes + self.replication_bytes + self.client_bytes
     }
 
-    fn server(&mut self) -> ServerMemory {
+    pub fn is_freeing(&self) -> bool {
+        !self.freeing.is_empty()
+    }
+
+    pub fn memory(&self) -> ServerMemory {
         ServerMemory {
             overhead: self.rehashing_bytes + self.replication_bytes,
             lagging_client_total: self.lagging_total.0,
@@ -199,7 +215,7 @@ impl Meter for Server {
         }
     }
 
-    fn list_clients(&mut self) -> Option<ClientMemory> {
+    pub fn list_clients(&mut self) -> Option<ClientMemory> {
         self.now_us += self.listing_us?;
         let (least, most) = (self.client_bytes, self.client_bytes + self.borrowed_bytes);
         Some(ClientMemory { least, most, ..ClientMemory::default() })

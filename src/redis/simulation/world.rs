@@ -1,40 +1,40 @@
-//! The budgets and the gauge on the simulated server, wired as the module wires them, and the
-//! things that happen to them.
+//! The things that happen to the simulated server. Each reaches the module as a command in the
+//! filter, a key event or a server event.
 
-use approx_evict::evict::{BudgetSpec, Budgets, Host, Pressure, Slice, Stats, Tuning, Wake};
-use approx_evict::memory::{Gauge, Meter, Shortage, Urgency};
-use approx_evict::policy::{Action, History, Policy};
-use approx_evict::scope::{Glob, Key, Scope};
-use approx_evict::sketch::Morris;
 use rand::prelude::*;
 
-use crate::rules::Rules;
-use crate::server::{Entry, Server, TENANTS};
+use super::node::{PermittedCommand, SimulatedNode};
+use super::rules::{Limits, Rules};
+use super::server::{Entry, Server, TENANTS};
+use crate::evict::{Host, Stats};
+use crate::policy::{Action, History};
+use crate::redis::api::KeyEvent;
+use crate::redis::eviction::{Eviction, MAX_HOLD_US, MAX_OVERTIME_US, Plan, Records, Room};
+use crate::redis::traffic::{Command, Demand, Effect, Probe, Traffic, Verb};
+use crate::sketch::Morris;
+use crate::syntax::Settings;
 
-pub const SLICE_US: u64 = 500;
-pub const OVERTIME_US: u64 = 1500;
-
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Limits {
-    /// 0 is none.
-    pub overall: u64,
-    pub tenants: [u64; TENANTS],
-    pub reserves: [u64; TENANTS],
-}
+const SLICE_US: u64 = 500;
+const CRON_US: u64 = 100_000;
+const SET: Verb = Verb::First(Action::Store);
+const CLIENTS: u64 = 3;
 
 pub struct World {
     pub server: Server,
-    pub budgets: Budgets,
-    pub gauge: Gauge,
+    pub eviction: Eviction,
     pub limits: Limits,
     pub rules: Rules,
+    traffic: Traffic,
+    room: Room,
     history: History,
     totals: Stats,
-    policy: Policy,
+    policy: &'static str,
     rng: SmallRng,
     skewed: bool,
-    written: u64,
-    loses_events: bool,
+    refused_sizes: u64,
+    next_cron_us: u64,
+    /// The memory in use after the last slice, unless a command has come since.
+    calm_memory: Option<u64>,
 }
 
 impl World {
@@ -47,52 +47,70 @@ impl World {
         server.freeing_us = [0, 300, 50_000][rng.random_range(0..3)];
         let mut world = Self {
             server,
-            budgets: Budgets::new(seed),
-            gauge: Gauge::default(),
+            eviction: Eviction::new(seed),
             limits: Limits::default(),
             rules: Rules::default(),
+            traffic: Traffic::default(),
+            room: Room::default(),
             history: History::new(seed, Morris::default()),
             totals: Stats::default(),
-            policy: [Policy::Adaptive, Policy::Adaptive, Policy::Lru, Policy::Random]
-                [rng.random_range(0..4)],
+            policy: ["adaptive", "adaptive", "lru", "random"][rng.random_range(0..4)],
             skewed: rng.random::<bool>(),
             rng,
-            written: 0,
-            loses_events: false,
+            refused_sizes: 0,
+            next_cron_us: 0,
+            calm_memory: None,
         };
         world.reconfigure();
         world
     }
 
-    fn reconfigure(&mut self) {
+    fn parts(&mut self) -> (&mut Eviction, &mut Room, SimulatedNode<'_>, Records<'_>) {
+        let node = SimulatedNode { server: &mut self.server, changes: &mut self.traffic.changes };
+        let records = Records { history: Some(&mut self.history), totals: &mut self.totals };
+        (&mut self.eviction, &mut self.room, node, records)
+    }
+
+    fn draw_limits(&mut self) -> Limits {
         let rng = &mut self.rng;
         let overall = rng.random_range(0..3).min(1) * rng.random_range(700_000..2_000_000);
+        if rng.random_range(0..4) == 0 {
+            let tenants = [rng.random_range(200_000..900_000); TENANTS];
+            return Limits { overall, tenants, reserves: [0; TENANTS], each: true };
+        }
         let tenants =
             [(); TENANTS].map(|()| rng.random_range(0..2) * rng.random_range(200_000..900_000));
-        self.limits = Limits {
-            overall,
-            tenants,
-            reserves: tenants.map(|limit| limit * rng.random_range(0..2) / 3),
-        };
-        let spec = |name: &[u8], limit, pattern| BudgetSpec {
-            name: name.into(),
-            limit,
-            scope: Scope { pattern, ..Scope::default() },
-            policy: self.policy,
-            min_idle_ms: 0,
-        };
-        let budgeted = || (b'a'..).zip(tenants).filter(|(_, limit)| *limit > 0);
-        let named: Vec<_> = budgeted()
-            .map(|(name, limit)| spec(&[name], limit, Glob::new(&[name, b'*']).ok()))
-            .collect();
-        let whole = (overall > 0).then(|| spec(b"all", overall, None));
-        self.budgets.configure(&named, whole.as_ref(), Tuning::DEFAULT, 0).unwrap();
-        for (name, _) in budgeted() {
-            self.budgets
-                .set_reserve(&[name], self.limits.reserves[usize::from(name - b'a')])
-                .unwrap();
+        let reserves = tenants.map(|limit| limit * rng.random_range(0..2) / 3);
+        Limits { overall, tenants, reserves, each: false }
+    }
+
+    fn reconfigure(&mut self) {
+        self.limits = self.draw_limits();
+        let Limits { overall, tenants, reserves, each } = self.limits;
+        let mut budgets = String::new();
+        for (name, (limit, reserve)) in ('a'..).zip(tenants.into_iter().zip(reserves)) {
+            if limit > 0 {
+                budgets += &format!("{name} {limit} MATCH {name}* RESERVE {reserve};");
+            }
         }
-        self.gauge.set_limit(overall);
+        if each {
+            budgets = format!("each {} EACH :", tenants[0]);
+        }
+        let mut settings = Settings::default();
+        for (name, text) in [
+            ("budgets", &budgets[..]),
+            ("policy", self.policy),
+            ("maxmemory", &overall.to_string()),
+        ] {
+            settings.set(name, text.as_bytes()).unwrap();
+        }
+        self.server.maxmemory = overall * 10 / 9;
+        let plan = Plan::new(&settings, self.server.maxmemory, false);
+        self.traffic.set_maxmemory(plan.room_within(self.server.maxmemory));
+        let (eviction, room, mut node, _) = self.parts();
+        eviction.configure(&mut node, &settings, &plan);
+        room.forget_search();
+        self.calm_memory = None;
     }
 
     fn size(&mut self) -> u64 {
@@ -113,34 +131,60 @@ impl World {
             .map(|(&at, &entry)| (at, entry))
     }
 
+    /// Passes a command through the filter. `pushed` is what it really adds to a key that a client
+    /// waits on.
+    fn filter(&mut self, client: u64, verb: Verb, effect: Option<Effect>, bytes: u64, pushed: u64) {
+        // The server sets a buffer of the same size aside.
+        self.server.client_bytes += 2 * bytes;
+        self.calm_memory = None;
+        let sender = self.traffic.clients.enter(Some(client), |id| self.server.client(id));
+        let (demand, _) =
+            self.traffic.follow(Command { sender, verb, effect, bytes }, &self.server);
+        if let Some(demand) = demand {
+            let growth = if self.server.has_blocked_client { 2 * pushed } else { 0 };
+            self.make_room(demand, 2 * bytes + growth);
+        }
+        self.traffic.changes.note_request(verb, 3, bytes);
+        self.server.client_bytes -= 2 * bytes;
+    }
+
+    fn make_room(&mut self, demand: Demand, needed_bytes: u64) {
+        let deadline_us = self.server.now_us + MAX_HOLD_US;
+        let (eviction, room, mut node, mut records) = self.parts();
+        room.make(eviction, &mut node, &mut records, demand, Some(&PermittedCommand));
+        self.rules.check_slice(&mut self.server, &self.limits, deadline_us, needed_bytes);
+    }
+
+    fn announce(&mut self, name: &str, key: &[u8]) {
+        let event = KeyEvent { db: 0, key, name: name.as_bytes() };
+        self.traffic.changes.note(&event, || self.server.used());
+        self.calm_memory = None;
+    }
+
     fn write(&mut self, place: u64, entry: Entry) {
-        let (old, name) = (self.server.keys.get(&place).copied(), entry.name(place));
-        self.server.insert(place, entry);
-        self.rules.note_turnover(&self.server, &entry);
+        // The size of a request only roughly tells what its key will take.
+        let request = entry.bytes * self.rng.random_range(85..115) / 100;
+        self.filter(CLIENTS + 1, SET, None, request, 0);
+        let old = self.server.keys.get(&place).copied();
+        let name = entry.name(place);
         self.history.record_actions(
             &[(self.history.hasher().hash(&name), Action::Store)],
             self.server.now_ms(),
         );
-        match old {
-            // The estimate of a write errs either way.
-            None => {
-                let estimate = entry.memory() * self.rng.random_range(85..125) / 100;
-                self.written += estimate;
-                self.rules.note_overestimate(&self.server, estimate.saturating_sub(entry.memory()));
-            }
-            Some(old) => self.rules.note_unmeasured(
+        self.server.insert(place, entry);
+        self.rules.note_turnover(&self.server, &entry);
+        let written_before = self.traffic.changes.pending.written_bytes;
+        if old.is_none() {
+            self.announce("new", &name);
+        }
+        self.announce("set", &name);
+        let estimate = self.traffic.changes.pending.written_bytes - written_before;
+        self.rules.note_overestimate(&self.server, estimate.saturating_sub(entry.memory()));
+        if let Some(old) = old {
+            self.rules.note_unmeasured(
                 &self.server,
                 entry.tenant,
                 old.bytes.saturating_sub(entry.bytes),
-            ),
-        }
-        if !self.loses_events {
-            self.budgets.note_written_within(
-                Key::new(&name),
-                old.is_none(),
-                entry.bytes,
-                &mut self.server,
-                Some(&self.history),
             );
         }
     }
@@ -158,32 +202,17 @@ impl World {
     fn delete(&mut self, place: u64) {
         let Some(entry) = self.server.remove(place) else { return };
         self.rules.note_unmeasured(&self.server, entry.tenant, entry.bytes);
-        if !self.loses_events {
-            self.budgets.note_removed_with(Key::new(&entry.name(place)), Some(&self.history));
-        }
+        self.announce("del", &entry.name(place));
     }
 
     /// One thing happens, and the module has its turn.
     pub fn step(&mut self) {
-        let (tenant, count) = (self.rng.random_range(0..TENANTS), self.rng.random_range(1..40));
-        self.loses_events = self.rng.random_range(0..25) == 0;
-        match self.rng.random_range(0..40) {
+        let tenant = self.rng.random_range(0..TENANTS);
+        let count = self.rng.random_range(1..40);
+        match self.rng.random_range(0..48) {
             0 => self.reconfigure(),
-            1 if self.rng.random_range(0..4) == 0 => {
-                self.server
-                    .keys
-                    .keys()
-                    .copied()
-                    .collect::<Vec<_>>()
-                    .into_iter()
-                    .for_each(|at| _ = self.server.remove(at));
-                self.budgets.invalidate(None);
-                self.gauge.forget();
-            }
-            2 => {
-                self.server.refuses_sizes = !self.server.refuses_sizes;
-                self.budgets.doubt_all(false);
-            }
+            1 if self.rng.random_range(0..4) == 0 => self.flush(),
+            2 => self.refuse_sizes(!self.server.refuses_sizes),
             3 => self.server.rehashing_bytes = self.rng.random_range(0..2) * 200_000,
             4 | 5 => {
                 self.server.replication_bytes =
@@ -198,18 +227,27 @@ impl World {
                     self.server.insert(place, Entry { bytes: entry.bytes + 50_000, ..entry });
                 }
             }
-            13 => self.large_request(tenant),
-            22 => self.replace_large_key(tenant),
-            14..18 => (0..count).for_each(|_| {
-                self.some_key().into_iter().for_each(|(place, _)| self.delete(place))
-            }),
+            13 => {
+                let bytes = self.rng.random_range(0..=self.limits.overall / 3);
+                self.create(tenant, bytes.max(1));
+            }
+            14..18 => {
+                for _ in 0..count {
+                    let Some((place, _)) = self.some_key() else { break };
+                    self.delete(place);
+                }
+            }
             18..22 => {
-                for (place, entry) in (0..count).filter_map(|_| self.some_key()).collect::<Vec<_>>()
-                {
+                for _ in 0..count {
+                    let Some((place, entry)) = self.some_key() else { break };
                     let bytes = self.size();
                     self.write(place, Entry { bytes, ..entry });
                 }
             }
+            22 => self.replace_large_key(tenant),
+            23..29 => (0..count.min(8)).for_each(|_| self.transact()),
+            29 => self.server.has_blocked_client = self.rng.random_bool(0.7),
+            30 => self.pause(),
             _ => {
                 for _ in 0..count {
                     let bytes = self.size();
@@ -217,90 +255,109 @@ impl World {
                 }
             }
         }
-        if std::mem::take(&mut self.loses_events) {
-            self.budgets.doubt_all(true);
+        if self.rng.random_range(0..25) == 0 {
+            self.traffic.changes.pending.lose_all();
         }
         let pause_us = [20, 300, 5000, 100_000][self.rng.random_range(0..4)];
         self.turn(pause_us);
     }
 
+    fn flush(&mut self) {
+        for place in Vec::from_iter(self.server.keys.keys().copied()) {
+            self.server.remove(place);
+        }
+        self.eviction.invalidate(None);
+        self.room.forget_search();
+    }
+
+    fn refuse_sizes(&mut self, refuses: bool) {
+        self.refused_sizes += u64::from(self.server.refuses_sizes || refuses);
+        self.server.refuses_sizes = refuses;
+    }
+
     /// A large key comes and goes several times. Each deletion is of unknown size, so a figure that
     /// nobody counted would climb without end.
     fn replace_large_key(&mut self, tenant: usize) {
-        let (place, bytes) =
-            (self.rng.random_range(1..1 << 61), self.limits.tenants[tenant] / 5 + 1);
+        let place = self.rng.random_range(1..1 << 61);
+        let bytes = self.limits.tenants[tenant] / 5 + 1;
         for _ in 0..6 {
             self.write(place, Entry { tenant, protected: false, bytes, expires_at_ms: None });
+            self.turn(20);
             self.delete(place);
         }
     }
 
-    /// A value of up to a third of the limit arrives, and room is made ahead of it.
-    fn large_request(&mut self, tenant: usize) {
-        let (request, maxmemory) =
-            (self.rng.random_range(0..=self.limits.overall / 3), self.limits.overall * 10 / 9);
-        // The server sets a buffer of the same size aside.
-        self.server.client_bytes += 2 * request;
-        let reading = self.gauge.read(
-            &mut self.server,
-            std::mem::take(&mut self.written),
-            Urgency::CommandWaiting,
-        );
-        let (counted, level) =
-            (self.server.used() - self.server.replication_bytes, self.gauge.level());
-        let shortage = Shortage {
-            counted,
-            maxmemory,
-            data: reading.data,
-            level,
-            clients: self.gauge.clients(),
-            request,
-            growth: 0,
-        };
-        if shortage.is_over() && maxmemory > 0 {
-            self.work(
-                Pressure { used: reading.used, data: level + shortage.bytes_to_evict(), level },
-                2 * request,
-            );
+    /// A client opens, adds to, runs or leaves a transaction, or pushes outside one. A worker takes
+    /// whatever is pushed.
+    fn transact(&mut self) {
+        let client = self.rng.random_range(1..=CLIENTS);
+        let queued = self.server.transactions.get(&client).copied();
+        match self.rng.random_range(0..8) {
+            0 | 1 => {
+                self.filter(client, Verb::Multi, Some(Effect::Multi), 0, 0);
+                if self.rng.random_bool(0.8) {
+                    self.server.transactions.entry(client).or_default();
+                }
+            }
+            2 => {
+                self.filter(client, Verb::Exec, Some(Effect::Exec), 0, queued.unwrap_or(0));
+                self.server.transactions.remove(&client);
+            }
+            3 if self.rng.random() => {
+                self.traffic.clients.disconnect(client, queued.is_some());
+                self.server.transactions.remove(&client);
+            }
+            3 => {
+                self.filter(client, Verb::Reset, Some(Effect::Reset), 0, 0);
+                self.server.transactions.remove(&client);
+            }
+            _ => {
+                let bytes = self.rng.random_range(1..=self.limits.overall / 20 + 1);
+                self.filter(
+                    client,
+                    Verb::Push,
+                    None,
+                    bytes,
+                    if queued.is_some() { 0 } else { bytes },
+                );
+                self.server.transactions.entry(client).and_modify(|queued| *queued += bytes);
+            }
         }
-        self.server.client_bytes -= 2 * request;
-        self.create(tenant, request.max(1));
+    }
+
+    /// Writes are paused for a turn, and one waits.
+    fn pause(&mut self) {
+        self.server.is_paused = true;
+        self.filter(CLIENTS + 1, SET, None, 1000, 0);
+        self.turn(5000);
+        self.server.is_paused = false;
     }
 
     /// A slice, and then a pause unless there is more to do at once.
     pub fn turn(&mut self, pause_us: u64) {
-        let reading =
-            self.gauge.read(&mut self.server, std::mem::take(&mut self.written), Urgency::Routine);
-        let wake = self.work(
-            Pressure { used: reading.used, data: reading.data, level: self.gauge.level() },
-            0,
-        );
+        if self.server.now_us >= self.next_cron_us {
+            self.next_cron_us = self.server.now_us + CRON_US;
+            let refused_sizes = self.refused_sizes;
+            let (eviction, _, mut node, _) = self.parts();
+            eviction.on_cron(&mut node, refused_sizes);
+        }
+        let ends_us = self.server.now_us + SLICE_US;
+        let is_calm = self.calm_memory.is_some_and(|used| self.server.used() <= used);
+        let (eviction, room, mut node, mut records) = self.parts();
+        let has_more = eviction.run_slice(&mut node, &mut records, ends_us);
+        room.note_memory(&node);
+        let deadline_us = if is_calm { ends_us } else { ends_us + MAX_OVERTIME_US };
+        self.rules.check_slice(&mut self.server, &self.limits, deadline_us, 0);
+        self.calm_memory = (!self.server.is_freeing()).then(|| self.server.used());
         self.history.set_resident_keys(self.server.population());
-        let awake = wake == Wake::Soon || self.gauge.expects_change(self.server.now_us);
-        self.server.pass_time(if awake { pause_us.min(200) } else { pause_us });
-    }
-
-    fn work(&mut self, pressure: Pressure, request: u64) -> Wake {
-        let (started_us, freed) = (self.server.now_us, self.server.freed_bytes().unwrap());
-        let slice = Slice::new(started_us + SLICE_US, started_us + OVERTIME_US);
-        let wake = self.budgets.work(
-            &mut self.server,
-            Some(&mut self.history),
-            &mut self.totals,
-            pressure,
-            slice,
-        );
-        self.gauge.note_freed(self.server.freed_bytes().unwrap() - freed);
-        self.rules.check_slice(&mut self.server, &self.limits, started_us, request);
-        wake
+        self.server.pass_time(if has_more { pause_us.min(200) } else { pause_us });
     }
 
     /// Nothing happens for some seconds, and the server answers every question again.
     pub fn settle(&mut self) {
-        if std::mem::take(&mut self.server.refuses_sizes) {
-            self.budgets.doubt_all(false);
-        }
-        (self.server.borrowed_bytes, self.server.rehashing_bytes) = (0, 0);
+        self.refuse_sizes(false);
+        self.server.borrowed_bytes = 0;
+        self.server.rehashing_bytes = 0;
         let until_us = self.server.now_us + 6_000_000;
         while self.server.now_us < until_us {
             self.turn(100_000);

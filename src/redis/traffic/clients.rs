@@ -35,6 +35,8 @@ pub enum Effect {
     Script,
     /// COPY with DB.
     Copy(Destination),
+    /// CLUSTER, which can empty a slot in every database.
+    Cluster,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -71,6 +73,8 @@ pub struct Client {
     script_db: Option<u32>,
     /// Its copies to another database that have yet to be announced, each with the one that it is in.
     copies: VecDeque<(Destination, u32)>,
+    /// It may be emptying a slot, and stays in one database meanwhile.
+    is_flushing: bool,
 }
 
 /// A client without a connection.
@@ -132,6 +136,7 @@ impl Client {
         self.doubt = Doubt::None;
         self.script_db = None;
         self.copies = VecDeque::new();
+        self.is_flushing = false;
     }
 
     /// Returns the transaction that EXEC runs.
@@ -139,6 +144,7 @@ impl Client {
         match effect {
             Effect::Select(db) => {
                 self.db = db;
+                self.is_flushing = false;
                 self.doubt = Doubt::Database;
             }
             Effect::Multi if self.transaction.is_none() => self.doubt = Doubt::Transaction,
@@ -152,6 +158,10 @@ impl Client {
             Effect::NoTouch(on) => self.no_touch = on,
             Effect::Script if self.transaction.is_some() => self.script_db = Some(self.db),
             Effect::Script => self.script_db = None,
+            Effect::Cluster => {
+                self.is_flushing |= self.doubt == Doubt::None;
+                self.doubt = Doubt::Database;
+            }
             Effect::Copy(destination) => {
                 self.copies.push_back((destination, self.db));
                 self.doubt = Doubt::Database;
@@ -315,6 +325,12 @@ impl Clients {
             self.records.shrink_to_fit();
             self.places.shrink_to_fit();
         }
+    }
+
+    /// The database of a client that may be emptying a slot.
+    pub fn database_of_flusher(&self, id: u64) -> Option<u32> {
+        let client = &self.records[self.current];
+        (client.id == id && client.is_flushing).then_some(client.db)
     }
 
     /// The database of the client that has just copied a key to another.

@@ -134,6 +134,7 @@ impl Traffic {
             Verb::Watch => Some(Effect::Watch),
             Verb::Script | Verb::ReadOnlyScript => Some(Effect::Script),
             Verb::Client => self.effect_of_client_command(request, sender),
+            Verb::Other if request.word_is(0, "cluster") => Some(Effect::Cluster),
             Verb::Other if request.word_is(0, "copy") => {
                 let option = (3..request.len()).rfind(|&at| request.word_is(at, "db"))?;
                 Some(Effect::Copy(destination(database(option + 1)?, request.bytes(2)?)))
@@ -248,6 +249,7 @@ impl Traffic {
                 self.moved_from = event.db;
                 None
             }
+            b"del" => self.clients.database_of_flusher(ctx.client_id()),
             b"move_to" => Some(self.moved_from),
             b"copy_to" => {
                 self.clients.database_of_copier(ctx.client_id(), destination(event.db, event.key))
