@@ -49,6 +49,7 @@ mod reserves;
 mod roles;
 mod room;
 mod saved_history;
+mod scopes;
 mod site;
 mod sizes;
 mod soak;

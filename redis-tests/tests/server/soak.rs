@@ -13,6 +13,8 @@ on_every_server!(nothing_safe_is_lost);
 
 const DATABASES: usize = 3;
 const POLICIES: [&str; 7] = ["lru", "lfu", "2q", "adaptive", "ttl", "random", "first"];
+/// Both leave `other:*` out.
+const CACHE_SCOPES: [&str; 2] = ["MATCH c:*", "EXCEPT c:3:* EXCEPT other:*"];
 
 /// `c:*` is the cache, and `c:safe:*` within it is protected. `other:*` is in no scope, except
 /// while `approx.maxmemory` is on; then it is protected too.
@@ -68,7 +70,9 @@ impl Soak<'_> {
                 (_, 3..5) => format!("TOUCH {key}"),
                 (_, 5) => format!("MGET {key} c:absent"),
                 _ => {
-                    self.safe[self.db].extend((prefix != "c").then_some(key));
+                    if prefix != "c" {
+                        self.safe[self.db].insert(key);
+                    }
                     write
                 }
             });
@@ -91,12 +95,14 @@ impl Soak<'_> {
             "IDLE 500",
             "KEYS 900 RATE 200",
             "KEYS 50 DRYRUN",
+            "FRACTION 0.1",
         ]);
         let (method, policy) = (self.pick(&["auto", "pool", "cutoff"]), self.pick(&POLICIES));
+        let scope = self.pick(&CACHE_SCOPES);
         let command = match self.rng.random_range(0..4) {
             0 => "APPROX.SIZE DB ALL GROUPBY :".into(),
             1 => self.pick(&["APPROX.CUTOFF FRACTION 0.5 WITHSKETCH", "APPROX.FAMILIES"]).into(),
-            _ => format!("APPROX.EVICT {goal} MATCH c:* DB ALL METHOD {method} POLICY {policy}"),
+            _ => format!("APPROX.EVICT {goal} {scope} DB ALL METHOD {method} POLICY {policy}"),
         };
         self.callers.push(self.server.client());
         self.callers.last_mut().unwrap().send(command);
@@ -110,8 +116,9 @@ impl Soak<'_> {
             (self.rng.random_range(0..3), self.pick(&POLICIES), self.pick(&["0", "1", "ALL"]));
         let commands = match self.rng.random_range(0..9) {
             0 | 1 => vec![format!(
-                "APPROX.BUDGET SET b{name} {}kb MATCH c:* DB {db} POLICY {policy}",
-                self.rng.random_range(50..900)
+                "APPROX.BUDGET SET b{name} {}kb {} DB {db} POLICY {policy}",
+                self.rng.random_range(50..900),
+                self.pick(&CACHE_SCOPES)
             )],
             2 => {
                 vec![format!("APPROX.BUDGET SET b{name} 20kb MATCH c:[0-3]* VOLATILE MINIDLE 100")]
