@@ -38,6 +38,7 @@ mod cluster_figures;
 mod commands;
 mod configs;
 mod differential;
+mod effort;
 mod faults;
 mod floods;
 mod jobs;
