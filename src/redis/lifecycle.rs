@@ -24,8 +24,8 @@ static HANDLERS: Handlers = Handlers {
     info: info::report,
     text: |at| settings::read(|all| all.text(TEXTS[at])),
     set_text: |at, text| settings::edit(|all| all.set(TEXTS[at], text)),
-    number: |at| settings::read(|all| all.numbers[at]),
-    set_number: |at, value| settings::edit(|all| all.numbers[at] = value),
+    number: |at| settings::read(|all| NUMBERS[at].get(all.numbers)),
+    set_number: |at, value| settings::edit(|all| NUMBERS[at].set(&mut all.numbers, value)),
 };
 
 super::api::export_module!(HANDLERS);
@@ -38,9 +38,9 @@ fn load(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Result<(), String> {
     guard::arm(fault.transpose()?);
     settings::install(Some(Settings::default()));
     let texts = TEXTS.into_iter().zip(defaults.texts.iter().map(Vec::as_slice));
-    let numbers = NUMBERS.iter().zip(defaults.numbers).map(|(number, default)| NumberConfig {
+    let numbers = NUMBERS.iter().map(|number| NumberConfig {
         name: number.name,
-        default,
+        default: number.get(defaults.numbers),
         range: number.min..=number.max,
     });
     register_configs(ctx, texts, numbers)?;

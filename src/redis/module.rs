@@ -129,7 +129,7 @@ impl Module {
         self.history.set_tracking(ctx, &mut self.dataset, tracks.then(|| settings.morris()));
         self.history.saves = settings.save_history;
         self.dataset.protected = GlobSet::new(settings.protected().iter().cloned());
-        self.slices.length_us = settings.slice_us();
+        self.slices.length_us = settings.numbers.slice_us;
         if has_budgets {
             self.dataset.server.config.read_modes(ctx);
         }

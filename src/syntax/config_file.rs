@@ -12,7 +12,7 @@ pub type Values = BTreeMap<String, String>;
 
 pub fn values_of(settings: &Settings, maxmemory: u64, policy: &str) -> Values {
     let texts = TEXTS.map(|name| (name, settings.text(name)));
-    let numbers = NUMBERS.iter().zip(settings.numbers).map(|(own, n)| (own.name, n.to_string()));
+    let numbers = NUMBERS.map(|number| (number.name, number.get(settings.numbers).to_string()));
     let own =
         texts.into_iter().chain(numbers).map(|(name, value)| (format!("approx.{name}"), value));
     let servers = [("maxmemory", maxmemory.to_string()), ("maxmemory-policy", policy.into())];

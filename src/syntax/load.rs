@@ -3,7 +3,7 @@
 //! CONFIG REWRITE writes these arguments back without their quotes. So a list is also taken as
 //! loose words, and is not parsed until it is known that no config line replaces it.
 
-use super::{NUMBERS, Refusal, Settings, TEXTS, shown};
+use super::{NUMBERS, Numbers, Refusal, Settings, TEXTS, shown};
 
 const LISTS: [&str; 3] = ["budgets", "protect", "costs"];
 const INJECT_PANIC: &str = "inject-panic";
@@ -12,7 +12,7 @@ const INJECT_PANIC: &str = "inject-panic";
 pub struct Defaults<'a> {
     /// In the order of `TEXTS`.
     pub texts: [Vec<u8>; TEXTS.len()],
-    pub numbers: [u64; NUMBERS.len()],
+    pub numbers: Numbers,
     pub injected_panic: Option<&'a [u8]>,
 }
 

@@ -6,8 +6,10 @@ mod amounts;
 mod args;
 mod budget;
 pub mod config_file;
+mod configs;
 mod jobs;
 mod load;
+mod numbers;
 mod purge;
 mod settings;
 mod text;
@@ -16,10 +18,12 @@ pub use advice::{CurveRequest, FamiliesRequest, parse_curve, parse_families};
 pub use amounts::{Level, bytes_amount, typed_bytes, typed_ms};
 pub use args::policy_named;
 pub use budget::{Budget, parse_budget};
+pub use configs::TEXTS;
 pub use jobs::{Amount, CutoffRequest, SizeRequest, parse_cutoff, parse_evict, parse_size};
 pub use load::{Defaults, parse_load_arguments};
+pub use numbers::{NUMBERS, Number, Numbers};
 pub use purge::{Purge, PurgeGoal, parse_purge};
-pub use settings::{NUMBERS, Number, Settings, TEXTS, Tracking};
+pub use settings::{Settings, Tracking};
 pub use text::{percent_encoded, quoted, shown, split_entries};
 
 /// A message for the user, in printable ASCII, without the `ERR` in front.

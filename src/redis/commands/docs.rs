@@ -287,3 +287,44 @@ APPROX.HELP
 pub fn help() -> Reply {
     Reply::Array(HELP.lines().map(Reply::Status).collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::syntax::{Refusal, parse_budget, parse_cutoff, parse_evict, parse_size};
+
+    /// The keywords that start an option, without those that are its values.
+    fn options(args: &[Arg]) -> Vec<&'static str> {
+        let mut found = Vec::new();
+        for arg in args {
+            match (arg.token, arg.kind) {
+                (Some(token), _) => found.push(token.to_str().unwrap()),
+                (None, OneOf(choices)) => found.extend(options(choices)),
+                _ => {}
+            }
+        }
+        found.sort_unstable();
+        found
+    }
+
+    #[test]
+    fn docs_help_and_parsers_list_the_same_options() {
+        let command = |name: &CStr| COMMANDS.iter().find(|command| command.name == name).unwrap();
+        let refusals: [(&Command, Refusal); 4] = [
+            (command(c"approx.evict"), parse_evict(&[b"?"], 0).unwrap_err()),
+            (command(c"approx.cutoff"), parse_cutoff(&[b"?"], 0).unwrap_err()),
+            (command(c"approx.size"), parse_size(&[b"?"], 0).unwrap_err()),
+            (
+                &command(c"approx.budget").subcommands[0],
+                parse_budget(&[b"b", b"1mb", b"?"], 0).unwrap_err(),
+            ),
+        ];
+        for (command, refusal) in refusals {
+            let mut parsed: Vec<_> =
+                refusal.split_once("options are ").unwrap().1.split(", ").collect();
+            parsed.sort_unstable();
+            assert_eq!(options(command.args), parsed);
+            assert_eq!(parsed.iter().find(|option| !HELP.contains(**option)), None);
+        }
+    }
+}

@@ -12,7 +12,7 @@ use crate::redis::module::Module;
 use crate::redis::server::acl::Acl;
 use crate::redis::server::{Deleter, Obstacle};
 use crate::scope::Scope;
-use crate::syntax::{Settings, parse_cutoff, parse_evict, parse_size};
+use crate::syntax::{parse_cutoff, parse_evict, parse_size};
 
 pub fn submit(ctx: Ctx<'_>, module: &mut Module, scope: &Scope, task: Task) -> Outcome {
     check_db(ctx, module, scope.space)?;
@@ -46,7 +46,7 @@ pub fn evict(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
     }
     module.clock_for(request.policy, by_idle_time || request.min_idle_ms > 0).map_err(refused)?;
     if request.rate_limit == 0 {
-        request.rate_limit = settings::read(Settings::rate_limit);
+        request.rate_limit = settings::read(|all| all.numbers.rate_limit);
     }
     (request.seed, request.objective) = (ctx.random_seed(), settings::read(|all| all.objective));
     submit(ctx, module, &request.scope.clone(), Task::Evict(Box::new(EvictJob::new(request))))

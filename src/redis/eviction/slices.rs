@@ -72,7 +72,7 @@ impl Eviction {
             &plan.named,
             plan.overall.as_ref(),
             settings.tuning(),
-            settings.rate_limit(),
+            settings.numbers.rate_limit,
         )?;
         for (spec, &reserve) in plan.named.iter().zip(&plan.reserves) {
             // A budget cannot have both, not even between these calls.
