@@ -23,6 +23,7 @@ impl CpuBucket {
     }
 
     /// Lets work go on once, whatever it has spent.
+    #[cfg(feature = "module")]
     pub fn forgive(&mut self) {
         self.balance_us = self.balance_us.max(SLICE_US);
     }

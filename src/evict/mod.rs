@@ -22,6 +22,7 @@ mod victims;
 
 #[cfg(feature = "module")]
 pub(crate) use budget::Aim;
+#[cfg(feature = "module")]
 pub(crate) use budget::LEVEL_SHARE;
 pub use budget::{BudgetSpec, BudgetStatus, Budgets, Pressure, Slice, Stuck, Wake};
 pub use cache::Cache;

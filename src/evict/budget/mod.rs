@@ -15,6 +15,7 @@ mod single;
 mod work;
 mod writes;
 
+#[cfg(feature = "module")]
 pub(crate) use quota::LEVEL_SHARE;
 pub use quota::{BudgetSpec, BudgetStatus};
 pub use search::Stuck;

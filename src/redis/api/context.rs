@@ -96,6 +96,18 @@ pub fn writes_are_paused() -> bool {
     unsafe { api!(RedisModule_AvoidReplicaTraffic()) != 0 }
 }
 
+/// Unix time as the server reads it, which is what its idle times and expiries are on.
+#[inline]
+pub fn wall_clock_ms() -> f64 {
+    // SAFETY: neither takes arguments.
+    unsafe {
+        match raw::RedisModule_Microseconds {
+            Some(microseconds) => microseconds() as f64 / 1000.0,
+            None => api!(RedisModule_Milliseconds()) as f64,
+        }
+    }
+}
+
 /// The Unix time that the server goes by within a command or a callback. `None` on Redis 7.0.
 #[inline]
 pub fn cached_time_us() -> Option<i64> {

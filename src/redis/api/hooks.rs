@@ -8,8 +8,8 @@ use redis_module::raw::{self, RedisModuleCtx, RedisModuleEvent, RedisModuleStrin
 use super::guard::guarded;
 use super::handlers::handlers;
 use super::{
-    ClientInfo, Ctx, Event, Info, KeyEvent, KeyEvents, LoadPhase, MigrationPhase, OK, StrRef,
-    assumed, slot_is_accessible,
+    ClientInfo, Ctx, Event, Info, KeyEvent, KeyEvents, LoadPhase, MigrationPhase, OK, OpenKey,
+    StrRef, assumed, slot_is_accessible,
 };
 
 /// Redis gives Valkey's number to the trimming of slots that have left.
@@ -176,10 +176,27 @@ unsafe extern "C" fn key_event(
     guarded(|| {
         (handlers().key_event)(
             ctx,
-            &KeyEvent { db: ctx.selected_db(), key: key.bytes(), name: name.to_bytes() },
+            &KeyEvent {
+                db: event_database(ctx, name.to_bytes(), key),
+                key: key.bytes(),
+                name: name.to_bytes(),
+            },
         )
     });
     OK
+}
+
+/// Within EXEC, Valkey 9.1 gives the transaction's database as the selected one. That is not the
+/// event's where a key has been moved or copied to another.
+#[inline]
+fn event_database(ctx: Ctx<'_>, event: &[u8], key: StrRef<'_>) -> u32 {
+    if matches!(event, b"copy_to" | b"move_to")
+        && assumed().release.is_valkey
+        && let Some(open) = OpenKey::peek(ctx, key)
+    {
+        return open.database();
+    }
+    ctx.selected_db()
 }
 
 unsafe extern "C" fn info(ctx: *mut raw::RedisModuleInfoCtx, for_crash_report: c_int) {

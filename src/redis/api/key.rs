@@ -66,6 +66,11 @@ impl<'a> OpenKey<'a> {
         self.name
     }
 
+    pub(super) fn database(&self) -> u32 {
+        // SAFETY: the key is open.
+        unsafe { api!(RedisModule_GetDbIdFromModuleKey(self.key)) as u32 }
+    }
+
     #[inline]
     fn type_code(&self) -> isize {
         // SAFETY: the key is open.

@@ -52,7 +52,7 @@ pub use client::ClientInfo;
 pub use cluster::slot_is_accessible;
 pub use command::{Arg, ArgKind, Command};
 pub use config::{NumberConfig, register_configs};
-pub use context::{Ctx, cached_time_us, notice, warn, writes_are_paused};
+pub use context::{Ctx, cached_time_us, notice, wall_clock_ms, warn, writes_are_paused};
 pub use cursor::Cursor;
 pub(crate) use entry::export_module;
 pub use event::{Event, KeyEvent, KeyEvents, LoadPhase, MigrationPhase};

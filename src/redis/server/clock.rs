@@ -1,16 +1,13 @@
 //! The module's clocks. Both are monotonic, so a step of the wall clock moves no deadline and no age.
 
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use super::wall_steps::WallSteps;
+use crate::redis::api::wall_clock_ms;
 
 /// Two clocks that were read further apart than this were not read at one moment.
 const SAME_MOMENT_MS: f64 = 1.0;
 const MAX_READINGS: usize = 4;
-
-fn wall_clock_ms() -> f64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0.0, |since| since.as_secs_f64() * 1000.0)
-}
 
 pub struct Clock {
     started: Instant,

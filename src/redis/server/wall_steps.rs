@@ -10,19 +10,45 @@
 const LEAST_STEP_MS: f64 = 5.0;
 /// After a larger step an idle time can wrap more than once.
 const LARGEST_FOLLOWED_STEP_MS: f64 = 30.0 * 86_400_000.0;
-const MAX_PAST_PERIODS: usize = 16;
+/// Beyond this many, the two that are most alike are merged.
+const MAX_PAST_PERIODS: usize = 4;
 /// A stamp is in whole seconds, of a clock that the server reads ten times a second or less.
 const STAMP_SLACK_MS: f64 = 2000.0;
-/// What a stamp in the future adds to an idle time: 24 bits of seconds, which Valkey 9.1 then cuts
-/// to 32 bits of milliseconds.
-const WRAPS_MS: [f64; 2] = [(1000u64 << 24) as f64, (1000u64 << 24) as u32 as f64];
+/// What a stamp in the future adds to an idle time. Redis adds the largest 24-bit count of seconds.
+/// Valkey 9.1 adds one more, and then cuts the sum to 32 bits of milliseconds.
+const WRAPS_MS: [f64; 2] = [(((1u64 << 24) - 1) * 1000) as f64, (1000u64 << 24) as u32 as f64];
 
-/// The time between two steps.
+/// A stretch of time, and the bounds of the wall clock's lead during it.
 #[derive(Clone, Copy)]
 struct Period {
     start_ms: f64,
     end_ms: f64,
-    lead_ms: f64,
+    least_lead_ms: f64,
+    most_lead_ms: f64,
+}
+
+impl Period {
+    fn joined(self, later: Self) -> Self {
+        Self {
+            start_ms: self.start_ms,
+            end_ms: later.end_ms,
+            least_lead_ms: self.least_lead_ms.min(later.least_lead_ms),
+            most_lead_ms: self.most_lead_ms.max(later.most_lead_ms),
+        }
+    }
+
+    fn spread_ms(self) -> f64 {
+        self.most_lead_ms - self.least_lead_ms
+    }
+
+    /// The latest moment at which the wall clock can have shown this time.
+    fn latest_showing(&self, wall_ms: f64) -> Option<f64> {
+        let latest_ms = wall_ms - self.least_lead_ms;
+        let earliest_ms = wall_ms - self.most_lead_ms;
+        let is_within = latest_ms >= self.start_ms - STAMP_SLACK_MS
+            && earliest_ms <= self.end_ms + STAMP_SLACK_MS;
+        is_within.then_some(latest_ms.min(self.end_ms))
+    }
 }
 
 pub struct WallSteps {
@@ -72,14 +98,29 @@ impl WallSteps {
         self.past.push(Period {
             start_ms: self.lead_since_ms,
             end_ms: now_ms,
-            lead_ms: self.lead_ms,
+            least_lead_ms: self.lead_ms,
+            most_lead_ms: self.lead_ms,
         });
         self.lead_ms = new_lead_ms;
         self.lead_since_ms = self.seen_at_ms;
-        let is_far =
-            |period: &Period| (period.lead_ms - new_lead_ms).abs() > LARGEST_FOLLOWED_STEP_MS;
-        while self.past.len() > MAX_PAST_PERIODS || self.past.iter().any(is_far) {
+        let is_far = |period: &Period| {
+            (period.most_lead_ms - new_lead_ms).max(new_lead_ms - period.least_lead_ms)
+                > LARGEST_FOLLOWED_STEP_MS
+        };
+        while self.past.iter().any(is_far) {
             self.forgotten_until_ms = self.past.remove(0).end_ms;
+        }
+        if self.past.len() > MAX_PAST_PERIODS {
+            self.merge_most_alike();
+        }
+    }
+
+    fn merge_most_alike(&mut self) {
+        let pairs = self.past.windows(2).map(|pair| pair[0].joined(pair[1])).enumerate();
+        if let Some((at, merged)) = pairs.min_by(|a, b| a.1.spread_ms().total_cmp(&b.1.spread_ms()))
+        {
+            self.past[at] = merged;
+            self.past.remove(at + 1);
         }
     }
 
@@ -89,11 +130,8 @@ impl WallSteps {
         let mut latest_ms = (stamp_ms - self.lead_ms).max(self.forgotten_until_ms);
         for period in &self.past {
             for wrap_ms in [0.0, WRAPS_MS[0], WRAPS_MS[1]] {
-                let at_ms = stamp_ms + wrap_ms - period.lead_ms;
-                if (period.start_ms - STAMP_SLACK_MS..=period.end_ms + STAMP_SLACK_MS)
-                    .contains(&at_ms)
-                {
-                    latest_ms = latest_ms.max(at_ms.min(period.end_ms));
+                if let Some(at_ms) = period.latest_showing(stamp_ms + wrap_ms) {
+                    latest_ms = latest_ms.max(at_ms);
                 }
             }
         }
@@ -141,10 +179,11 @@ mod tests {
         }
 
         fn last_use(&self, stamped_second: i64) -> f64 {
-            let mut idle_ms = (self.second() - stamped_second).rem_euclid(1 << 24) * 1000;
-            if self.cuts_to_32_bits {
-                idle_ms %= 1 << 32;
-            }
+            let idle_seconds = self.second() - stamped_second;
+            let idle_ms = match self.cuts_to_32_bits {
+                true => idle_seconds.rem_euclid(1 << 24) * 1000 % (1 << 32),
+                false => idle_seconds.rem_euclid((1 << 24) - 1) * 1000,
+            };
             self.steps.time_of_stamp((self.second() * 1000 - idle_ms) as f64)
         }
     }
@@ -165,6 +204,26 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn a_key_from_before_a_long_step_back_keeps_its_second() {
+        for cuts_to_32_bits in [false, true] {
+            let mut clocks = Clocks::new(cuts_to_32_bits);
+            let second = clocks.second();
+            clocks.pass(60_000.0, -3_600_000.0);
+            assert_eq!(clocks.last_use(second), START_MS);
+        }
+    }
+
+    #[test]
+    fn frequent_small_steps_leave_old_keys_old() {
+        let mut clocks = Clocks::new(false);
+        let second = clocks.second();
+        for round in 0..10_000 {
+            clocks.pass(30_000.0, if round % 2 == 0 { 800.0 } else { -800.0 });
+        }
+        assert!(clocks.last_use(second) <= START_MS + 1000.0);
     }
 
     #[test]

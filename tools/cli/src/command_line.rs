@@ -89,7 +89,7 @@ pub enum Command {
     Evict {
         #[command(flatten)]
         access: Access,
-        /// BYTES n, TARGET n, FRACTION f, KEYS n or IDLE time, then [MATCH pattern]... [DB n|ALL] [VOLATILE]
+        /// BYTES n, TARGET n, FRACTION f, KEYS n or IDLE time, then [MATCH pattern]... [EXCEPT pattern]... [DB n|ALL] [VOLATILE]
         goal: Vec<OsString>,
         #[command(flatten)]
         options: evict::Options,
