@@ -141,6 +141,29 @@ fn the_server_api_knows_nothing_of_its_callers() {
 }
 
 #[test]
+fn the_modules_parts_import_only_those_above_them_in_its_map() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/redis");
+    let map = std::fs::read_to_string(folder.join("mod.rs")).unwrap();
+    let rows =
+        map.lines().filter_map(|line| line.strip_prefix("//! | `")?.split(['/', '.']).next());
+    let rows: Vec<_> = rows.collect();
+    let row = |file: &str| {
+        let part = file.strip_prefix("redis::")?.split("::").next()?;
+        Some(
+            rows.iter()
+                .position(|row| *row == part)
+                .unwrap_or_else(|| panic!("the map lacks {part}")),
+        )
+    };
+    for (file, sources) in imports("src").iter().filter(|(file, _)| row(file).is_some()) {
+        assert_eq!(sources.iter().find(|source| row(source) > row(file)), None, "{file}");
+    }
+    let loose_files =
+        std::fs::read_dir(folder).unwrap().flatten().filter(|entry| entry.path().is_file());
+    assert!(loose_files.count() <= 6);
+}
+
+#[test]
 fn no_files_import_each_other() {
     let (library, sim) = (imports("src"), imports("tools/sim/src"));
     let found =

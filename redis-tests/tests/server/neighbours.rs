@@ -1,6 +1,6 @@
 //! Other modules, and servers newer than those at hand, by way of stand-ins.
 
-use approx_harness::{Flavor, Launch, module_path, pause_ms, wait_until};
+use approx_harness::{Flavor, Launch, module_path, wait_until};
 
 use crate::caching_client::CachingClient;
 use crate::room::{LIMIT, full};
@@ -15,7 +15,8 @@ on_every_server!(
     no_key_goes_while_another_module_has_one_open,
     a_module_that_reacts_to_evictions_loses_no_push,
     blessed_keys_stay,
-    an_unknown_release_gets_the_fallback,
+    a_later_release_works_unlisted,
+    an_unknown_cursor_gets_the_fallback,
 );
 
 const LARGE: usize = LIMIT as usize / 6;
@@ -87,16 +88,25 @@ fn blessed_keys_stay(flavor: Flavor) {
     assert_eq!((db_size(&mut client), client.keys("kept:*").len()), (1000, 1000));
 }
 
-fn an_unknown_release_gets_the_fallback(flavor: Flavor) {
-    let load = format!("loadmodule {:?} {:?}", *FUTURE, module_path());
+/// Holds a budget on a server that says it is release 42. Returns the keys that a sample read, and
+/// how often the log spoke of a fallback.
+fn run_on_a_later_release(flavor: Flavor, cursors: &str) -> (u64, usize) {
+    let load = format!("loadmodule {:?} {cursors} {:?}", *FUTURE, module_path());
     let server = Launch::bare(flavor.binary()).config(&load).start();
     let mut client = server.client();
     client.fill("k:", 0..20_000, 100);
-    assert_eq!(client.run("APPROX.SIZE SAMPLES 100").count("scanned"), 20_000);
+    client.run("APPROX.SIZE SAMPLES 100");
+    let scanned = client.run("APPROX.SIZE SAMPLES 100").count("scanned");
     client.run("APPROX.BUDGET SET half 1mb");
     wait_until("the budget holds", || db_size(&mut client) < 10_000);
-    pause_ms(200);
-    assert_eq!(server.log().matches("42.0.0 is unknown to the module").count(), 1);
-    let (known, _) = start(flavor, "");
-    assert!(!known.log().contains("unknown to the module"));
+    (scanned, server.log().matches("42.0.0 is unknown to the module").count())
+}
+
+fn a_later_release_works_unlisted(flavor: Flavor) {
+    let (scanned, warnings) = run_on_a_later_release(flavor, "plain");
+    assert!(scanned < 200 && warnings == 0, "{scanned} keys and {warnings} warnings");
+}
+
+fn an_unknown_cursor_gets_the_fallback(flavor: Flavor) {
+    assert_eq!(run_on_a_later_release(flavor, "wrapped"), (20_000, 1));
 }
