@@ -52,6 +52,7 @@ fn one_cutoff_serves_every_shard(flavor: Flavor) {
     let script = |arguments: &str| {
         let mut command = Command::new(project_root().join("scripts/cluster-evict.sh"));
         let output = command
+            .env("REDIS_CLI", flavor.cli())
             .args(arguments.replace("NODE", &format!("127.0.0.1:{}", nodes[1].port)).split(' '))
             .output()
             .unwrap();

@@ -22,7 +22,7 @@ fn maxmemory_is_cut_under_traffic_with_no_refused_write() {
             approx_harness::pause_ms(10);
         }
         cut.join().unwrap().unwrap();
-        assert_eq!((site.refused_writes, client.info("maxmemory")), (0, 16 << 20));
+        assert_eq!((site.refused_writes.first(), client.info("maxmemory")), (None, 16 << 20));
         assert_eq!(client.info("approx_maxmemory") * 1000 / (16 << 20), 899);
     }
 }

@@ -69,7 +69,9 @@ impl Journey {
 
     #[track_caller]
     fn assert_no_harm(&self) {
-        assert!(self.sites.iter().all(|site| site.refused_writes == 0), "a write was refused");
+        for refused in self.sites.iter().map(|site| &site.refused_writes) {
+            assert_eq!(refused.first(), None, "{} writes were refused", refused.len());
+        }
         for &(pattern, count) in &self.safe_keys {
             assert_eq!(self.servers[0].client().keys(pattern).len(), count, "{pattern}");
         }
@@ -134,7 +136,7 @@ impl Journey {
         let before = self.settled_misses();
         let report = json(&format!("report {} {}", self.url, self.choices));
         assert_eq!(report["verdict"], verdict, "{report:#}");
-        self.sites.iter_mut().for_each(|site| site.refused_writes = 0);
+        self.sites.iter_mut().for_each(|site| site.refused_writes.clear());
 
         let preview = tool(&format!("enable {} {}", self.url, self.choices)).unwrap();
         assert_has(&preview, &["CONFIG SET approx.maxmemory", "Nothing was changed"]);

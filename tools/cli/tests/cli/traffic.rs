@@ -10,12 +10,18 @@ pub struct Site {
     /// What follows each SET, such as `EX 600`.
     options: &'static [&'static str],
     rng: SmallRng,
-    pub refused_writes: usize,
+    /// The errors.
+    pub refused_writes: Vec<String>,
 }
 
 impl Site {
     pub fn new(prefix: &str, options: &'static [&'static str]) -> Self {
-        Self { prefix: prefix.into(), options, rng: SmallRng::seed_from_u64(1), refused_writes: 0 }
+        Self {
+            prefix: prefix.into(),
+            options,
+            rng: SmallRng::seed_from_u64(1),
+            refused_writes: Vec::new(),
+        }
     }
 
     /// Returns the miss ratio. The reads go to `reader`, or else to the primary.
@@ -44,7 +50,7 @@ impl Site {
             let replies = primary.try_all(DEPTH, writes);
             reader.is_some().then(|| primary.run("WAIT 1 1000"));
             misses += replies.len();
-            self.refused_writes += replies.iter().filter(|reply| reply.is_err()).count();
+            self.refused_writes.extend(replies.into_iter().filter_map(Result::err));
         }
         misses as f64 / requests as f64
     }
