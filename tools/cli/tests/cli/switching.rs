@@ -13,8 +13,10 @@ use serde_json::Value;
 use crate::traffic::Site;
 use crate::{assert_has, json, tool, url};
 
-const WATCHED: &str =
-    "maxmemory 16mb\napprox.advisor yes\nlatency-tracking no\nrepl-backlog-size 64kb";
+/// Redis 8.8's own eviction refuses a write if one sample finds only empty buckets. With the usual
+/// five keys a sample, that happens in a table that is a quarter full, as it is after `disable`.
+const WATCHED: &str = "maxmemory 16mb\nmaxmemory-samples 10\napprox.advisor yes\n\
+                       latency-tracking no\nrepl-backlog-size 64kb";
 const TTL: &[&str] = &["EX", "3600"];
 const WARM_UP: usize = 200_000;
 const MEASURED: usize = 50_000;
