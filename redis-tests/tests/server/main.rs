@@ -54,6 +54,7 @@ mod roles;
 mod room;
 mod saved_history;
 mod scopes;
+mod sessions;
 mod shards;
 mod site;
 mod sizes;
