@@ -2,8 +2,10 @@
 //!
 //! APPROX_SOAK_STEPS and APPROX_SOAK_SEED change the run; `make soak` sets a long one.
 
+mod catalog;
 mod side;
 mod traffic;
+mod wire;
 
 use approx_harness::{Flavor, project_root};
 use rand::prelude::*;
