@@ -2,9 +2,11 @@
 //!
 //! APPROX_SOAK_STEPS and APPROX_SOAK_SEED change the run; `make soak` sets a long one.
 
+mod arguments;
 mod catalog;
 mod side;
 mod traffic;
+mod vocabulary;
 mod wire;
 
 use approx_harness::{Flavor, project_root};
