@@ -4,6 +4,9 @@
 
 mod arguments;
 mod catalog;
+mod coverage;
+mod episode;
+mod replies;
 mod side;
 mod traffic;
 mod vocabulary;
