@@ -1,30 +1,55 @@
 //! The same seeded traffic on a full server under the module, and on one under its own policy.
 //!
-//! APPROX_SOAK_STEPS and APPROX_SOAK_SEED change the run; `make soak` sets a long one.
+//! Steps of load and accidents alternate with episodes, each of which tries one of the commands
+//! that the server lists. A round tries them all. APPROX_SOAK_STEPS and APPROX_SOAK_SEED change the
+//! run; `make soak` sets a long one.
+//!
+//! | file | job |
+//! |---|---|
+//! | `catalog` | Reads the server's commands, and lists the few that are left out. |
+//! | `vocabulary`, `arguments`, `episode` | Draw a command's words, and what is sent around them. |
+//! | `traffic`, `clients` | Draw a step, and take it. |
+//! | `side`, `wire` | One server with its replica, and a bare connection to it. |
+//! | `pair`, `replies` | Compare the two sides, but for what may rightly differ. |
+//! | `coverage` | Checks that every command was compared, and that most were understood. |
 
 mod arguments;
 mod catalog;
+mod clients;
 mod coverage;
 mod episode;
+mod pair;
 mod replies;
 mod side;
 mod traffic;
 mod vocabulary;
 mod wire;
 
-use approx_harness::{Flavor, project_root};
+use approx_harness::Flavor;
 use rand::prelude::*;
 
 use crate::soak::steps_and_seed;
-use side::{Evictor, LIMIT, Side, Topology};
+use catalog::Command;
+use coverage::{Coverage, Progress};
+use episode::{Repertoire, Route, may_be_nested};
+use pair::Pair;
+use side::{Side, Topology};
 use traffic::Step;
 
 on_every_server!(a_server_looks_the_same, a_cluster_node_looks_the_same);
 
-/// Each step of the soak stands for a tenth of one of these.
-const SOAK_STEPS_PER_STEP: u64 = 10;
-const STEPS_PER_CHECK: u64 = 25;
-const HEADROOM: u64 = LIMIT / 10;
+const SOAK_STEPS_PER_ROUND: u64 = 3000;
+const STEPS_PER_ROUND: usize = 150;
+const TURNS_PER_CHECK: usize = 100;
+/// How often a command is drawn for one route, at most, until it succeeds.
+const DRAWS: usize = 6;
+/// How many of its episodes may be lost to an eviction or a refusal.
+const LOST_DRAWS: usize = 50;
+
+enum Turn<'a> {
+    Step,
+    Command(&'a Command, Route),
+}
 
 fn a_server_looks_the_same(flavor: Flavor) {
     compare(flavor, Topology::Standalone);
@@ -36,40 +61,82 @@ fn a_cluster_node_looks_the_same(flavor: Flavor) {
 
 fn compare(flavor: Flavor, topology: Topology) {
     let (soak_steps, seed) = steps_and_seed();
-    let (steps, mut rng) = (soak_steps / SOAK_STEPS_PER_STEP, SmallRng::seed_from_u64(seed));
-    let manual = std::fs::read_to_string(project_root().join("docs/operations.md")).unwrap();
-    let mut sides = [Evictor::Module, Evictor::Native].map(|by| Side::start(flavor, topology, by));
-    let mut explained = 0;
-    for number in 0..steps {
-        let has_other_module = number >= steps / 2;
-        if number == steps / 2 {
-            sides.iter_mut().for_each(Side::load_other_module);
+    let mut rng = SmallRng::seed_from_u64(seed);
+    let mut pair = Pair::start(flavor, topology);
+    let repertoire = pair.native.repertoire(topology);
+    let rounds = soak_steps.div_ceil(SOAK_STEPS_PER_ROUND);
+    let turns: Vec<_> = (0..rounds).flat_map(|_| round(&repertoire, &mut rng)).collect();
+    let mut coverage = Coverage::default();
+    for (number, turn) in turns.iter().enumerate() {
+        change_setup(&mut pair, number, turns.len());
+        // How many draws a turn takes depends on the servers, and must not change the next turn.
+        let mut rng = SmallRng::from_rng(&mut rng);
+        match *turn {
+            Turn::Step => {
+                let database = repertoire.database(&mut rng);
+                pair.take(&Step::draw(&mut rng, number as u64, database, pair.has_other_module));
+            }
+            Turn::Command(command, route) => {
+                let progress = try_command(&mut pair, &repertoire, command, route, &mut rng);
+                if route == Route::Direct {
+                    coverage.note(command, progress);
+                }
+            }
         }
-        let step = Step::draw(&mut rng, number, has_other_module);
-        let reply_bytes = sides[0].own_invalidation_bytes(&step);
-        // The server may free spare buffers at any moment, so they are read on both sides of the step.
-        let buffers_before = sides[0].request_buffers();
-        let [ours, native] = sides.each_mut().map(|side| side.take(&step));
-        if let (Some(refusal), None) = (ours, native) {
-            let kind = match sides[0].request_buffers().max(buffers_before) + 2 * step.bytes() {
-                _ if flavor == Flavor::Redis7 && has_other_module => "another module is loaded",
-                buffers if buffers > LIMIT * 6 / 10 => "would not fit",
-                _ if reply_bytes > HEADROOM / 2 => "fill the headroom",
-                _ if matches!(step, Step::Paused { .. }) => "held by a pause",
-                _ => panic!(
-                    "{refusal} at step {number}, {:.200}\n{}",
-                    format!("{step:?}"),
-                    sides[0].admin.run("INFO approx memory").text()
-                ),
-            };
-            assert!(manual.contains(kind), "the manual does not list {kind:?}");
-            explained += u64::from(flavor != Flavor::Redis7 || !has_other_module);
-        }
-        if number % STEPS_PER_CHECK == 0 {
-            sides.iter_mut().for_each(Side::check_clients);
+        if number % TURNS_PER_CHECK == 0 {
+            pair.on_both(Side::check_clients);
         }
     }
-    assert!(explained <= steps / 10, "{explained} of {steps} steps were refused");
-    assert!(sides[0].admin.info("approx_evicted_ahead_keys") > steps);
-    sides.into_iter().for_each(Side::finish);
+    pair.finish(rounds * STEPS_PER_ROUND as u64);
+    coverage.check(&repertoire.commands);
+}
+
+fn round<'a>(repertoire: &'a Repertoire, rng: &mut SmallRng) -> Vec<Turn<'a>> {
+    let mut turns: Vec<_> = (0..STEPS_PER_ROUND).map(|_| Turn::Step).collect();
+    for command in &repertoire.commands {
+        turns.push(Turn::Command(command, Route::Direct));
+        if may_be_nested(command) {
+            let route = *[Route::Transaction, Route::Script].choose(rng).unwrap();
+            turns.push(Turn::Command(command, route));
+        }
+    }
+    turns.shuffle(rng);
+    turns
+}
+
+/// The run has a stretch with the advisor, one with another module, one with both and one with
+/// neither.
+fn change_setup(pair: &mut Pair, turn: usize, turns: usize) {
+    if turn == turns / 3 {
+        pair.ours.set_advisor(true);
+    } else if turn == turns * 2 / 3 {
+        pair.on_both(Side::load_other_module);
+        pair.has_other_module = true;
+    } else if turn == turns * 5 / 6 {
+        pair.ours.set_advisor(false);
+    }
+}
+
+/// Returns the best that any of its episodes did.
+fn try_command(
+    pair: &mut Pair,
+    repertoire: &Repertoire,
+    command: &Command,
+    route: Route,
+    rng: &mut SmallRng,
+) -> Progress {
+    // Most of the others fail for the state of the server, whatever their arguments.
+    let must_succeed = command.has_keys && route == Route::Direct;
+    let enough = if must_succeed { Progress::Succeeded } else { Progress::Refused };
+    let mut best = Progress::Malformed;
+    for _ in 0..DRAWS {
+        let compared =
+            (0..LOST_DRAWS).find_map(|_| pair.play(&repertoire.episode(command, route, rng)));
+        let progress = compared.unwrap_or_else(|| panic!("{} was never compared", command.name));
+        best = best.max(progress);
+        if best >= enough {
+            break;
+        }
+    }
+    best
 }

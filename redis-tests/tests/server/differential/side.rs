@@ -1,47 +1,44 @@
-//! One server of the differential test, with its replica and its clients.
+//! One server of the differential test, with its replica and all that is connected to it.
+
+use std::ops::RangeInclusive;
 
 use approx_harness::{Client, Flavor, Launch, Server, wait_for_sync, wait_until};
 
-use super::traffic::{PAGES, Step};
-use crate::caching_client::{CachingClient, Value};
+use super::arguments::KEYS;
+use super::catalog;
+use super::clients::Clients;
+use super::episode::{Episode, Repertoire, is_disruptive};
+use super::traffic::{PAGE_BYTES, PAGES, Step};
+use super::wire::{Connection, Reply, Request};
 use crate::stand_in;
 use crate::support::{MB, assert_same_data, digest, replica_of, wait_for_cluster};
+use crate::wall_clock::WallClock;
 
 pub const LIMIT: u64 = 12 * MB;
-pub const CLIENTS: usize = SETUPS.len();
 
-const REPLY_BLOCK: u64 = 20 << 10;
-
-const RESP2: usize = 0;
-const SUBSCRIBER: usize = 1;
-/// It uses RESP2, so its invalidations go to another connection.
-const REDIRECTING: usize = 2;
-const OPTING_IN: usize = 3;
-const NOLOOP: usize = 6;
-const SETUPS: [&[&str]; 8] = [
-    &[],
-    &["HELLO 3", "SUBSCRIBE __keyevent@0__:evicted"],
-    &[],
-    &["HELLO 3", "CLIENT TRACKING on OPTIN"],
-    &["HELLO 3", "CLIENT TRACKING on OPTOUT"],
-    &["HELLO 3", "CLIENT TRACKING on BCAST PREFIX page:"],
-    &["HELLO 3", "CLIENT TRACKING on NOLOOP"],
-    &["HELLO 3 AUTH writer x", "CLIENT TRACKING on"],
-];
+const DATABASES: u32 = 3;
+/// The timeouts outlast any step of the clock. A pause ends at a tick of `hz`, as does a wait.
 const CONFIG: &str =
     "appendonly yes\nlatency-tracking no\nslowlog-max-len 0\nrepl-backlog-size 64kb
 notify-keyspace-events Ee\nclient-output-buffer-limit replica 0 0 0
+repl-timeout 100000\nhz 50
 user writer on nopass ~* &* +@all -@admin\nuser reader on nopass ~* +@read +ping";
-const SCRIPT: &str = "for n = 1, tonumber(ARGV[1]) do
-    local keys = redis.call('DBSIZE')
-    redis.call('SETRANGE', '{' .. KEYS[1] .. '}:' .. n, ARGV[2], 'v')
-    if redis.call('DBSIZE') < keys then return redis.error_reply('ERR keys went under a script') end
-end";
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Evictor {
     Module,
     Native,
+}
+
+impl Evictor {
+    pub const BOTH: [Self; 2] = [Self::Module, Self::Native];
+
+    pub fn configure(self, launch: Launch) -> Launch {
+        match self {
+            Self::Module => launch.module("").config("approx.maxmemory 90%"),
+            Self::Native => launch.config("maxmemory-policy allkeys-lru"),
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,215 +47,236 @@ pub enum Topology {
     Cluster,
 }
 
+/// What a step or an episode did on one side.
+#[derive(Default)]
+pub struct Outcome {
+    /// The first one for lack of memory.
+    pub refusal: Option<String>,
+    pub evicted_keys: u64,
+    /// Whether one of those was a key that drawn commands name.
+    pub lost_drawn_key: bool,
+    /// Of an episode: all that its connection received.
+    pub replies: Vec<Reply>,
+    /// Of an episode: for each database, the digests of the keys that drawn commands name.
+    pub values: Vec<Reply>,
+}
+
 pub struct Side {
     evictor: Evictor,
     server: Server,
     replica: Server,
-    pub admin: Client,
-    clients: Vec<CachingClient>,
-    redirect_target: CachingClient,
-    worker: CachingClient,
-    reader: CachingClient,
+    clock: WallClock,
+    databases: u32,
     settings: Vec<(String, String)>,
+    connections: Connections,
+}
+
+struct Connections {
+    admin: Client,
+    inspector: Connection,
+    /// Hears of each eviction in each database.
+    listener: Connection,
+    clients: Clients,
+    /// The server's count of evictions when `clients` subscribed.
+    earlier_evictions: RangeInclusive<u64>,
+}
+
+impl Connections {
+    /// Closes all others, and fills the server.
+    fn open(server: &Server, evictor: Evictor) -> Self {
+        let mut admin = server.client();
+        admin.run_all(["CLIENT KILL TYPE normal", "CLIENT KILL TYPE pubsub"]);
+        // A cluster node waits two seconds after it has started before it evicts.
+        wait_until("the server is full", || fill(&mut admin, evictor));
+        wait_for_level(&mut admin, evictor);
+        let before = evictions(&mut admin, evictor);
+        let clients = Clients::connect(server);
+        let earlier_evictions = before..=evictions(&mut admin, evictor);
+        let mut listener = Connection::open(server);
+        listener.run(&[Request::line("PSUBSCRIBE __keyevent@*__:evicted")]);
+        Self { admin, inspector: Connection::open(server), listener, clients, earlier_evictions }
+    }
 }
 
 impl Side {
     pub fn start(flavor: Flavor, topology: Topology, evictor: Evictor) -> Self {
-        let launch = match evictor {
-            Evictor::Module => Launch::new(flavor).config("approx.maxmemory 90%"),
-            Evictor::Native => Launch::bare(flavor.binary()).config("maxmemory-policy allkeys-lru"),
-        };
+        let clock = WallClock::new(flavor);
+        let launch = evictor.configure(clock.launch());
         let (server, replica) = start_pair(launch.tcp().config(CONFIG), topology);
         let mut admin = server.client();
         // A cluster node's tables take some megabytes while they are empty.
         let limit = LIMIT + admin.info("used_memory_startup");
         admin.run(format!("CONFIG SET maxmemory {limit}"));
-        let connect = |setup| CachingClient::connect(&server, setup);
-        let (mut clients, mut redirect_target) = (Vec::from(SETUPS.map(connect)), connect(&[]));
-        let id = redirect_target.run(&["CLIENT", "ID"]);
-        redirect_target.run(&["SUBSCRIBE", "__redis__:invalidate"]);
-        clients[REDIRECTING].run(&["CLIENT", "TRACKING", "on", "REDIRECT", id.text()]);
-        let (worker, reader) = (connect(&[]), connect(&["AUTH reader x"]));
-        // A cluster node waits two seconds after it has started before it evicts.
-        wait_until("the server is full", || {
-            admin.try_all(64, (0..PAGES).map(|n| format!("SET page:{n} {}", "v".repeat(1000))));
-            evictions(&mut admin, evictor) > 0
-        });
         let settings = settings(&mut admin);
-        Self { evictor, server, replica, admin, clients, redirect_target, worker, reader, settings }
+        let databases = if topology == Topology::Cluster { 1 } else { DATABASES };
+        let connections = Connections::open(&server, evictor);
+        Self { evictor, server, replica, clock, databases, settings, connections }
+    }
+
+    pub fn admin(&mut self) -> &mut Client {
+        &mut self.connections.admin
+    }
+
+    pub fn clients(&self) -> &Clients {
+        &self.connections.clients
+    }
+
+    pub fn repertoire(&mut self, topology: Topology) -> Repertoire {
+        let commands =
+            catalog::read(&mut Connection::open(&self.server), topology == Topology::Cluster);
+        let dumped = ["MULTI", "SET mould 7", "DUMP mould", "DEL mould", "EXEC"];
+        let dump = self.admin().run_all(dumped)[4].items()[1].bytes().to_vec();
+        Repertoire { commands, databases: self.databases, dump }
     }
 
     pub fn load_other_module(&mut self) {
-        self.admin.run(["MODULE", "LOAD", stand_in::OTHER.to_str().unwrap()]);
+        self.admin().run(["MODULE", "LOAD", stand_in::OTHER.to_str().unwrap()]);
     }
 
-    /// Returns the first refusal for memory. Any other error fails the test.
-    pub fn take(&mut self, step: &Step) -> Option<String> {
-        let replies = self.replies_to(step);
-        self.clients.iter_mut().for_each(|client| drop(client.run(&["PING"])));
-        self.with_redirected_cache(|target| drop(target.run(&["PING"])));
-        let refusal = replies.iter().find_map(Value::error)?;
-        assert!(refusal.contains("OOM"), "{step:?}: {refusal}");
-        Some(refusal.into())
+    pub fn set_advisor(&mut self, is_on: bool) {
+        self.admin().run(["CONFIG", "SET", "approx.advisor", if is_on { "yes" } else { "no" }]);
+        self.conclude(Outcome::default());
     }
 
-    fn replies_to(&mut self, step: &Step) -> Vec<Value> {
-        let words = |words: &[&str]| words.iter().map(|&word| word.into()).collect::<Vec<String>>();
-        let nested_bytes = Step::NESTED_VALUE_BYTES.to_string();
-        match step {
-            Step::Read { client, keys } => {
-                keys.iter().for_each(|key| self.read(*client, key));
-                Vec::new()
-            }
-            Step::Pipeline { client, writes } => {
-                // Under NOLOOP a client is not told of its own writes.
-                writes.iter().for_each(|write| _ = self.clients[*client].cache.remove(&write.key));
-                self.pipeline(*client, writes.iter().map(|write| write.set()))
-            }
-            Step::Transaction { client, writes } => {
-                let sets = writes.iter().map(|write| write.set());
-                self.pipeline(
-                    *client,
-                    [words(&["MULTI"])].into_iter().chain(sets).chain([words(&["EXEC"])]),
-                )
-            }
-            Step::Script { client, values, next } | Step::Hold { client, values, next } => {
-                let command: &[&str] = if matches!(step, Step::Hold { .. }) {
-                    &["OTHER.HOLD"]
-                } else {
-                    &["EVAL", SCRIPT, "1"]
-                };
-                let first =
-                    words(&[command, &[&next.key, &values.to_string(), &nested_bytes]].concat());
-                self.clients[*client].cache.remove(&next.key);
-                self.pipeline(*client, [first, next.set()])
-            }
-            Step::Job { client, job } => {
-                self.worker.send(&["BLMOVE", "{q}:jobs", "{q}:working", "LEFT", "RIGHT", "0"]);
-                self.wait_for_blocked_client();
-                let pushed = self.clients[*client].run(&["RPUSH", "{q}:jobs", &job.value()]);
-                // The job may have been refused, or evicted by the server's own policy.
-                self.release_worker();
-                let moved = self.worker.receive();
-                self.admin.run("DEL {q}:jobs {q}:working");
-                vec![pushed, moved]
-            }
-            Step::Paused { client, write, ends_early } => {
-                self.admin.run([
-                    "CLIENT",
-                    "PAUSE",
-                    if *ends_early { "20000" } else { "30" },
-                    "WRITE",
-                ]);
-                self.clients[*client].send(&write.set());
-                if *ends_early {
-                    self.wait_for_blocked_client();
-                    self.admin.run("CLIENT UNPAUSE");
-                }
-                vec![self.clients[*client].receive()]
-            }
-            Step::Forbidden(write) => {
-                assert!(self.reader.run(&write.set()).error().unwrap().starts_with("NOPERM"));
-                Vec::new()
-            }
+    /// Any error but a refusal for memory fails the test.
+    pub fn take(&mut self, step: &Step) -> Outcome {
+        if let Step::Clock { offset_seconds } = step {
+            // A step back would prolong a drawn pause.
+            self.admin().run("CLIENT UNPAUSE");
+            self.clock.set_offset(*offset_seconds, &mut self.connections.admin);
+            return self.conclude(Outcome::default());
         }
+        let refusal = self.connections.clients.take(step, &self.server).into_iter().next();
+        assert!(
+            refusal.as_ref().is_none_or(|error| error.contains("OOM")),
+            "{step:?}: {refusal:?}"
+        );
+        self.conclude(Outcome { refusal, ..Outcome::default() })
     }
 
-    /// Also returns if the command has been refused instead.
-    fn wait_for_blocked_client(&mut self) {
-        for _ in 0..200 {
-            if self.admin.info("blocked_clients") > 0 {
-                return;
-            }
-            approx_harness::pause_ms(1);
+    pub fn play(&mut self, episode: &Episode<'_>) -> Outcome {
+        if is_disruptive(episode.command) {
+            // It can wipe out the evidence.
+            self.check_clients();
+            self.check_replica();
         }
-    }
-
-    fn release_worker(&mut self) {
-        let list = self.admin.run("CLIENT LIST").text();
-        let blocked = list.lines().filter(|line| line.contains("cmd=blmove"));
-        for id in blocked.filter_map(|line| line.split([' ', '=']).nth(1)) {
-            self.admin.run(["CLIENT", "UNBLOCK", id]);
+        let mut connection = Connection::open(&self.server);
+        connection.send(&episode.requests);
+        let replies: Vec<_> = std::iter::from_fn(|| connection.receive()).collect();
+        let mut errors = replies.iter().flat_map(Reply::errors);
+        let refusal = errors.find(|error| error.contains("OOM")).map(String::from);
+        if is_disruptive(episode.command) {
+            self.reconnect();
         }
+        let values = self.remove_drawn_keys();
+        self.conclude(Outcome { refusal, replies, values, ..Outcome::default() })
     }
 
-    fn pipeline(
-        &mut self,
-        client: usize,
-        commands: impl IntoIterator<Item = Vec<String>>,
-    ) -> Vec<Value> {
-        let client = &mut self.clients[client];
-        let sent = commands.into_iter().map(|command| client.send(&command)).count();
-        (0..sent).map(|_| client.receive()).collect()
+    /// It also frees the buffers that the server keeps for the clients' next requests.
+    pub fn reconnect(&mut self) {
+        self.connections = Connections::open(&self.server, self.evictor);
     }
 
-    fn read(&mut self, client: usize, key: &str) {
-        match client {
-            RESP2 | SUBSCRIBER => return drop(self.clients[client].run(&["GET", key])),
-            OPTING_IN => drop(self.clients[client].run(&["CLIENT", "CACHING", "yes"])),
-            _ => {}
+    /// Returns their digests.
+    fn remove_drawn_keys(&mut self) -> Vec<Reply> {
+        let keys = KEYS.join(" ");
+        let lines = (0..self.databases).flat_map(|database| {
+            [
+                format!("SELECT {database}"),
+                format!("DEBUG DIGEST-VALUE {keys}"),
+                format!("DEL {keys}"),
+            ]
+        });
+        let requests: Vec<_> = lines.map(|line| Request::line(&line)).collect();
+        self.connections.inspector.run(&requests).into_iter().skip(1).step_by(3).collect()
+    }
+
+    /// Adds the evictions, once there are no more to come.
+    fn conclude(&mut self, mut outcome: Outcome) -> Outcome {
+        wait_for_level(&mut self.connections.admin, self.evictor);
+        let listener = &mut self.connections.listener;
+        listener.send(&[Request::line("PING")]);
+        while let [_, _, _, key] = listener.receive().expect("the server is up").items() {
+            outcome.evicted_keys += 1;
+            outcome.lost_drawn_key |= KEYS.contains(&key.text());
         }
-        self.clients[client].read_and_cache(key);
+        if outcome.replies.is_empty() || outcome.evicted_keys > 0 {
+            self.connections.clients.read_messages();
+        }
+        outcome
     }
 
-    fn with_redirected_cache(&mut self, action: impl FnOnce(&mut CachingClient)) {
-        std::mem::swap(&mut self.clients[REDIRECTING].cache, &mut self.redirect_target.cache);
-        action(&mut self.redirect_target);
-        std::mem::swap(&mut self.clients[REDIRECTING].cache, &mut self.redirect_target.cache);
-    }
-
-    /// The replies that a step will hold for invalidations of the writer's own cache. From Redis 7.2
-    /// the server gives each of those a block of its own.
-    pub fn own_invalidation_bytes(&self, step: &Step) -> u64 {
-        let Step::Pipeline { client, writes } = step else { return 0 };
-        let cache = &self.clients[*client].cache;
-        writes.iter().filter(|write| cache.contains_key(&write.key)).count() as u64 * REPLY_BLOCK
+    /// How far the server is under `maxmemory`, were it not for its buffers.
+    pub fn unused_bytes(&mut self) -> u64 {
+        let info = self.admin().info_section("memory");
+        let number = |name: &str| info[name].parse::<u64>().unwrap();
+        let buffers = number("mem_clients_normal") + number("mem_not_counted_for_evict");
+        (number("maxmemory") + buffers).saturating_sub(number("used_memory"))
     }
 
     /// What the clients' requests hold, with the buffers that the server keeps for their next ones.
     pub fn request_buffers(&mut self) -> u64 {
-        let list = self.admin.run("CLIENT LIST").text();
+        let list = self.admin().run("CLIENT LIST").text();
         let sizes = list.split(' ').filter_map(|word| word.strip_prefix("qbuf-free="));
         sizes.map(|bytes| bytes.parse::<u64>().unwrap()).sum()
     }
 
     /// No cache is stale, and every eviction has had its event.
     pub fn check_clients(&mut self) {
-        // The server's own eviction does not tell a NOLOOP client of the keys that its commands evict.
-        let is_native = self.evictor == Evictor::Native;
-        for at in (0..CLIENTS).filter(|&at| !(is_native && at == NOLOOP)) {
-            let keys: Vec<_> = self.clients[at].cache.keys().cloned().collect();
-            let truths = self.admin.run_all(keys.iter().map(|key| format!("GETRANGE {key} 0 15")));
-            self.clients[at].catch_up();
-            self.with_redirected_cache(CachingClient::catch_up);
-            for (key, truth) in keys.iter().zip(truths) {
-                let cached = self.clients[at].cache.get(key);
-                assert!(
-                    cached.is_none_or(|value| value.text() == truth.text()),
-                    "{key} is stale in client {at}"
-                );
-            }
+        let Connections { admin, clients, earlier_evictions, .. } = &mut self.connections;
+        clients.assert_no_cache_is_stale(self.evictor == Evictor::Native);
+        let least = evictions(admin, self.evictor) - earlier_evictions.end();
+        let events = clients.evicted_events();
+        let most = evictions(admin, self.evictor) - earlier_evictions.start();
+        assert!((least..=most).contains(&events), "{events} events for {least} evictions");
+    }
+
+    fn check_replica(&mut self) {
+        // Under its own policy, a Valkey 9.1 cluster node can end up with keys that its replica lacks.
+        if self.evictor == Evictor::Module {
+            assert_same_data(&mut self.connections.admin, &mut self.replica.client());
         }
-        let before = evictions(&mut self.admin, self.evictor);
-        self.clients[SUBSCRIBER].catch_up();
-        let after = evictions(&mut self.admin, self.evictor);
-        assert!((before..=after).contains(&self.clients[SUBSCRIBER].evicted_events));
     }
 
     pub fn finish(mut self) {
         self.check_clients();
-        assert_eq!(settings(&mut self.admin), self.settings);
-        // Under its own policy, a Valkey 9.1 cluster node can end up with keys that its replica lacks.
+        assert_eq!(settings(self.admin()), self.settings);
         if self.evictor == Evictor::Native {
             return;
         }
-        assert_eq!(self.admin.info("approx_halted"), 0);
-        self.admin.run("CONFIG SET maxmemory 0");
-        assert_same_data(&mut self.admin, &mut self.replica.client());
-        let before = digest(&mut self.admin);
+        assert_eq!(self.admin().info("approx_halted"), 0);
+        // A drawn CONFIG REWRITE has saved the limit, and the restart must evict nothing.
+        self.admin().run_all(["CONFIG SET maxmemory 0", "CONFIG REWRITE"]);
+        self.check_replica();
+        let before = digest(self.admin());
         self.server.restart();
         assert_eq!(digest(&mut self.server.client()), before, "the AOF has diverged");
     }
+}
+
+/// Writes pages until a key is evicted. Returns whether one was.
+fn fill(admin: &mut Client, evictor: Evictor) -> bool {
+    if admin.info("lazyfree_pending_objects") > 0 {
+        return false;
+    }
+    let before = evictions(admin, evictor);
+    let value = "v".repeat(PAGE_BYTES as usize);
+    (0..PAGES).step_by(250).any(|first| {
+        admin.try_all(64, (first..first + 250).map(|n| format!("SET page:{n} {value}")));
+        evictions(admin, evictor) > before
+    })
+}
+
+/// The module evicts in the background, where the server's own policy does so before a command.
+pub fn wait_for_level(admin: &mut Client, evictor: Evictor) {
+    if evictor == Evictor::Native {
+        return;
+    }
+    wait_until("the module has brought the data down to its level", || {
+        let info = admin.info_section("approx");
+        let number = |name: &str| info[name].parse::<u64>().unwrap();
+        number("approx_overall.used") <= number("approx_overall.limit")
+    });
 }
 
 fn start_pair(launch: Launch, topology: Topology) -> (Server, Server) {
@@ -267,7 +285,7 @@ fn start_pair(launch: Launch, topology: Topology) -> (Server, Server) {
         let replica = replica_of(&server, launch);
         return (server, replica);
     }
-    let launch = launch.config("cluster-enabled yes");
+    let launch = launch.config("cluster-enabled yes\ncluster-node-timeout 100000000");
     let (server, replica) = (launch.start(), launch.start());
     let (mut first, mut second) = (server.client(), replica.client());
     first.run_all([
@@ -280,7 +298,7 @@ fn start_pair(launch: Launch, topology: Topology) -> (Server, Server) {
     (server, replica)
 }
 
-fn evictions(admin: &mut Client, evictor: Evictor) -> u64 {
+pub fn evictions(admin: &mut Client, evictor: Evictor) -> u64 {
     admin.info(if evictor == Evictor::Module { "approx_evicted_keys" } else { "evicted_keys" })
 }
 

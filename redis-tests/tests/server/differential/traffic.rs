@@ -1,11 +1,16 @@
-//! The steps of the differential test. Each is drawn once, and taken on both servers.
+//! The load that keeps both servers full, and the accidents that befall them. Each step is drawn
+//! once, and taken on both.
 
 use rand::prelude::*;
 
-use super::side::{CLIENTS, LIMIT};
+use super::clients::CLIENTS;
+use super::side::LIMIT;
 
 pub const PAGES: u64 = 12_000;
-const PAGE_BYTES: u64 = 1000;
+pub const PAGE_BYTES: u64 = 1000;
+pub const UPDATE_BYTES: u64 = 16_000;
+/// From the true time, in seconds. Each is within the hour for which a drawn key lives.
+const CLOCK_OFFSETS: [i64; 5] = [-1800, -60, 0, 60, 1200];
 
 #[derive(Debug, Clone)]
 pub struct Write {
@@ -23,6 +28,14 @@ impl Write {
     pub fn set(&self) -> Vec<String> {
         vec!["SET".into(), self.key.clone(), self.value()]
     }
+}
+
+/// How a client leaves a transaction, other than by EXEC or DISCARD.
+#[derive(Debug, Clone, Copy)]
+pub enum Exit {
+    Disconnect,
+    DisconnectWithinRequest,
+    Reset,
 }
 
 #[derive(Debug)]
@@ -62,21 +75,39 @@ pub enum Step {
     },
     /// From a user who may not write.
     Forbidden(Write),
+    /// Overwrites a few fields of a hash this many times, which takes no room.
+    Updates {
+        client: usize,
+        count: u64,
+    },
+    Abandon {
+        database: u32,
+        queued: Write,
+        exit: Exit,
+    },
+    /// A worker blocks on a queue that stays empty, or the one that is blocked there disconnects.
+    IdleWorker {
+        is_present: bool,
+    },
+    Clock {
+        offset_seconds: i64,
+    },
 }
 
 impl Step {
     pub const NESTED_VALUE_BYTES: u64 = 20_000;
 
-    pub fn draw(rng: &mut SmallRng, version: u64, has_other_module: bool) -> Self {
-        let (client, first) = (rng.random_range(0..CLIENTS), rng.random_range(0..PAGES));
+    pub fn draw(rng: &mut SmallRng, version: u64, database: u32, has_other_module: bool) -> Self {
+        let client = rng.random_range(0..CLIENTS);
+        let first = rng.random_range(0..PAGES);
         let pages = (first..first + 150).map(|n| format!("page:{}", n % PAGES));
         let page = |key| Write { key, bytes: PAGE_BYTES, version };
+        let next = page(format!("page:{first}"));
         // In a cluster, a transaction's keys must share a slot.
         let key = format!("{{large}}:{}", rng.random_range(0..8));
         let large = Write { key, bytes: rng.random_range(0..=LIMIT / 5), version };
-        let (values, next) =
-            (large.bytes / Self::NESTED_VALUE_BYTES, page(format!("page:{first}")));
-        match rng.random_range(0..40) {
+        let values = large.bytes / Self::NESTED_VALUE_BYTES;
+        match rng.random_range(0..50) {
             0..3 => Self::Pipeline { client, writes: vec![large, next] },
             3..5 => {
                 let part = |n| Write {
@@ -91,20 +122,38 @@ impl Step {
             9..11 => Self::Job { client, job: large },
             11 => Self::Paused { client, write: large, ends_early: rng.random::<bool>() },
             12 => Self::Forbidden(large),
-            13..22 => Self::Read { client, keys: pages.collect() },
+            13..16 => Self::Updates { client, count: (LIMIT / 4 + large.bytes / 3) / UPDATE_BYTES },
+            16..19 => {
+                let exits = [Exit::Disconnect, Exit::DisconnectWithinRequest, Exit::Reset];
+                Self::Abandon { database, queued: large, exit: *exits.choose(rng).unwrap() }
+            }
+            19..21 => Self::IdleWorker { is_present: rng.random_bool(0.7) },
+            21..23 => Self::Clock { offset_seconds: *CLOCK_OFFSETS.choose(rng).unwrap() },
+            23..32 => Self::Read { client, keys: pages.collect() },
             _ => Self::Pipeline { client, writes: pages.map(page).collect() },
         }
     }
 
-    /// Of its requests.
-    pub fn bytes(&self) -> u64 {
+    /// Of the requests that it can have in the server at one time.
+    pub fn request_bytes(&self) -> u64 {
         match self {
             Self::Pipeline { writes, .. } | Self::Transaction { writes, .. } => {
                 writes.iter().map(|write| write.bytes).sum()
             }
             Self::Job { job, .. } => 2 * job.bytes,
             Self::Paused { write, .. } | Self::Forbidden(write) => write.bytes,
-            Self::Read { .. } | Self::Script { .. } | Self::Hold { .. } => 0,
+            Self::Abandon { queued, .. } => queued.bytes,
+            _ => 0,
+        }
+    }
+
+    /// Of the values that it stores, and that are in no request.
+    pub fn nested_bytes(&self) -> u64 {
+        match self {
+            Self::Script { values, .. } | Self::Hold { values, .. } => {
+                values * Self::NESTED_VALUE_BYTES
+            }
+            _ => 0,
         }
     }
 }
