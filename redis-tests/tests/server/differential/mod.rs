@@ -12,6 +12,7 @@
 //! | `side`, `wire` | One server with its replica, and a bare connection to it. |
 //! | `pair`, `replies` | Compare the two sides, but for what may rightly differ. |
 //! | `coverage` | Checks that every command was compared, and that most were understood. |
+//! | `resharding` | Compares two clusters while slots move. |
 
 mod arguments;
 mod catalog;
@@ -20,6 +21,7 @@ mod coverage;
 mod episode;
 mod pair;
 mod replies;
+mod resharding;
 mod side;
 mod traffic;
 mod vocabulary;
