@@ -74,8 +74,8 @@ impl KeyClock {
     /// When a key that the server has just shown as idle for so long was last used.
     #[inline]
     pub fn last_use_ms(&self, idle_ms: u64, clock: &Clock) -> f64 {
-        let stamp_ms = self.idle_clock_ms() - idle_ms as i64 as f64;
-        clock.wall.time_of_stamp(stamp_ms).max(self.idle_times_since_ms)
+        let used_ms = clock.wall.last_use_ms(self.idle_clock_ms(), idle_ms as i64 as f64);
+        used_ms.max(self.idle_times_since_ms)
     }
 
     /// The second from which the server counts idle times. By any other clock, every key would look

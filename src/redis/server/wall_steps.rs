@@ -124,12 +124,15 @@ impl WallSteps {
         }
     }
 
-    /// When a key was last used, given the server's idle clock less the key's idle time.
+    /// When a key was last used, given the server's idle clock and the idle time that it shows.
     #[inline]
-    pub fn time_of_stamp(&self, stamp_ms: f64) -> f64 {
+    pub fn last_use_ms(&self, idle_clock_ms: f64, idle_ms: f64) -> f64 {
+        let stamp_ms = idle_clock_ms - idle_ms;
         let mut latest_ms = (stamp_ms - self.lead_ms).max(self.forgotten_until_ms);
         for period in &self.past {
-            for wrap_ms in [0.0, WRAPS_MS[0], WRAPS_MS[1]] {
+            // Only a stamp in the future wraps, which leaves an idle time below the wrap.
+            let wraps_ms = WRAPS_MS.into_iter().filter(|&wrap_ms| idle_ms < wrap_ms);
+            for wrap_ms in wraps_ms.chain([0.0]) {
                 if let Some(at_ms) = period.latest_showing(stamp_ms + wrap_ms) {
                     latest_ms = latest_ms.max(at_ms);
                 }
@@ -184,7 +187,7 @@ mod tests {
                 true => idle_seconds.rem_euclid(1 << 24) * 1000 % (1 << 32),
                 false => idle_seconds.rem_euclid((1 << 24) - 1) * 1000,
             };
-            self.steps.time_of_stamp((self.second() * 1000 - idle_ms) as f64)
+            self.steps.last_use_ms((self.second() * 1000) as f64, idle_ms as f64)
         }
     }
 
@@ -224,6 +227,16 @@ mod tests {
             clocks.pass(30_000.0, if round % 2 == 0 { 800.0 } else { -800.0 });
         }
         assert!(clocks.last_use(second) <= START_MS + 1000.0);
+    }
+
+    #[test]
+    fn a_step_takes_no_wrap_off_a_key_that_has_been_idle_for_months() {
+        for idle_days in [40.0, 46.0, 100.0, 190.0] {
+            let mut clocks = Clocks::new(false);
+            let second = clocks.second();
+            clocks.pass(idle_days * DAY_MS, 1000.0);
+            assert!(clocks.last_use(second) <= START_MS + 1000.0, "{idle_days} days");
+        }
     }
 
     #[test]
