@@ -6,6 +6,8 @@ use crate::support::{MB, db_size, start};
 
 on_every_server!(
     a_client_stays_in_its_database,
+    a_script_that_is_put_off_stays_in_its_database,
+    a_failed_copy_does_not_mislead_the_next,
     a_dropped_transaction_asks_for_no_room,
     a_reset_transaction_asks_for_no_room,
     a_killed_transaction_asks_for_no_room,
@@ -44,6 +46,33 @@ fn a_client_stays_in_its_database(flavor: Flavor) {
             assert_eq!(client.run("GET here").text(), "2", "{context}, after a script");
         }
     }
+}
+
+const COPY_AND_READ: &str =
+    "redis.call('COPY', 'key', 'copy', 'DB', 1) return redis.call('GET', 'here')";
+
+fn a_script_that_is_put_off_stays_in_its_database(flavor: Flavor) {
+    let (server, mut client) = start(flavor, "approx.advisor yes");
+    plant_in_two_databases(&mut client);
+    client.run("MULTI");
+    client.run(["EVAL", "redis.call('SELECT', 5)", "0"]);
+    client.run(["EVAL", COPY_AND_READ, "0"]);
+    assert_eq!(client.run("EXEC").items()[1].text(), "2");
+
+    plant_in_two_databases(&mut client);
+    let mut admin = server.client();
+    admin.run("CLIENT PAUSE 60000 WRITE");
+    let script = std::thread::spawn(move || client.run(["EVAL", COPY_AND_READ, "0"]));
+    wait_until("the script is held", || admin.info("blocked_clients") == 1);
+    admin.run("CLIENT UNPAUSE");
+    assert_eq!(script.join().unwrap().text(), "2");
+}
+
+fn a_failed_copy_does_not_mislead_the_next(flavor: Flavor) {
+    let (_server, mut client) = start(flavor, "approx.advisor yes");
+    plant_in_two_databases(&mut client);
+    client.run_all(["MULTI", "COPY taken copy DB 1", "SELECT 1", "COPY taken copy", "EXEC"]);
+    assert_eq!(client.run("GET here").text(), "1");
 }
 
 /// In each, `here` holds the number of the database. The client ends in the second.

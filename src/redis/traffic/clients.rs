@@ -7,12 +7,13 @@
 //! A client without a connection, such as a script's, acts for the last one with a connection.
 //! Redis 7.0 does not say whose command it is, so there all clients share one record.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use foldhash::fast::FixedState;
 
 use super::transaction::Transaction;
 use crate::redis::api::ClientInfo;
+use crate::scope::Key;
 
 /// A client's commands are checked against its ACL until this many in a row have passed, and
 /// from then on one in this many.
@@ -33,27 +34,31 @@ pub enum Effect {
     NoLoop,
     NoTouch(bool),
     Script,
-    /// COPY with DB.
-    Copy(Destination),
+    Copy,
     /// CLUSTER, which can empty a slot in every database.
     Cluster,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Destination {
+/// A COPY that has yet to be announced.
+#[derive(Debug, Clone)]
+pub struct PendingCopy {
+    /// The database that it is thought to run in.
     pub db: u32,
-    pub name_hash: u64,
+    pub source: Vec<u8>,
+    pub destination_db: u32,
+    pub destination: Vec<u8>,
 }
 
-/// The part of a record that the server has yet to confirm.
+/// The part of a record that the server has yet to confirm, at the client's next command.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 enum Doubt {
     #[default]
     None,
     /// Whether its MULTI ran.
     Transaction,
-    /// All of it. The database can be confirmed only outside a transaction.
-    Database,
+    /// Confirming it also drops what was noted for a COPY or a CLUSTER command. The server can
+    /// confirm a database only outside a transaction.
+    WholeRecord,
 }
 
 #[derive(Default)]
@@ -71,8 +76,7 @@ pub struct Client {
     acl_passes: u8,
     /// Where the last script of its transaction runs, if SELECT may have left that database since.
     script_db: Option<u32>,
-    /// Its copies to another database that have yet to be announced, each with the one that it is in.
-    copies: VecDeque<(Destination, u32)>,
+    copies: VecDeque<PendingCopy>,
     /// It may be emptying a slot, and stays in one database meanwhile.
     is_flushing: bool,
 }
@@ -82,7 +86,6 @@ pub struct Client {
 struct Inner {
     id: u64,
     db: u32,
-    is_copying: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -100,6 +103,8 @@ pub struct Clients {
     current: usize,
     /// The client without one that has sent a command since.
     inner: Option<Inner>,
+    /// The last COPY by a client without a connection, which runs at once.
+    inner_copy: Option<PendingCopy>,
     /// How many transactions the shared record stands for. A refused MULTI makes it too high.
     unknown_transactions: u64,
 }
@@ -111,6 +116,7 @@ impl Default for Clients {
             places: HashMap::default(),
             current: SHARED,
             inner: None,
+            inner_copy: None,
             unknown_transactions: 0,
         }
     }
@@ -118,7 +124,7 @@ impl Default for Clients {
 
 impl Client {
     fn met(id: u64, info: ClientInfo) -> Self {
-        let doubt = if info.in_transaction { Doubt::Database } else { Doubt::None };
+        let doubt = if info.in_transaction { Doubt::WholeRecord } else { Doubt::None };
         Self { id, db: info.db, no_loop: info.receives_pushes, doubt, ..Self::default() }
     }
 
@@ -145,13 +151,13 @@ impl Client {
             Effect::Select(db) => {
                 self.db = db;
                 self.is_flushing = false;
-                self.doubt = Doubt::Database;
+                self.doubt = Doubt::WholeRecord;
             }
             Effect::Multi if self.transaction.is_none() => self.doubt = Doubt::Transaction,
             Effect::Multi => {}
             // Even a refused EXEC ends its transaction.
             Effect::Exec => return self.transaction.take(),
-            Effect::Discard | Effect::Reset => self.doubt = Doubt::Database,
+            Effect::Discard | Effect::Reset => self.doubt = Doubt::WholeRecord,
             Effect::Auth => self.acl_passes = 0,
             Effect::Watch => self.watches = true,
             Effect::NoLoop => self.no_loop = true,
@@ -160,12 +166,9 @@ impl Client {
             Effect::Script => self.script_db = None,
             Effect::Cluster => {
                 self.is_flushing |= self.doubt == Doubt::None;
-                self.doubt = Doubt::Database;
+                self.doubt = Doubt::WholeRecord;
             }
-            Effect::Copy(destination) => {
-                self.copies.push_back((destination, self.db));
-                self.doubt = Doubt::Database;
-            }
+            Effect::Copy => self.doubt = Doubt::WholeRecord,
         }
         if effect == Effect::Reset {
             *self = Self { id: self.id, doubt: self.doubt, ..Self::default() };
@@ -216,8 +219,9 @@ impl Clients {
         }
         let Some(info) = ask(id) else {
             let outer = self.current();
-            let db = outer.script_db.filter(|_| outer.doubt == Doubt::Database).unwrap_or(outer.db);
-            self.inner = Some(Inner { id, db, is_copying: false });
+            let db =
+                outer.script_db.filter(|_| outer.doubt == Doubt::WholeRecord).unwrap_or(outer.db);
+            self.inner = Some(Inner { id, db });
             return false;
         };
         self.current = self.records.len();
@@ -269,7 +273,6 @@ impl Clients {
             }
             Sender::Inner => {
                 let inner = self.inner.as_mut()?;
-                inner.is_copying = matches!(effect, Some(Effect::Copy(_)));
                 if let Some(Effect::Select(db)) = effect {
                     inner.db = db;
                 }
@@ -333,18 +336,40 @@ impl Clients {
         (client.id == id && client.is_flushing).then_some(client.db)
     }
 
-    /// The database of the client that has just copied a key to another.
-    pub fn database_of_copier(&mut self, id: u64, destination: Destination) -> Option<u32> {
-        let Some(&place) = self.places.get(&id) else {
-            return self
-                .inner
-                .filter(|inner| inner.id == id && inner.is_copying)
-                .map(|inner| inner.db);
+    pub fn note_copy(&mut self, sender: Sender, copy: PendingCopy) {
+        match sender {
+            Sender::Connected(_) => self.current().copies.push_back(copy),
+            Sender::Inner => self.inner_copy = Some(copy),
+            Sender::Unknown => {}
+        }
+    }
+
+    /// The database of the client that has just made this key by COPY. It is one that holds the
+    /// source. A record can be wrong about a script, so other clients' databases are tried next.
+    pub fn database_of_copier(
+        &mut self,
+        id: u64,
+        made: Key<'_>,
+        holds: impl Fn(Key<'_>) -> bool,
+    ) -> Option<u32> {
+        let is_it = |copy: &PendingCopy| {
+            Key { space: copy.destination_db, name: &copy.destination } == made
         };
-        let copies = &mut self.records[place].copies;
-        // Those before it have failed.
-        let at = copies.iter().position(|copy| copy.0 == destination)?;
-        copies.drain(..=at).next_back().map(|(_, db)| db)
+        let has_source = |copy: &PendingCopy, space| holds(Key { space, name: &copy.source });
+        if let Some(&place) = self.places.get(&id) {
+            let copies = &mut self.records[place].copies;
+            let at = copies.iter().position(|copy| is_it(copy) && has_source(copy, copy.db))?;
+            // Those before it have failed.
+            return copies.drain(..=at).next_back().map(|copy| copy.db);
+        }
+        let copy = self.inner_copy.take().filter(is_it)?;
+        if has_source(&copy, copy.db) {
+            return Some(copy.db);
+        }
+        let clients = self.places.values().map(|&place| &self.records[place]);
+        let others: BTreeSet<_> =
+            clients.flat_map(|client| client.script_db.into_iter().chain([client.db])).collect();
+        others.into_iter().find(|&db| has_source(&copy, db))
     }
 }
 
@@ -439,27 +464,32 @@ mod tests {
         }
     }
 
+    fn copy_from(db: u32) -> PendingCopy {
+        PendingCopy { db, source: b"old".into(), destination_db: 9, destination: b"new".into() }
+    }
+
+    const MADE: Key<'_> = Key { space: 9, name: b"new" };
+
     #[test]
-    fn a_copy_is_traced_to_the_database_that_it_ran_in() {
+    fn a_queued_copy_is_traced_past_those_that_failed() {
         let mut clients = Clients::default();
-        let mut connection = Connection::default();
-        let to = |name_hash| Destination { db: 9, name_hash };
-        let copy = |name_hash| Effect::Copy(to(name_hash));
-        let [first, second] = [Effect::Select(1), Effect::Select(2)];
-        for effect in
-            [Effect::Multi, copy(1), first, copy(2), Effect::Script, second, copy(3), Effect::Exec]
-        {
-            let sender = clients.enter(Some(1), |_| Some(connection.info()));
-            clients.follow(sender, Some(effect), |_| None);
-            connection.run(effect, false);
+        let sender = clients.enter(Some(1), |_| Some(Connection::default().info()));
+        (0..3).for_each(|db| clients.note_copy(sender, copy_from(db)));
+        let holds = |key: Key<'_>| key.space > 0;
+        let found = [(); 3].map(|()| clients.database_of_copier(1, MADE, holds));
+        assert_eq!(found, [Some(1), Some(2), None]);
+    }
+
+    #[test]
+    fn a_script_that_ran_late_is_traced_to_the_database_of_its_source() {
+        let mut clients = Clients::default();
+        for (id, db) in [(1, 3), (2, 0)] {
+            clients.enter(Some(id), |_| Some(Connection { db, transaction: None }.info()));
         }
-        assert_eq!(clients.database_of_copier(1, to(2)), Some(1));
         let sender = clients.enter(Some(SCRIPT_CLIENT), |_| None);
-        assert_eq!(clients.database_of_copier(SCRIPT_CLIENT, to(4)), None);
-        clients.follow(sender, Some(copy(4)), |_| None);
-        assert_eq!(clients.database_of_copier(SCRIPT_CLIENT, to(4)), Some(1));
-        assert_eq!(clients.database_of_copier(1, to(3)), Some(2));
-        assert_eq!(clients.database_of_copier(1, to(1)), None);
+        let guessed = clients.database(sender).unwrap();
+        clients.note_copy(sender, copy_from(guessed));
+        assert_eq!(clients.database_of_copier(SCRIPT_CLIENT, MADE, |key| key.space == 3), Some(3));
     }
 
     #[test]

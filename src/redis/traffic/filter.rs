@@ -1,11 +1,8 @@
 //! Feeds [`Traffic`] from a real server's command filter and key events.
 
-use std::hash::BuildHasher;
-
-use foldhash::fast::FixedState;
 use smallvec::SmallVec;
 
-use super::clients::{Destination, Effect, Sender};
+use super::clients::{Effect, PendingCopy, Sender};
 use super::commands::{Commands, Meaning};
 use super::demand::{Demand, Probe};
 use super::key_specs::Words;
@@ -90,6 +87,11 @@ impl Traffic {
             if verb.may_store() || verb == Verb::Script { request_bytes(request) } else { 0 };
         let command = Command { sender, verb, effect: self.effect(request, verb, sender), bytes };
         let (demand, executed) = self.follow(command, &LiveProbe);
+        if command.effect == Some(Effect::Copy)
+            && let Some(copy) = self.pending_copy(request, sender)
+        {
+            self.clients.note_copy(sender, copy);
+        }
         if verb == Verb::Exec {
             self.run_queued_reads(request.context(), executed);
         }
@@ -120,12 +122,10 @@ impl Traffic {
 
     #[inline]
     fn effect(&self, request: &Request<'_>, verb: Verb, sender: Sender) -> Option<Effect> {
-        let database = |at| {
-            let number: u32 = str::from_utf8(request.bytes(at)?).ok()?.parse().ok()?;
-            (number < self.databases).then_some(number)
-        };
         match verb {
-            Verb::Select if request.len() == 2 => database(1).map(Effect::Select),
+            Verb::Select if request.len() == 2 => {
+                self.database_named(request, 1).map(Effect::Select)
+            }
             Verb::Multi => Some(Effect::Multi),
             Verb::Exec => Some(Effect::Exec),
             Verb::Discard => Some(Effect::Discard),
@@ -136,11 +136,28 @@ impl Traffic {
             Verb::Client => self.effect_of_client_command(request, sender),
             Verb::Other if request.word_is(0, "cluster") => Some(Effect::Cluster),
             Verb::Other if request.word_is(0, "copy") => {
-                let option = (3..request.len()).rfind(|&at| request.word_is(at, "db"))?;
-                Some(Effect::Copy(destination(database(option + 1)?, request.bytes(2)?)))
+                assumed().release.events_move_the_client().then_some(Effect::Copy)
             }
             _ => None,
         }
+    }
+
+    /// The server takes no sign and no leading zero.
+    fn database_named(&self, request: &Request<'_>, at: usize) -> Option<u32> {
+        let word = request.bytes(at).filter(|word| matches!(word, [b'0'] | [b'1'..=b'9', ..]))?;
+        let number: u32 = str::from_utf8(word).ok()?.parse().ok()?;
+        (number < self.databases).then_some(number)
+    }
+
+    #[cold]
+    fn pending_copy(&self, request: &Request<'_>, sender: Sender) -> Option<PendingCopy> {
+        let db = self.clients.database(sender)?;
+        let destination_db = match (3..request.len()).rfind(|&at| request.word_is(at, "db")) {
+            Some(option) => self.database_named(request, option + 1)?,
+            None => db,
+        };
+        let source = request.bytes(1)?.to_vec();
+        Some(PendingCopy { db, source, destination_db, destination: request.bytes(2)?.to_vec() })
     }
 
     #[cold]
@@ -252,7 +269,10 @@ impl Traffic {
             b"del" => self.clients.database_of_flusher(ctx.client_id()),
             b"move_to" => Some(self.moved_from),
             b"copy_to" => {
-                self.clients.database_of_copier(ctx.client_id(), destination(event.db, event.key))
+                let made = Key { space: event.db, name: event.key };
+                let holds = |key: Key<'_>| !is_absent(ctx, Some(key.space), key.name);
+                let found = self.clients.database_of_copier(ctx.client_id(), made, holds);
+                Some(found.unwrap_or(event.db))
             }
             _ => None,
         };
@@ -260,10 +280,6 @@ impl Traffic {
             let _ = ctx.select(db);
         }
     }
-}
-
-fn destination(db: u32, name: &[u8]) -> Destination {
-    Destination { db, name_hash: FixedState::default().hash_one(name) }
 }
 
 /// About what the server has allocated for a command.
