@@ -49,11 +49,18 @@ pub fn parse_load_arguments<'a>(words: &[&'a [u8]]) -> Result<Defaults<'a>, Refu
         } else if !LISTS.contains(&name) {
             settings.set(name, value)?;
         } else {
-            let in_list = |word: &&&[u8]| {
-                setting_named(word).is_none() || (name, **word) == ("budgets", b"POLICY")
+            let in_list = |pair: &&[&[u8]]| {
+                let is_pattern = [&b"MATCH"[..], b"EXCEPT"]
+                    .iter()
+                    .any(|word| pair[0].eq_ignore_ascii_case(word));
+                setting_named(pair[1]).is_none()
+                    || name == "budgets" && (is_pattern || pair[1] == b"POLICY")
             };
-            let loose =
-                if value.contains(&b' ') { 0 } else { more.iter().take_while(in_list).count() };
+            let loose = if value.contains(&b' ') {
+                0
+            } else {
+                values.windows(2).take_while(in_list).count()
+            };
             lists.push((name, values[..=loose].join(&b' ')));
             unread = &more[loose..];
         }

@@ -8,6 +8,7 @@ on_every_server!(
     odd_patterns_survive_a_rewrite,
     a_bad_value_is_refused_whole,
     load_arguments_are_defaults,
+    a_pattern_may_be_the_name_of_a_setting,
     a_bad_line_stops_the_load,
     counts_are_limited,
     the_first_config_format_still_loads,
@@ -103,6 +104,15 @@ fn load_arguments_are_defaults(flavor: Flavor) {
     let values = ["budgets", "policy", "slice-us", "samples", "protect"]
         .map(|name| server.client().config(&format!("approx.{name}")));
     assert_eq!(values, ["t 102400 MATCH t:* DB 0 POLICY 2q", "adaptive", "200", "5", "\"a b\""]);
+}
+
+fn a_pattern_may_be_the_name_of_a_setting(flavor: Flavor) {
+    let arguments = "budgets \"t 1mb EXCEPT tracking EXCEPT b\"";
+    let mut server = Launch::bare(flavor.binary()).module(arguments).start();
+    let budgets = server.client().config("approx.budgets");
+    server.client().run("CONFIG REWRITE");
+    server.restart();
+    assert_eq!(server.client().config("approx.budgets"), budgets);
 }
 
 fn a_bad_line_stops_the_load(flavor: Flavor) {
