@@ -10,11 +10,18 @@ use super::traffic::{Command, Demand, TRAFFIC, Traffic, command_info};
 use crate::policy::Action;
 
 pub fn on_server_event(ctx: Ctx<'_>, event: Event) {
-    TRAFFIC.with(|traffic| tell_traffic(traffic, ctx, event));
     if !guard::is_halted() {
+        TRAFFIC.with(|traffic| tell_traffic(traffic, ctx, event));
         tell_module(ctx, event);
-    } else if matches!(event, Event::BeforeSleep | Event::Cron) {
-        halt(ctx);
+        return;
+    }
+    match event {
+        Event::BeforeSleep | Event::Cron => halt(ctx),
+        // The filter can outlast a halt, and goes on making a record for each client.
+        Event::Disconnected { .. } => {
+            TRAFFIC.with(|traffic| tell_traffic(traffic, ctx, event));
+        }
+        _ => {}
     }
 }
 

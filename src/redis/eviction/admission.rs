@@ -19,7 +19,7 @@ impl WaitingCommand for Request<'_> {
         let Cause::Command { verb, .. } = demand.cause else { return true };
         let is_refused = is_refused_for_memory(self, verb) == Some(true);
         let mut words: Vec<_> = self.words().collect();
-        let may_run = |sender: &Sender| {
+        let may_run = |sender: &PossibleSender| {
             (is_refused || sender.in_transaction)
                 && sender.user.as_ref().is_none_or(|user| user.may_run_in(sender.db, &mut words))
         };
@@ -70,7 +70,7 @@ fn is_refused_for_memory(request: &Request<'_>, verb: Verb) -> Option<bool> {
     Some(may_write || verb.lookup(request.word(0)?.bytes()).is_none())
 }
 
-struct Sender {
+struct PossibleSender {
     /// `None` where the server does not tell.
     user: Option<User>,
     db: u32,
@@ -79,10 +79,10 @@ struct Sender {
 
 /// The clients that may have sent the command. On Redis 7.0 those are all that hold arguments of
 /// its size, or anyone if they cannot be listed.
-fn senders(request: &Request<'_>) -> Vec<Sender> {
+fn senders(request: &Request<'_>) -> Vec<PossibleSender> {
     let ctx = request.context();
     if let Some(id) = request.client_id() {
-        let sender = |ClientInfo { db, in_transaction, .. }| Sender {
+        let sender = |ClientInfo { db, in_transaction, .. }| PossibleSender {
             user: ctx.user_of_client(id),
             db,
             in_transaction,
@@ -94,11 +94,11 @@ fn senders(request: &Request<'_>) -> Vec<Sender> {
     let add_if_sender = |client: client_list::Client<'_>| {
         if client.argument_bytes == argument_bytes as u64 {
             let user = User::named(Str::new(client.user).borrow());
-            senders.push(Sender { user, db: 0, in_transaction: client.in_transaction });
+            senders.push(PossibleSender { user, db: 0, in_transaction: client.in_transaction });
         }
     };
     if !client_list::are_few() || client_list::for_each(ctx, add_if_sender).is_none() {
-        senders.push(Sender { user: None, db: 0, in_transaction: true });
+        senders.push(PossibleSender { user: None, db: 0, in_transaction: true });
     }
     senders
 }

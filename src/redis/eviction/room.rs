@@ -6,7 +6,7 @@
 use super::gauge::{Reading, Urgency};
 use super::node::{Access, Node, Records, WaitingCommand};
 use super::shortage::Shortage;
-use super::slices::{Eviction, MAX_OVERTIME_US};
+use super::slices::{Eviction, MAX_OVERTIME_US, Written};
 use crate::evict::{Aim, Slice};
 use crate::redis::server::{Deleter, may_delete};
 use crate::redis::traffic::{Demand, FULL_RATIO};
@@ -18,6 +18,8 @@ pub const MAX_HOLD_US: u64 = 1_000_000;
 /// have been written since, and if none have.
 const REST_PER_SEARCH_AFTER_WRITES: u64 = 20;
 const REST_PER_SEARCH: u64 = 200;
+/// Keys can become evictable with no write, as by passing MINIDLE.
+const MAX_REST_US: u64 = 20_000_000;
 
 #[derive(Default)]
 pub struct Room {
@@ -31,19 +33,20 @@ pub struct Room {
 #[derive(Clone, Copy)]
 struct FailedSearch {
     found_bytes: u64,
-    generation: u64,
+    written: Written,
     ended_us: u64,
     took_us: u64,
 }
 
 impl FailedSearch {
-    fn rules_out(&self, bytes: u64, generation: u64, now_us: u64) -> bool {
-        let rest = if generation == self.generation {
+    fn rules_out(&self, bytes: u64, written: Written, now_us: u64) -> bool {
+        let rest = if written.commands == self.written.commands {
             REST_PER_SEARCH
         } else {
             REST_PER_SEARCH_AFTER_WRITES
         };
-        bytes > self.found_bytes && now_us < self.ended_us + self.took_us * rest
+        let at_most = self.found_bytes + (written.bytes - self.written.bytes);
+        bytes > at_most && now_us < self.ended_us + (self.took_us * rest).min(MAX_REST_US)
     }
 }
 
@@ -131,10 +134,9 @@ impl Room {
     /// Whether `approx.maxmemory` could evict that much. False if the deadline comes first.
     fn can_free(&mut self, attempt: &mut Attempt<'_, '_, impl Node>, bytes: u64) -> bool {
         let Attempt { eviction, node, records, deadline_us } = attempt;
-        let generation = eviction.generation;
+        let written = eviction.written;
         let started_us = node.elapsed_us();
-        if self.failed_search.is_some_and(|failed| failed.rules_out(bytes, generation, started_us))
-        {
+        if self.failed_search.is_some_and(|failed| failed.rules_out(bytes, written, started_us)) {
             return false;
         }
         let found_bytes = node.with_keys(Access::Searching, |keys| {
@@ -144,7 +146,7 @@ impl Room {
         if found_bytes < bytes {
             let ended_us = node.elapsed_us();
             let took_us = ended_us - started_us;
-            self.failed_search = Some(FailedSearch { found_bytes, generation, ended_us, took_us });
+            self.failed_search = Some(FailedSearch { found_bytes, written, ended_us, took_us });
         }
         found_bytes >= bytes
     }

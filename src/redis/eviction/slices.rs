@@ -18,11 +18,17 @@ const PRESSING_OVERTIME_US_PER_WRITE: u64 = 40;
 const BYTES_PER_WRITE: u64 = 512;
 pub const MAX_OVERTIME_US: u64 = 25_000;
 
+/// All that has been written since the module was loaded.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Written {
+    pub commands: u64,
+    pub bytes: u64,
+}
+
 pub struct Eviction {
     pub budgets: Budgets,
     pub gauge: Gauge,
-    /// Goes up whenever a key that could not be evicted may have become one that can.
-    pub(super) generation: u64,
+    pub(super) written: Written,
     /// Swapped with the log's, so that both keep their buffers.
     changes: Changes,
     /// Since the last slice, counting 512 bytes of growth as one where that is more.
@@ -40,7 +46,7 @@ impl Eviction {
         Self {
             budgets: Budgets::new(seed),
             gauge: Gauge::default(),
-            generation: 0,
+            written: Written::default(),
             changes: Changes::default(),
             writes: 0,
             owes_slice: false,
@@ -153,7 +159,7 @@ impl Eviction {
     ) -> Option<Reading> {
         node.with_change_log(|log| std::mem::swap(&mut log.pending, &mut self.changes));
         let Changes { written_bytes, writes, .. } = self.changes;
-        self.generation += writes;
+        self.written.commands += writes;
         if !self.changes.is_empty() {
             self.unexplained_keys = None;
             let keeps_idle_times = node.keeps_idle_times();
@@ -169,6 +175,7 @@ impl Eviction {
             return None;
         }
         let reading = self.gauge.read(node, written_bytes, urgency);
+        self.written.bytes += written_bytes;
         self.writes += writes.max(reading.growth.max(written_bytes) / BYTES_PER_WRITE);
         Some(reading)
     }

@@ -5,7 +5,6 @@ mod file;
 
 use crate::policy::{Action, History, HostClock};
 use crate::redis::api::{Ctx, LoadPhase, allocated_bytes, assumed};
-use crate::redis::history::file as saved;
 use crate::redis::keyspace::Dataset;
 use crate::redis::server::{Clock, Role};
 use crate::redis::traffic::{TRAFFIC, Uses};
@@ -172,7 +171,7 @@ impl HistoryStore {
             let fresh =
                 self.history.as_ref().filter(|_| !dataset.server.databases.filled().is_empty());
             fresh
-                .and_then(|fresh| saved::restore(ctx, dataset, fresh))
+                .and_then(|fresh| file::restore(ctx, dataset, fresh))
                 .into_iter()
                 .for_each(|saved| self.adopt(saved));
         }
@@ -192,7 +191,7 @@ impl HistoryStore {
         let Some(history) = self.history.as_mut().filter(|_| self.saves) else { return };
         // The next process starts its own clock from the wall clock.
         history.shift_times(clock.wall.lead_ms());
-        saved::save(history, std::process::id() != self.process_id);
+        file::save(history, std::process::id() != self.process_id);
         history.shift_times(-clock.wall.lead_ms());
     }
 }

@@ -1,7 +1,7 @@
 use super::pass::Pass;
 use super::sampler::Sampler;
 
-/// What sizes are for, which decides what stands in for one that the server refuses.
+/// What a scan is for. That decides when it may delete, and what stands in for a refused size.
 #[derive(Clone, Copy, PartialEq, Eq, Default)]
 pub enum Purpose {
     #[default]
