@@ -8,7 +8,7 @@ use super::arguments::KEYS;
 use super::catalog;
 use super::clients::Clients;
 use super::episode::{Episode, Repertoire, is_disruptive};
-use super::traffic::{PAGE_BYTES, PAGES, Step};
+use super::traffic::{PAGE_BYTES, PAGES, Step, page_name};
 use super::wire::{Connection, Reply, Request};
 use crate::stand_in;
 use crate::support::{MB, assert_same_data, digest, replica_of, wait_for_cluster};
@@ -262,7 +262,7 @@ fn fill(admin: &mut Client, evictor: Evictor) -> bool {
     let before = evictions(admin, evictor);
     let value = "v".repeat(PAGE_BYTES as usize);
     (0..PAGES).step_by(250).any(|first| {
-        admin.try_all(64, (first..first + 250).map(|n| format!("SET page:{n} {value}")));
+        admin.try_all(64, (first..first + 250).map(|n| format!("SET {} {value}", page_name(n))));
         evictions(admin, evictor) > before
     })
 }

@@ -12,6 +12,12 @@ pub const UPDATE_BYTES: u64 = 16_000;
 /// From the true time, in seconds. Each is within the hour for which a drawn key lives.
 const CLOCK_OFFSETS: [i64; 5] = [-1800, -60, 0, 60, 1200];
 
+/// The pages share 64 slots. A slot that has keys costs Redis 8.6 twice as much as a page, so with
+/// one for each page a node of this size would hold mostly tables.
+pub fn page_name(number: u64) -> String {
+    format!("page:{{{}}}:{number}", number % 64)
+}
+
 #[derive(Debug, Clone)]
 pub struct Write {
     pub key: String,
@@ -100,9 +106,9 @@ impl Step {
     pub fn draw(rng: &mut SmallRng, version: u64, database: u32, has_other_module: bool) -> Self {
         let client = rng.random_range(0..CLIENTS);
         let first = rng.random_range(0..PAGES);
-        let pages = (first..first + 150).map(|n| format!("page:{}", n % PAGES));
+        let pages = (first..first + 150).map(|n| page_name(n % PAGES));
         let page = |key| Write { key, bytes: PAGE_BYTES, version };
-        let next = page(format!("page:{first}"));
+        let next = page(page_name(first));
         // In a cluster, a transaction's keys must share a slot.
         let key = format!("{{large}}:{}", rng.random_range(0..8));
         let large = Write { key, bytes: rng.random_range(0..=LIMIT / 5), version };
