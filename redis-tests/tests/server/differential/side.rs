@@ -1,8 +1,9 @@
 //! One server of the differential test, with its replica and all that is connected to it.
 
 use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
 
-use approx_harness::{Client, Flavor, Launch, Server, wait_for_sync, wait_until};
+use approx_harness::{Client, Flavor, Launch, Server, pause_ms, wait_for_sync, wait_until};
 
 use super::arguments::KEYS;
 use super::catalog;
@@ -16,6 +17,7 @@ use crate::wall_clock::WallClock;
 
 pub const LIMIT: u64 = 12 * MB;
 
+const LEVEL_TIMEOUT: Duration = Duration::from_secs(30);
 const DATABASES: u32 = 3;
 /// The timeouts outlast any step of the clock. A pause ends at a tick of `hz`, as does a wait.
 const CONFIG: &str =
@@ -272,11 +274,19 @@ pub fn wait_for_level(admin: &mut Client, evictor: Evictor) {
     if evictor == Evictor::Native {
         return;
     }
-    wait_until("the module has brought the data down to its level", || {
+    let started = Instant::now();
+    loop {
         let info = admin.info_section("approx");
         let number = |name: &str| info[name].parse::<u64>().unwrap();
-        number("approx_overall.used") <= number("approx_overall.limit")
-    });
+        if number("approx_overall.used") <= number("approx_overall.limit") {
+            return;
+        }
+        if started.elapsed() > LEVEL_TIMEOUT {
+            let info = admin.run("INFO approx memory clients keyspace").text();
+            panic!("the module has not brought the data down to its level\n{info}");
+        }
+        pause_ms(2);
+    }
 }
 
 fn start_pair(launch: Launch, topology: Topology) -> (Server, Server) {
