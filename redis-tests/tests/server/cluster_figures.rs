@@ -60,10 +60,13 @@ fn a_transaction_says_what_it_could_not_see(flavor: Flavor) {
     let size = client.run_all(["MULTI", "EXISTS other", "APPROX.SIZE SAMPLES 200", "EXEC"])[3]
         .items()
         .remove(1);
-    assert_near(size.count("bytes"), truth, 0.25);
     // Before 7.4, Redis keeps one table, and answers for any slot.
     if flavor.has_redis(7, 4) || flavor.is_valkey() {
         assert!((size.count("low")..=size.count("high")).contains(&truth));
         assert!(size.field("stop").text() == "time" && size.count("unmeasured") > 0);
+        // One formula guesses a key's size on every server, and Valkey 9.1's keys are the smallest.
+        assert_near(size.count("bytes"), truth, if flavor.has_valkey(9, 1) { 0.3 } else { 0.25 });
+    } else {
+        assert_near(size.count("bytes"), truth, 0.05);
     }
 }

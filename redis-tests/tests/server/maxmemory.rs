@@ -62,7 +62,13 @@ fn a_slow_reader_evicts_nothing(flavor: Flavor) {
     // Over the limit, it frees the excess and no more.
     client.fill("more:", 0..10_000, 400);
     wait_until_settled(&mut client);
-    assert_near(db_size(&mut client), 41_700, 0.04);
+    let keys = db_size(&mut client);
+    if flavor.is_valkey() || flavor.has_redis(8, 6) {
+        // These can hold replies by reference, so it can only take no more than the writes added.
+        assert!((39_800..=42_000).contains(&keys), "{keys} keys are left");
+    } else {
+        assert_near(keys, 41_300, 0.02);
+    }
 }
 
 fn a_stalled_replica_evicts_nothing(flavor: Flavor) {

@@ -39,10 +39,11 @@ fn twenty_of_a_hundred_thousand_tenants_flood(flavor: Flavor) {
     (0..20).for_each(|n| wait_until_held(&mut client, &format!("busy{n}:*"), MB / 2));
     assert_eq!(db_size(&mut client) - client.keys("busy*").len() as u64, 200_000);
     assert!(client.info("approx_memory_bytes") - client.info("approx_tracking_bytes") < 2 * MB);
-    assert_eq!(
-        (prefixes(&mut client).len(), client.info("approx_budget_t.prefixes_at_limit")),
-        (20, 20)
-    );
+    // A figure from the flood can be a little low, until the next count.
+    wait_until("all twenty are at their limit", || {
+        client.info("approx_budget_t.prefixes_at_limit") == 20
+    });
+    assert_eq!(prefixes(&mut client).len(), 20);
     assert_eq!(client.info("approx_budget_t.evicted_keys"), client.info("approx_evicted_keys"));
 }
 

@@ -3,9 +3,7 @@
 use approx_harness::{Client, Flavor, wait_until};
 use rand::prelude::*;
 
-use crate::support::{
-    assert_has, look_aside, plant_in_order, start, wait_for_budget, wait_until_settled,
-};
+use crate::support::{assert_has, look_aside, plant_in_order, start, wait_for_budget};
 
 on_every_server!(
     uses_are_seen_and_looks_are_not,
@@ -118,10 +116,11 @@ fn tracking_is_small_and_comes_and_goes(flavor: Flavor) {
         keys += more;
         assert!(client.info("approx_tracking_bytes") <= 16 * keys + 65_536);
     }
-    wait_until_settled(&mut client);
+    wait_until("small keys have got a smaller table", || {
+        (8 * keys..11 * keys).contains(&client.info("approx_tracking_bytes"))
+    });
     let (tracked, used) = (client.info("approx_tracking_bytes"), client.info("used_memory"));
     client.run("APPROX.BUDGET DEL c");
-    assert!((8 * keys..11 * keys).contains(&tracked), "small keys get a smaller table");
     assert!(used - client.info("used_memory") > tracked * 9 / 10);
 
     client.run("CONFIG SET approx.tracking yes");

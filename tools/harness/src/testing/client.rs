@@ -144,6 +144,8 @@ impl Client {
                 Err(format!("{} {}", error.code(), error.details().unwrap_or_default()))
             }
             Ok(value) => Ok(Reply(value)),
+            // To go on would wait as long again for each reply of a pipeline.
+            Err(error) if error.is_timeout() => panic!("the server does not answer"),
             Err(error) => Err(format!("DISCONNECTED {error}")),
         }
     }
