@@ -75,9 +75,11 @@ fn run_rust_programs(release: &str) {
     // These are no users' programs: one reads the source, and one drives the private `memory` module.
     let _ = fs::remove_file(tree.join("tests/layers.rs"));
     let _ = fs::remove_dir_all(tree.join("tests/simulation"));
+    // The name tells the releases apart. Under one name, cargo takes one's build for another's.
     let manifest = format!(
         "[workspace]\n[package]\nname = 'released-{release}'\nedition = '2024'\n[profile.dev]\nopt-level = 1\ndebug = false\n\
-         [dependencies]\napprox-evict.path = {:?}\ncrc32fast = '1'\nfastrand = '2'\nfoldhash = '0.2'\nindexmap = '2'\n\
+         [dependencies]\napprox-evict.path = {:?}\ncrc32fast = '1'\nfastrand = '2'\nfoldhash = '0.2'\nindexmap = '2'\nlru = '0.19'\n\
+         hashbrown = {{ version = '0.17', default-features = false }}\n\
          proptest = {{ version = '1', default-features = false, features = ['std'] }}\n\
          rand = {{ version = '0.10', default-features = false }}\n\
          sketches-ddsketch = '0.4'\nstats_alloc = '0.1'\n",

@@ -84,9 +84,10 @@ pub fn wait_until_settled(client: &mut Client) {
 /// Checks that the module has evicted this many keys, and will take no more until the keys change.
 #[track_caller]
 pub fn assert_no_more_evictions(client: &mut Client, evicted: u64) {
-    wait_until_settled(client);
-    if client.info_text("approx_state") != "active" {
-        // A module that may not evict calls itself settled, so a faulty one is given its chance.
+    // A module that may not evict has no end of work to report, so a faulty one is given its chance.
+    if client.info_text("approx_state") == "active" {
+        wait_until_settled(client);
+    } else {
         wait_for_cron(client);
     }
     assert_eq!(client.info("approx_evicted_keys"), evicted);
