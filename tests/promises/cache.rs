@@ -29,6 +29,8 @@ pub struct Store {
     rng: SmallRng,
     /// The keys in the order of a pass, and the cursor; `None` to draw at random.
     pub pass: Option<(BTreeMap<u64, u64>, u64)>,
+    /// A key that the scan meets, and that no lookup finds.
+    pub unreachable: Option<u64>,
     pub evicted: u64,
     /// Victims from the spared share, taken while a key outside it was left.
     pub wrongly_evicted: u64,
@@ -70,6 +72,7 @@ impl Cache {
             now_ms: 0.0,
             rng: SmallRng::seed_from_u64(budget),
             pass: None,
+            unreachable: None,
             evicted: 0,
             wrongly_evicted: 0,
         };
@@ -197,7 +200,10 @@ impl Host for Store {
     }
 
     fn lookup(&mut self, key: Key<'_>, _: Option<&Facts>) -> Option<Facts> {
-        self.entries.get(&number(key)).map(Entry::facts)
+        self.entries
+            .get(&number(key))
+            .filter(|_| self.unreachable != Some(number(key)))
+            .map(Entry::facts)
     }
 
     fn delete(&mut self, key: Key<'_>, _: u64) -> Option<u64> {

@@ -1,6 +1,6 @@
 //! The most recently used share of a budget is spared.
 
-use approx_evict::evict::{Evictor, EvictorConfig, KeepRecent};
+use approx_evict::evict::{Evictor, EvictorConfig, KeepRecent, Stop};
 use approx_evict::policy::Action;
 use rand::prelude::*;
 
@@ -102,4 +102,14 @@ fn large_recent_keys_leave_room_for_the_hot_set() {
         assert!(cache.holds(2 * FRESH + key));
     }
     assert!(cache.count(0..1000) > 950, "{} are left", cache.count(0..1000));
+}
+
+#[test]
+fn an_old_key_that_cannot_be_deleted_does_not_shield_the_recent_ones() {
+    let mut cache = Cache::new(500_000, 1);
+    cache.store.pass = Some(Default::default());
+    cache.store.unreachable = Some(0);
+    (0..2000).for_each(|key| cache.insert(key, 1000));
+    assert_eq!(cache.evictor.free(&mut cache.store, 495_000).stop, Stop::Reached);
+    assert!(cache.holds(0));
 }

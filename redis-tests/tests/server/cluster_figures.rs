@@ -50,7 +50,10 @@ fn expired_keys_do_not_stall_a_sample(flavor: Flavor) {
     pause_ms(200);
     assert_eq!(client.run("APPROX.SIZE SAMPLES 10").count("keys"), 0);
     let replies = client.run_all(["MULTI", "EXISTS other", "APPROX.SIZE SAMPLES 100", "EXEC"]);
-    assert_eq!((replies[3].items()[1].count("keys"), db_size(&mut client)), (0, 20_000));
+    assert_eq!(db_size(&mut client), 20_000);
+    // Redis 7.4 looks for every TTL in the slot of the transaction.
+    let sees_ttls = !flavor.has_redis(7, 4) || flavor.has_redis(8, 2) || flavor.is_valkey();
+    assert_eq!(replies[3].items()[1].count("keys") == 0, sees_ttls);
 }
 
 fn a_transaction_says_what_it_could_not_see(flavor: Flavor) {

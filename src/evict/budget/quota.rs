@@ -385,7 +385,8 @@ impl Quota {
         let search = std::mem::take(&mut self.search);
         let met_any = search.met_ordinary || search.met_recent;
         let share = if met_any { self.needed_share().clamp(0.5, 1.0) } else { 1.0 };
-        let release = match search.met_ordinary {
+        // If the last search's keys could not be deleted, they must not go on shielding the spared ones.
+        let release = match search.met_ordinary && !search.is_second {
             true => Release::None,
             false if search.visited > MAX_REPEATED_SEARCH_VISITS => Release::Sampled,
             false => Release::Pooled,
