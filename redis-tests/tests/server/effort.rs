@@ -7,7 +7,6 @@ use crate::support::{MB, assert_has, start, wait_until_settled};
 on_every_server!(
     a_write_that_cannot_fit_is_not_searched_for_again,
     a_write_that_could_not_fit_gets_in_once_keys_may_go,
-    keys_written_after_a_failed_search_count_as_room,
     a_small_limit_for_each_prefix_is_not_counted_over_and_over,
     a_write_does_not_wait_for_another_budgets_count,
     a_sample_reads_few_keys,
@@ -59,17 +58,6 @@ fn a_write_that_could_not_fit_gets_in_once_keys_may_go(flavor: Flavor) {
 }
 
 /// In a pipeline no slice runs between the commands, so all that is read is read for the write.
-fn keys_written_after_a_failed_search_count_as_room(flavor: Flavor) {
-    let (server, mut client) = server_of_orders(flavor);
-    let level = client.info("used_memory") + 12 * MB;
-    client.run(format!("CONFIG SET maxmemory {} approx.maxmemory {level}", level + MB));
-    let refusal = server.client().try_run(["SET", "huge", &"v".repeat(20 * MB as usize)]);
-    assert_has(&refusal.unwrap_err(), "OOM");
-    wait_until("the writer has gone", || client.info("connected_clients") == 1);
-    client.fill("page:", 500..11_500, 900);
-    write_large(&server, &mut client).unwrap();
-}
-
 /// A count allocates a sketch, which must not pass for growth of the keys.
 fn a_small_limit_for_each_prefix_is_not_counted_over_and_over(flavor: Flavor) {
     let (_server, mut client) = start(flavor, "");

@@ -38,7 +38,7 @@ impl Budgets {
                 holders.retain(|&mut at| self.quotas[at].counts(&sample));
                 if holders.iter().all(|&at| above_reserve[at] >= size as f64) {
                     holders.iter().for_each(|&at| above_reserve[at] -= size as f64);
-                    found += size;
+                    found += size + host.overhead(&sample.facts);
                 }
             }
             if found >= bytes || scanned.wrapped || host.elapsed_us() >= deadline_us {

@@ -17,9 +17,12 @@ struct CountMin {
 }
 
 impl CountMin {
-    fn new(width: u64) -> Self {
+    fn new(width: u64, mut cells: Vec<u64>) -> Self {
         let width = width.clamp(WIDTHS.0, WIDTHS.1).next_power_of_two();
-        Self { cells: vec![0; 2 * width as usize], total: 0 }
+        cells.clear();
+        cells.resize(2 * width as usize, 0);
+        cells.shrink_to_fit();
+        Self { cells, total: 0 }
     }
 
     fn width(&self) -> usize {
@@ -42,11 +45,14 @@ pub(super) struct PrefixSizes {
     current: CountMin,
     /// `None` while the pass under way began without it.
     next: Option<CountMin>,
+    /// The cells of the sketch before `current`. Freeing them and allocating others would move the
+    /// host's memory at each pass, and so call for another pass.
+    spare_cells: Vec<u64>,
 }
 
 impl Default for PrefixSizes {
     fn default() -> Self {
-        Self { current: CountMin::new(0), next: None }
+        Self { current: CountMin::new(0, Vec::new()), next: None, spare_cells: Vec::new() }
     }
 }
 
@@ -67,12 +73,12 @@ impl PrefixSizes {
         let bytes = bytes.max(self.current.total);
         let width =
             (bytes / limit.max(1)).saturating_mul(CELLS_PER_LIMIT).max(keys / KEYS_PER_CELL);
-        self.next = Some(CountMin::new(width));
+        self.next = Some(CountMin::new(width, std::mem::take(&mut self.spare_cells)));
     }
 
     pub fn end_pass(&mut self) {
         if let Some(next) = self.next.take() {
-            self.current = next;
+            self.spare_cells = std::mem::replace(&mut self.current, next).cells;
         }
     }
 
@@ -83,7 +89,9 @@ impl PrefixSizes {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.next.iter().chain([&self.current]).map(|own| size_of_val(&own.cells[..])).sum()
+        let sketches = self.next.iter().chain([&self.current]);
+        let cells: usize = sketches.map(|own| own.cells.len()).sum();
+        (cells + self.spare_cells.len()) * size_of::<u64>()
     }
 }
 

@@ -165,11 +165,8 @@ impl Budgets {
 
     fn take_reading(&mut self, pressure: Pressure, host: &mut impl Host) {
         let now_ms = host.now_ms();
-        // Each count allocates a sketch, and would otherwise be the reason for the next.
-        let rules = self.quotas[..self.declared].iter().filter_map(Quota::rule);
-        let sketch_bytes: usize = rules.map(|rule| rule.sizes.memory_bytes()).sum();
-        let used = pressure.used.saturating_sub(sketch_bytes as u64);
-        let movement = used.abs_diff(std::mem::replace(&mut self.last_used, used));
+        let movement =
+            pressure.used.abs_diff(std::mem::replace(&mut self.last_used, pressure.used));
         self.least_used = self.least_used.min(pressure.used);
         self.pass.iter_mut().for_each(|pass| pass.least_used = pass.least_used.min(pressure.used));
         let (named, overall) = self.quotas.split_at_mut(self.named);

@@ -211,3 +211,18 @@ impl<N: Node> Attempt<'_, '_, N> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_search_rules_out_only_what_later_writes_cannot_make_up() {
+        let written = Written::default();
+        let failed = FailedSearch { found_bytes: 500, written, ended_us: 0, took_us: 1_000_000 };
+        let later = Written { commands: 10, bytes: 9000 };
+        assert!(failed.rules_out(501, written, 1) && !failed.rules_out(500, written, 1));
+        assert!(failed.rules_out(9501, later, 1) && !failed.rules_out(9500, later, 1));
+        assert!(!failed.rules_out(501, written, MAX_REST_US));
+    }
+}
