@@ -61,7 +61,7 @@ pub use handlers::Handlers;
 pub use info::Info;
 pub use key::{HeldKey, Kind, OpenKey};
 pub use memory::{allocated_bytes, allocated_bytes_quickly, used_memory_ratio};
-pub use reply::Reply;
+pub use reply::{Reply, text};
 pub use request::Request;
 pub use string::{Str, StrRef};
 pub use unit::awaits_unit_end;

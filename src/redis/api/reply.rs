@@ -14,6 +14,10 @@ pub enum Reply {
     Map(Vec<(&'static str, Reply)>),
 }
 
+pub fn text(text: &str) -> Reply {
+    Reply::Bulk(text.into())
+}
+
 impl Ctx<'_> {
     pub(super) fn reply(self, reply: &Reply) {
         let bulk = |bytes: &[u8]| {

@@ -3,9 +3,8 @@
 use super::outcome::Outcome;
 use crate::evict::Host;
 use crate::policy::{Explanation, History, Policy, Ranker};
-use crate::redis::api::{Ctx, Reply};
+use crate::redis::api::{Ctx, Reply, text};
 use crate::redis::config::settings;
-use crate::redis::jobs::replies::text;
 use crate::redis::keyspace::{Keyspace, Purpose, ScanState};
 use crate::redis::module::Module;
 use crate::redis::traffic::MAX_NAME_LEN;

@@ -7,8 +7,7 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::redis::api::{Ctx, Reply, ServerInfo};
-use crate::redis::jobs::replies::text;
+use crate::redis::api::{Ctx, Reply, ServerInfo, text};
 use crate::scope::Glob;
 use crate::syntax::config_file::{Line, Origins, Values, parse_config_line};
 

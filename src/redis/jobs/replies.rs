@@ -3,16 +3,12 @@
 use crate::advisor::CurveReport;
 use crate::advisor::families::Listed;
 use crate::evict::{EvictJob, SizeJob, Stop};
-use crate::redis::api::{Reply, allocated_bytes};
+use crate::redis::api::{Reply, allocated_bytes, text};
 use crate::scope::OwnedKey;
 use crate::sketch::{AgeProfile, Outliers, Weight};
 use crate::syntax::{Amount, CutoffRequest};
 
 const LISTED_GROUPS: usize = 100;
-
-pub fn text(text: &str) -> Reply {
-    Reply::Bulk(text.into())
-}
 
 fn rounded(value: f64) -> Reply {
     Reply::Integer(value.round() as u64)

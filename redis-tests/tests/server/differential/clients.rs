@@ -33,7 +33,7 @@ const SETUPS: [&[&str]; 8] = [
 ];
 const SCRIPT: &str = "for n = 1, tonumber(ARGV[1]) do
     local keys = redis.call('DBSIZE')
-    redis.call('SETRANGE', '{' .. KEYS[1] .. '}:' .. n, ARGV[2], 'v')
+    redis.call('SETRANGE', KEYS[1] .. ':' .. n, ARGV[2], 'v')
     if redis.call('DBSIZE') < keys then return redis.error_reply('ERR keys went under a script') end
 end";
 

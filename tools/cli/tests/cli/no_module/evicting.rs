@@ -196,7 +196,7 @@ fn nothing_goes_while_a_snapshot_hides_reads() {
     let server = Launch::bare(Flavor::Redis7.binary()).config("rdb-key-save-delay 8000").start();
     let client = &mut server.client();
     strings(client, "k:", 500);
-    let evict = format!("evict {} FRACTION 1 --apply", url(&server));
+    let evict = format!("evict {} IDLE 5s --apply", url(&server));
     client.run_all(["CONFIG SET rdb-key-save-delay 100000", "BGSAVE"]);
     assert_has(&tool(&evict).unwrap_err(), &["snapshot", "--wait-for-snapshots"]);
     assert_eq!(db_size(client), 500);
