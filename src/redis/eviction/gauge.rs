@@ -27,7 +27,8 @@ const RELISTING_SHARE: u64 = 20;
 const AUDIT_CPU: (f64, f64) = (0.01, 5e3);
 /// An excess proves nothing until it has lasted this long: when other threads allocate during
 /// an audit, and when the clients' total is all there is, which lags by up to a second.
-const THREADED_PROOF_US: u64 = 50_000;
+/// On a busy machine, 50 ms with threads took a request's buffer for data in 6 runs of 14.
+const THREADED_PROOF_US: u64 = 250_000;
 const LAGGING_PROOF_US: u64 = 1_200_000;
 
 /// What a server says of its memory.
