@@ -223,7 +223,8 @@ impl History {
     /// Recording does this too; only a table without traffic needs the help.
     pub fn tidy(&mut self) -> bool {
         self.table.migrate(32, self.tick as u16);
-        self.table.is_resizing()
+        // Otherwise each of the first writes would take 4 KB, long after a limit was fitted to the memory.
+        self.table.is_resizing() || self.table.allocate_page()
     }
 
     /// Records hashes and what was done to their keys at about `now_ms`. Batches of a few dozen

@@ -165,8 +165,10 @@ type Page = Box<[Bucket; PAGE_BUCKETS]>;
 
 #[derive(Clone)]
 struct Level {
-    /// A page is allocated on its first write.
+    /// A page is allocated on its first write, or by `Table::allocate_page`.
     pages: Vec<Option<Page>>,
+    /// All pages before this one are allocated.
+    first_unchecked: usize,
     buckets: u64,
     implied_bits: u32,
 }
@@ -174,7 +176,7 @@ struct Level {
 impl Level {
     fn new(pages: usize) -> Self {
         let buckets = (pages * PAGE_BUCKETS) as u64;
-        Self { pages: vec![None; pages], buckets, implied_bits: buckets.ilog2() }
+        Self { pages: vec![None; pages], first_unchecked: 0, buckets, implied_bits: buckets.ilog2() }
     }
 
     #[inline]
@@ -365,6 +367,15 @@ impl Table {
             bucket.tags[way] = tag;
         }
         bucket.records[way] = record;
+    }
+
+    /// Makes sure of one more page. Returns whether any are left.
+    pub fn allocate_page(&mut self) -> bool {
+        let Level { pages, first_unchecked, .. } = &mut self.current;
+        let Some(page) = pages.get_mut(*first_unchecked) else { return false };
+        page.get_or_insert_with(new_page);
+        *first_unchecked += 1;
+        true
     }
 
     pub fn is_resizing(&self) -> bool {
