@@ -10,6 +10,7 @@ use crate::support::{
 on_flavor!(valkey_9, Valkey9:
     import_mode_holds_eviction_back,
     unused_databases_stay_unallocated,
+    a_client_that_empties_a_slot_stays_in_its_database,
     slots_migrate_under_a_budget,
 );
 
@@ -34,6 +35,18 @@ fn unused_databases_stay_unallocated(flavor: Flavor) {
     client.refusal("APPROX.SIZE DB 256");
     wait_until_settled(&mut client);
     assert!(client.info("used_memory") < bare.client().info("used_memory") + 2 * MB);
+}
+
+fn a_client_that_empties_a_slot_stays_in_its_database(flavor: Flavor) {
+    let (_server, mut client) =
+        lone_node(flavor, "0 16383", "cluster-databases 4\napprox.advisor yes");
+    wait_for_cluster(&mut client, "ok");
+    let flush = format!("CLUSTER FLUSHSLOT {}", client.run("CLUSTER KEYSLOT a").int());
+    for commands in [vec![&flush[..]], vec!["MULTI", "COPY a {a}b DB 1", &flush, "EXEC"]] {
+        client.run_all(["SELECT 2", "SET a 1", "SELECT 0", "SET a 1"]);
+        client.run_all(commands);
+        assert!(client.run("CLIENT INFO").text().contains(" db=0 "));
+    }
 }
 
 fn replica(flavor: Flavor, primary: &Server, config: &str) -> (Server, Client) {

@@ -50,14 +50,15 @@ pub struct PendingCopy {
 }
 
 /// The part of a record that the server has yet to confirm, at the client's next command.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 enum Doubt {
     #[default]
     None,
     /// Whether its MULTI ran.
     Transaction,
-    /// Confirming it also drops what was noted for a COPY or a CLUSTER command. The server can
-    /// confirm a database only outside a transaction.
+    /// Whether a COPY or a CLUSTER command that was noted has yet to run.
+    NotedCommands,
+    /// Its database too. The server can confirm these last two only outside a transaction.
     WholeRecord,
 }
 
@@ -165,10 +166,10 @@ impl Client {
             Effect::Script if self.transaction.is_some() => self.script_db = Some(self.db),
             Effect::Script => self.script_db = None,
             Effect::Cluster => {
-                self.is_flushing |= self.doubt == Doubt::None;
-                self.doubt = Doubt::WholeRecord;
+                self.is_flushing |= self.doubt < Doubt::WholeRecord;
+                self.doubt = self.doubt.max(Doubt::NotedCommands);
             }
-            Effect::Copy => self.doubt = Doubt::WholeRecord,
+            Effect::Copy => self.doubt = self.doubt.max(Doubt::NotedCommands),
         }
         if effect == Effect::Reset {
             *self = Self { id: self.id, doubt: self.doubt, ..Self::default() };
