@@ -108,14 +108,24 @@ fn config_lines_with_exceptions_open_whole() {
 #[test]
 fn budgets_never_outgrow_the_config_line_that_holds_them() {
     let exceptions: Vec<_> =
-        (0..64u8).map(|first| [vec![first], vec![0xff; 1023]].concat()).collect();
+        (0..64u8).map(|first| [vec![first], vec![0xff; 63]].concat()).collect();
     let mut settings = Settings::default();
-    let refusal = (0..100u8).find_map(|number| {
-        let name = [number];
+    let refusal = (0..1000u16).find_map(|number| {
+        let name = number.to_le_bytes();
         let mut words: Vec<&[u8]> = vec![&name, b"1mb"];
         words.extend(exceptions.iter().flat_map(|pattern| [&b"EXCEPT"[..], pattern]));
         settings.set_budget(parse_budget(&words, 0).unwrap()).err()
     });
     assert!(refusal.unwrap().contains("all budgets together"));
     Settings::default().set("budgets", settings.text("budgets").as_bytes()).unwrap();
+}
+
+#[test]
+fn the_exceptions_of_a_scope_are_limited_in_bytes() {
+    let long = [b'a'; 1024];
+    let mut words: Vec<&[u8]> = vec![b"b", b"1mb"];
+    words.extend([&b"EXCEPT"[..], &long].repeat(4));
+    parse_budget(&words, 0).unwrap();
+    words.extend([&b"EXCEPT"[..], b"b"]);
+    assert!(parse_budget(&words, 0).unwrap_err().contains("4096 bytes"));
 }

@@ -10,6 +10,8 @@ use crate::scope::{Glob, Scope};
 const MAX_DELIMITER_LEN: usize = 64;
 const MAX_DEPTH: u64 = 64;
 pub(super) const MAX_EXCEPTIONS: usize = 64;
+/// A name is matched against all of them with no look at the clock.
+const MAX_EXCEPTION_BYTES: usize = 4096;
 const SCOPE_OPTIONS: [&str; 4] = ["MATCH", "EXCEPT", "DB", "VOLATILE"];
 
 pub(super) const A_TIME: &str = "milliseconds, or a time such as 30s, 5m, 1.5h or 7d";
@@ -132,6 +134,10 @@ impl<'a> Args<'a> {
         let exceptions = std::mem::take(&mut self.exceptions);
         if exceptions.is_empty() {
             return Ok(());
+        }
+        let bytes: usize = exceptions.iter().map(|glob| glob.as_bytes().len()).sum();
+        if bytes > MAX_EXCEPTION_BYTES {
+            return Err(format!("EXCEPT accepts at most {MAX_EXCEPTION_BYTES} bytes in all"));
         }
         let narrowed = |glob: Glob| exceptions.iter().cloned().fold(glob, Glob::except);
         let everything = pattern("MATCH", b"*")?;
