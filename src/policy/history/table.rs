@@ -176,7 +176,12 @@ struct Level {
 impl Level {
     fn new(pages: usize) -> Self {
         let buckets = (pages * PAGE_BUCKETS) as u64;
-        Self { pages: vec![None; pages], first_unchecked: 0, buckets, implied_bits: buckets.ilog2() }
+        Self {
+            pages: vec![None; pages],
+            first_unchecked: 0,
+            buckets,
+            implied_bits: buckets.ilog2(),
+        }
     }
 
     #[inline]

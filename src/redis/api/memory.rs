@@ -22,3 +22,8 @@ pub fn allocated_bytes_quickly() -> Option<u64> {
     // SAFETY: it takes no arguments and only reads counters.
     assumed().used_memory.map(|used_memory| unsafe { used_memory() as u64 })
 }
+
+/// Whether values that were deleted still wait for the server's thread to free them.
+pub fn is_freeing() -> bool {
+    ServerInfo::section(c"memory").number(c"lazyfree_pending_objects") > Some(0)
+}

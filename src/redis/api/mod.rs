@@ -60,7 +60,7 @@ pub use filter::Filter;
 pub use handlers::Handlers;
 pub use info::Info;
 pub use key::{HeldKey, Kind, OpenKey};
-pub use memory::{allocated_bytes, allocated_bytes_quickly, used_memory_ratio};
+pub use memory::{allocated_bytes, allocated_bytes_quickly, is_freeing, used_memory_ratio};
 pub use reply::{Reply, text};
 pub use request::Request;
 pub use string::{Str, StrRef};

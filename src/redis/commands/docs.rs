@@ -274,7 +274,7 @@ APPROX.FAMILIES [COUNT n] [WITHKEYS]
     The memory, traffic and refill time of each shape of key. It needs approx.advisor.
 APPROX.BUDGET SET name bytes <scope> [POLICY <policy>] [MINIDLE ms] [RESERVE bytes | EACH delimiter [DEPTH n]]
 APPROX.BUDGET DEL name | LIST
-    Hold a scope, or each prefix in it, to a size, in the eviction. No other budget takes it below its reserve.
+    Hold a scope, or each prefix in it, to a size, in the background. No other budget takes it below its reserve.
 APPROX.PROTECT ADD pattern | DEL pattern | LIST
     Keys that this module never deletes.
 APPROX.INSPECT key

@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::gauge::{ClientMemory, Meter, ServerMemory};
 use super::meter;
 use super::node::{Access, Keys, Node};
-use crate::redis::api::{Ctx, KeyEvents, ServerInfo, allocated_bytes, assumed, used_memory_ratio};
+use crate::redis::api::{
+    Ctx, KeyEvents, ServerInfo, allocated_bytes, assumed, is_freeing, used_memory_ratio,
+};
 use crate::redis::keyspace::{Dataset, Keyspace, Purpose, ScanState};
 use crate::redis::server::Status;
 use crate::redis::traffic::{ChangeLog, Interest, TRAFFIC};
@@ -112,8 +114,7 @@ impl Node for LiveNode<'_> {
     }
 
     fn wait_for_freeing(&mut self) -> bool {
-        let is_freeing =
-            ServerInfo::section(c"memory").number(c"lazyfree_pending_objects") > Some(0);
+        let is_freeing = is_freeing();
         if is_freeing {
             std::thread::sleep(FREEING_POLL);
         }

@@ -21,7 +21,7 @@ use super::traffic::{self, MAX_NAME_LEN, TRAFFIC};
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
 use crate::redis::api::guard::Site;
-use crate::redis::api::{Ctx, Cursor, HeldKey, OpenKey, ServerInfo, Str, slot_is_accessible};
+use crate::redis::api::{Ctx, Cursor, HeldKey, OpenKey, Str, is_freeing, slot_is_accessible};
 use crate::redis::server::acl::OpenAcl;
 use crate::scope::Key;
 use sampler::Sampler;
@@ -238,8 +238,6 @@ impl<'a> Keyspace<'a> {
     fn note_freed(&mut self, key: Key<'_>, at_once: u64, bytes: u64) -> u64 {
         self.dataset.sizes.giants.forget(key);
         let size = self.last_size.take().filter(|size| size.bytes(self.scan.purpose) == bytes);
-        let is_freeing =
-            || ServerInfo::section(c"memory").number(c"lazyfree_pending_objects") > Some(0);
         self.freed += match size {
             Some(Size::Unwalked(_) | Size::Foreign(_) | Size::Refused { .. })
                 if at_once < bytes * 2 && is_freeing() =>
