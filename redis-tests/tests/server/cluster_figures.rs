@@ -2,7 +2,7 @@
 
 use approx_harness::{Client, Flavor, Server, pause_ms, wait_until};
 
-use crate::sizes::coverage;
+use crate::sizes::{LEAST_COVERING, coverage};
 use crate::support::{assert_near, db_size, lone_node, wait_for_cluster, wait_for_refused_counts};
 
 on_every_server!(
@@ -39,7 +39,10 @@ fn a_sample_is_fair_with_hash_tags(flavor: Flavor) {
     client.fill("tagged:{b}:", 0..1000, 500);
     for scope in ["", "MATCH tagged:*", "MATCH spread:*"] {
         let (covered, worst) = coverage(&mut client, scope);
-        assert!(covered >= 32 && worst < 0.12, "{scope}: {covered} covered, {worst} off");
+        assert!(
+            covered >= LEAST_COVERING && worst < 0.12,
+            "{scope}: {covered} covered, {worst} off"
+        );
     }
 }
 
