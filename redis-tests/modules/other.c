@@ -66,7 +66,9 @@ static int hold(void *ctx, void **argv, int argc) {
     for (long long n = number(argv[2]); n > 0; n--) {
         char name[128];
         unsigned long long keys = DbSize(ctx);
-        snprintf(name, sizeof name, "{%s}:%lld", StringPtrLen(argv[1], NULL), n);
+        const char *held = StringPtrLen(argv[1], NULL);
+        /* The same slot as the key's. Redis 7.4 would store another slot's key where no lookup finds it. */
+        snprintf(name, sizeof name, strchr(held, '{') ? "%s:%lld" : "{%s}:%lld", held, n);
         free_reply(Call(ctx, "SETRANGE", "!clc", name, number(argv[3]), "v"));
         lost_keys |= DbSize(ctx) < keys;
     }

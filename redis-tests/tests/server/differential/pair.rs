@@ -34,6 +34,8 @@ pub struct Pair {
     pub has_other_module: bool,
     /// Of the module's side alone, for reasons that the manual lists.
     refusals: u64,
+    /// Since the module's side was last within `maxmemory`. It holds writes up for a second in all.
+    spell: Duration,
     evicted_keys: [u64; 2],
     differences: u64,
     manual: String,
@@ -57,6 +59,7 @@ impl Pair {
             native,
             has_other_module: false,
             refusals: 0,
+            spell: Duration::ZERO,
             evicted_keys: [0; 2],
             differences: 0,
             manual: std::fs::read_to_string(project_root().join("docs/operations.md")).unwrap(),
@@ -120,13 +123,17 @@ impl Pair {
         let started = Instant::now();
         let [ours, native] = self.on_both(action);
         let took = started.elapsed();
+        self.spell += took;
         let what = || format!("{:.600}", format!("{what:?}"));
         if let (Some(refusal), None) = (&ours.refusal, &native.refusal) {
             let buffers = self.ours.request_buffers().max(buffers_before);
-            if !self.is_explained(demand, buffers, took) {
+            if !self.is_explained(demand, buffers) {
                 let state = self.ours.admin().info_text("approx_overall");
                 self.report(format!("only the module said {refusal:?} to {}\nin {took:?}, with {buffers} bytes of buffers and {state}", what()));
             }
+        }
+        if !self.ours.is_over_maxmemory() {
+            self.spell = Duration::ZERO;
         }
         let bytes = COPIES_OF_A_REQUEST * demand.request_bytes + 2 * demand.nested_bytes;
         let allowed = native.evicted_keys + bytes / PAGE_BYTES + SPARE_EVICTIONS;
@@ -161,7 +168,7 @@ impl Pair {
     }
 
     /// Whether the manual lists a reason for a refusal. All but the first are counted.
-    fn is_explained(&mut self, demand: &Demand, buffer_bytes: u64, took: Duration) -> bool {
+    fn is_explained(&mut self, demand: &Demand, buffer_bytes: u64) -> bool {
         if self.hides_senders && self.has_other_module {
             return self.manual.contains("another module is loaded");
         }
@@ -169,7 +176,7 @@ impl Pair {
         if buffer_bytes + 2 * demand.request_bytes > LIMIT * 6 / 10 {
             return self.manual.contains("would not fit");
         }
-        if took >= LONGEST_HOLD {
+        if self.spell >= LONGEST_HOLD {
             return self.manual.contains("Eviction needs more than that second");
         }
         if demand.reply_bytes > HEADROOM / 2 {

@@ -216,6 +216,12 @@ impl Side {
         (number("maxmemory") + buffers).saturating_sub(number("used_memory"))
     }
 
+    pub fn is_over_maxmemory(&mut self) -> bool {
+        let info = self.admin().info_section("memory");
+        let number = |name: &str| info[name].parse::<u64>().unwrap();
+        number("used_memory") > number("maxmemory") + number("mem_not_counted_for_evict")
+    }
+
     /// What the clients' requests hold, with the buffers that the server keeps for their next ones.
     pub fn request_buffers(&mut self) -> u64 {
         let list = self.admin().run("CLIENT LIST").text();
