@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use approx_sim::commands::{Places, ReplayArgs, Workload};
 use clap::{ArgAction, Parser, Subcommand};
 
-use crate::access::Access;
-use crate::change::apply;
-use crate::switch::enable;
-use crate::{check, evict, report};
+use crate::commands::change::apply;
+use crate::commands::switch::enable;
+use crate::commands::{check, evict, report};
+use crate::connection::access::Access;
 
 const EXAMPLES: &str = "Examples:
   approx-evict report cache.example:6379

@@ -1,34 +1,24 @@
-mod access;
-mod change;
-mod check;
+//! The tool has three jobs, each in a folder: `connection`, `commands` and `output`.
+
 mod command_line;
-mod deployment;
-mod evict;
-mod frameworks;
-mod headroom;
-mod holdings;
-mod keyspace;
-mod node;
+mod commands;
+mod connection;
 mod output;
-mod report;
-mod switch;
-mod target;
-mod text;
-mod unsaved;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::process::ExitCode;
 
-use access::Access;
 use anyhow::{Context, Result};
-use approx_sim::commands;
-use change::{Mode, apply};
+use approx_sim::commands as sim;
 use clap::CommandFactory;
 use command_line::{Cli, Command};
-use deployment::Deployment;
+use commands::change::{Mode, apply};
+use commands::switch::{disable, enable};
+use commands::{check, evict, report};
+use connection::access::Access;
+use connection::deployment::Deployment;
 use output::Output;
-use switch::{disable, enable};
 
 /// The words that follow the server.
 fn own_words(access: &mut Access, words: Vec<OsString>) -> Vec<Vec<u8>> {
@@ -63,9 +53,9 @@ fn run(command: Command, output: &mut Output) -> Result<()> {
             evict::run(&access, &words, &options, output)
         }
         Command::Simulate { workload, places } => {
-            output.show_results(&commands::simulate(&workload, &places)?)
+            output.show_results(&sim::simulate(&workload, &places)?)
         }
-        Command::Replay { args, places } => output.show_results(&commands::replay(args, &places)?),
+        Command::Replay { args, places } => output.show_results(&sim::replay(args, &places)?),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "approx-evict", &mut script);
@@ -98,5 +88,5 @@ fn main() -> ExitCode {
     };
     let mut output = Output::new(json);
     let outcome = run(command, &mut output);
-    commands::exit_code(output.finish(outcome))
+    sim::exit_code(output.finish(outcome))
 }

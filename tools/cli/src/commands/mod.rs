@@ -1,0 +1,11 @@
+//! The commands, and the parts that several of them share.
+
+pub mod change;
+pub mod check;
+pub mod evict;
+pub mod report;
+pub mod switch;
+
+mod frameworks;
+mod keyspace;
+mod memory;

@@ -1,0 +1,176 @@
+//! What the primaries report, summed.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+
+use super::curve::Curve;
+use crate::connection::node::{Node, Reply};
+
+/// As in INFO's `prefixes_at_limit`.
+const AT_LIMIT: f64 = 0.9;
+const LARGEST_KEYS: usize = 10;
+
+#[derive(Default)]
+pub struct Family {
+    pub pattern: Vec<u8>,
+    pub keys: f64,
+    pub volatile_keys: f64,
+    pub bytes: f64,
+    pub reads: f64,
+    pub misses: f64,
+    pub adaptive_misses: f64,
+    pub writes: f64,
+    /// From the primary with the most misses, and those misses.
+    pub refill_us: f64,
+    refill_misses: f64,
+}
+
+pub struct LargeKey {
+    /// It may be a secret.
+    pub name: Vec<u8>,
+    pub family: Vec<u8>,
+    pub address: String,
+    pub db: f64,
+    pub bytes: f64,
+}
+
+#[derive(Default)]
+pub struct Budget {
+    pub name: Vec<u8>,
+    pub pattern: Vec<u8>,
+    pub limit: f64,
+    pub bytes: f64,
+    pub charged_bytes: f64,
+    pub evicted_keys: f64,
+    pub state: String,
+    /// The delimiter, if the limit holds for each prefix.
+    pub each: Vec<u8>,
+    /// Those at their limits on some node, fullest first.
+    pub prefixes: Vec<Prefix>,
+}
+
+pub struct Prefix {
+    pub prefix: Vec<u8>,
+    pub address: String,
+    pub limit: f64,
+    pub charged_bytes: f64,
+    pub evicted_keys: f64,
+    pub state: String,
+}
+
+pub struct Gathered {
+    /// One for each primary, or none unless every primary has the advisor on.
+    pub curves: Vec<Curve>,
+    /// The sizes of all keys of each.
+    pub key_bytes: Vec<f64>,
+    pub families: Vec<Family>,
+    pub largest_keys: Vec<LargeKey>,
+    /// An error for a user who may not list them.
+    pub budgets: Result<Vec<Budget>>,
+}
+
+pub fn total(primaries: &[Node], field: &str) -> f64 {
+    primaries.iter().map(|node| node.info.number(field)).sum()
+}
+
+fn families(replies: &[Reply]) -> Result<Vec<Family>> {
+    let mut families = BTreeMap::<_, Family>::new();
+    for own in replies.iter().flat_map(Reply::items) {
+        let (pattern, misses) = (own.field("pattern")?.bytes(), own.number("misses")?);
+        let family =
+            families.entry(pattern.clone()).or_insert(Family { pattern, ..Family::default() });
+        family.keys += own.number("keys")?;
+        family.volatile_keys += own.number("volatile_keys")?;
+        family.bytes += own.number("bytes")?;
+        family.reads += own.number("reads")?;
+        family.misses += misses;
+        family.adaptive_misses += own.number("adaptive_misses")?;
+        family.writes += own.number("writes")?;
+        if misses >= family.refill_misses {
+            (family.refill_us, family.refill_misses) = (own.number("refill_us")?, misses);
+        }
+    }
+    let mut families: Vec<_> = families.into_values().collect();
+    families.sort_by(|a, b| b.bytes.total_cmp(&a.bytes));
+    Ok(families)
+}
+
+fn largest_keys(primaries: &[Node], replies: &[Reply]) -> Result<Vec<LargeKey>> {
+    let mut keys = Vec::new();
+    for (node, family) in primaries
+        .iter()
+        .zip(replies)
+        .flat_map(|(node, all)| all.items().map(move |own| (node, own)))
+    {
+        for key in family.field("largest_keys")?.items() {
+            keys.push(LargeKey {
+                name: key.field("key")?.bytes(),
+                family: family.field("pattern")?.bytes(),
+                address: node.address.clone(),
+                db: key.number("db")?,
+                bytes: key.number("bytes")?,
+            });
+        }
+    }
+    keys.sort_by(|a, b| b.bytes.total_cmp(&a.bytes));
+    keys.truncate(LARGEST_KEYS);
+    Ok(keys)
+}
+
+fn budgets(primaries: &mut [Node]) -> Result<Vec<Budget>> {
+    let mut budgets = BTreeMap::<_, Budget>::new();
+    for node in primaries {
+        for own in node.must(&["APPROX.BUDGET", "LIST"])?.items() {
+            let (name, pattern) = (own.field("name")?.bytes(), own.field("match")?.bytes());
+            let budget = budgets.entry(name.clone()).or_insert(Budget {
+                name,
+                pattern,
+                ..Budget::default()
+            });
+            budget.limit += own.number("limit")?;
+            budget.bytes += own.number("bytes")?;
+            // An older module gives none of these.
+            budget.charged_bytes += own.number("charged_bytes").or_else(|_| own.number("bytes"))?;
+            budget.each = own.field("each").map_or(Vec::new(), |each| each.bytes());
+            for near in own.field("prefixes").iter().flat_map(|all| all.items()) {
+                let prefix = Prefix {
+                    prefix: near.field("prefix")?.bytes(),
+                    address: node.address.clone(),
+                    limit: own.number("limit")?,
+                    charged_bytes: near.number("charged_bytes")?,
+                    evicted_keys: near.number("evicted_keys")?,
+                    state: near.field("state")?.text(),
+                };
+                budget
+                    .prefixes
+                    .extend(Some(prefix).filter(|own| own.charged_bytes >= AT_LIMIT * own.limit));
+            }
+            budget.prefixes.sort_by(|a, b| b.charged_bytes.total_cmp(&a.charged_bytes));
+            budget.evicted_keys += own.number("evicted_keys")?;
+            if matches!(budget.state.as_str(), "" | "ok" | "evicting" | "counting") {
+                budget.state = own.field("state")?.text();
+            }
+        }
+    }
+    Ok(budgets.into_values().collect())
+}
+
+impl Gathered {
+    pub fn from(primaries: &mut [Node]) -> Result<Self> {
+        let (mut curves, mut listed) = (Vec::new(), Vec::new());
+        let is_advised = primaries.iter().all(|node| node.info.number("approx_advisor") == 1.0);
+        for node in primaries.iter_mut().filter(|_| is_advised) {
+            curves.push(Curve::parse(&node.must(&["APPROX.CURVE"])?)?);
+            listed.push(node.scan(&["APPROX.FAMILIES", "WITHKEYS"])?);
+        }
+        let key_bytes = listed.iter().map(|all| all.items().map(|own| own.number("bytes")).sum());
+        Ok(Self {
+            curves,
+            key_bytes: key_bytes.collect::<Result<_>>()?,
+            families: families(&listed)?,
+            largest_keys: largest_keys(primaries, &listed)?,
+            budgets: budgets(primaries),
+        })
+    }
+}

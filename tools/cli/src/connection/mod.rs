@@ -1,0 +1,6 @@
+//! Connecting: from a command line to an open connection to each node of a deployment.
+
+pub mod access;
+pub mod deployment;
+pub mod node;
+pub mod target;
