@@ -118,6 +118,86 @@ fn a_kind_with_many_shapes_takes_a_few_rows() {
     }
 }
 
+/// Each kind must have one family that holds nine tenths of it, and matches no other kind.
+fn assert_own_patterns(kinds: &[Vec<Vec<u8>>]) {
+    let names: Vec<_> =
+        (0..kinds[0].len()).flat_map(|at| kinds.iter().map(move |kind| kind[at].clone())).collect();
+    let found = listed(&Families::new(1), &names);
+    let patterns: Vec<_> = found.iter().map(|own| own.pattern.escape_ascii().to_string()).collect();
+    for kind in kinds {
+        let is_its_own = |family: &Listed| {
+            let glob = Glob::new(&family.pattern).unwrap();
+            let matches = |names: &[Vec<u8>]| names.iter().filter(|own| glob.matches(own)).count();
+            matches(kind) == matches(&names)
+                && matches(kind) * 10 >= kind.len() * 9
+                && family.figures.keys >= 0.9 * kind.len() as f64
+        };
+        assert!(found.iter().any(is_its_own), "{} in {patterns:#?}", kind[0].escape_ascii());
+    }
+    let is_text = |own: &Listed| own.pattern.iter().all(|byte| (b' '..=b'~').contains(byte));
+    assert!(found.iter().all(is_text), "{patterns:#?}");
+}
+
+fn kinds(templates: &[&str]) -> Vec<Vec<Vec<u8>>> {
+    let mut rng = SmallRng::seed_from_u64(1);
+    templates.iter().map(|own| (0..2000).map(|_| name(own, &mut rng)).collect()).collect()
+}
+
+#[test]
+fn bare_ids_get_patterns_of_their_own() {
+    let ids = ["<md5>", "<uuid>", "<sha256>", "<base62>", "<base64url>", "<md5>:<md5>"];
+    for id in ids.into_iter().chain(["<n>", "<n>:<n>"]) {
+        assert_own_patterns(&kinds(&[id, "cache:readme:<n>", "face:<base64url>123456"]));
+    }
+    assert_own_patterns(&kinds(&ids[..3]));
+}
+
+#[test]
+fn a_serializers_length_byte_is_no_separator() {
+    let java =
+        |text: &[u8]| [b"\xac\xed\0\x05t", &(text.len() as u16).to_be_bytes()[..], text].concat();
+    let serializers: [&dyn Fn(&[u8]) -> Vec<u8>; 4] = [
+        &java,
+        &|text| [b"users::", &java(text)[..]].concat(),
+        &|text| [&[0x0a, text.len() as u8], text].concat(),
+        &|text| {
+            let len = text.len() as u8;
+            [&[0x80, 4, 0x95, len + 4, 0, 0, 0, 0, 0, 0, 0, 0x8c, len], text, b"\x94."].concat()
+        },
+    ];
+    let mut rng = SmallRng::seed_from_u64(1);
+    for serialize in serializers {
+        let kinds = ["member:profile:1", "search:result:1"].map(|head| {
+            let name = |_| {
+                let len = rng.random_range(8..100);
+                serialize(format!("{head}{}", text(&mut rng, HEX, len)).as_bytes())
+            };
+            (0..2000).map(name).collect()
+        });
+        assert_own_patterns(&kinds);
+    }
+}
+
+#[test]
+fn a_name_of_several_short_lists_is_one_family() {
+    let mut rng = SmallRng::seed_from_u64(1);
+    for sizes in [&[3, 3][..], &[5, 6, 4], &[6, 6, 6], &[10, 10, 10], &[2, 3, 4, 5]] {
+        let mut kind = |head: &str| {
+            let lists: Vec<Vec<_>> = sizes
+                .iter()
+                .map(|&size| (0..size).map(|_| text(&mut rng, "ghijklmnop", 5)).collect())
+                .collect();
+            let name = |number| {
+                let words: Vec<_> =
+                    lists.iter().map(|list| &list.choose(&mut rng).unwrap()[..]).collect();
+                format!("{head}:{}:{number}", words.join(":")).into_bytes()
+            };
+            (0..6000).map(name).collect()
+        };
+        assert_own_patterns(&[kind("app:report"), kind("app:search")]);
+    }
+}
+
 #[test]
 fn any_name_matches_its_pattern() {
     let (mut rng, families) = (SmallRng::seed_from_u64(1), Families::new(1));

@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 use foldhash::fast::FixedState;
 
 use super::covering::{fold_small, join_depths, keep_largest, redact_rare};
-use super::family::Family;
+use super::family::{ByPattern, Family};
 use super::table::Table;
 use super::{Families, Figures, MAX_LISTED, Spread};
 use crate::evict::Counted;
@@ -111,9 +111,7 @@ impl Census {
     /// Largest first. Each sampled key stands for `scale`. Traffic shows only in the families that
     /// `may_see` accepts, and a family with neither keys nor traffic is left out.
     pub fn list(&self, scale: f64, may_see: impl Fn(&[u8]) -> bool) -> Vec<Listed> {
-        let mut table = self.table.clone();
-        table.fold_words(true);
-        let mut families = table.families;
+        let mut families = self.folded();
         families.retain(|pattern, family| {
             if !may_see(pattern) {
                 let Figures { keys, bytes, volatile_keys, .. } = family.figures;
@@ -124,9 +122,29 @@ impl Census {
             family.figures.keys > 0.0 || family.figures.traffic() > 0.0
         });
         redact_rare(&mut families);
-        fold_small(&mut families);
+        fold_small(&mut families, |_| true);
         join_depths(&mut families);
         keep_largest(&mut families, MAX_LISTED - 1);
+        Self::sorted(families)
+    }
+
+    /// As `list`, for drawn keys. A family that has keys without a TTL is listed however small it is.
+    pub fn list_all_lasting(&self) -> Vec<Listed> {
+        let mut families = self.folded();
+        redact_rare(&mut families);
+        fold_small(&mut families, |own| own.figures.volatile_keys == own.figures.keys);
+        join_depths(&mut families);
+        Self::sorted(families)
+    }
+
+    fn folded(&self) -> ByPattern {
+        let mut table = self.table.clone();
+        table.fold_words(true);
+        table.fold_lists();
+        table.families
+    }
+
+    fn sorted(families: ByPattern) -> Vec<Listed> {
         let listed = families.into_iter().map(|(pattern, family)| Listed {
             pattern: pattern.into(),
             figures: Figures {

@@ -4,8 +4,9 @@ use std::collections::HashMap;
 
 use foldhash::fast::FixedState;
 
+use super::bare::is_bare;
 use super::family::{ByPattern, Family, REST, merge};
-use super::shape::{Pattern, example, is_separator, push_wildcard, redacted};
+use super::shape::{Pattern, example, is_separator, push_wildcard, redacted_shape};
 
 /// A family is small if it has under this share of the keys, of the memory and of the traffic.
 const SMALL_SHARE: f64 = 0.01;
@@ -18,7 +19,8 @@ const MAX_ROUNDS: usize = 4;
 pub(super) fn covers(pattern: &[u8]) -> impl Iterator<Item = Pattern> {
     let may_end =
         |head: &&[u8]| head.last().is_none_or(|last| is_separator(last) && *last != b'\\');
-    let heads = (0..pattern.len()).rev().map(|len| &pattern[..len]).filter(may_end);
+    let cuts = if is_bare(pattern) { 1 } else { pattern.len() };
+    let heads = (0..cuts).rev().map(|len| &pattern[..len]).filter(may_end);
     let with_wildcard = |head| {
         let mut cover = Pattern::from_slice(head);
         push_wildcard(&mut cover);
@@ -37,12 +39,14 @@ fn shares(families: &ByPattern) -> impl Fn(&Family) -> f64 + use<> {
     move |family| sizes(family).iter().zip(totals).map(|(own, all)| own / all).fold(0.0, f64::max)
 }
 
-/// Moves each family for which `target` gives another pattern. Returns whether there were any.
+/// Moves each family for which `target` gives another pattern, but for those of bare ids. Returns
+/// whether there were any.
 fn regroup(
     families: &mut ByPattern,
     target: impl Fn(&ByPattern, &[u8], &Family) -> Option<Pattern>,
 ) -> bool {
-    let moves = families.iter().filter_map(|(pattern, family)| {
+    let worded = families.iter().filter(|(pattern, _)| !is_bare(pattern));
+    let moves = worded.filter_map(|(pattern, family)| {
         Some((pattern.clone(), target(families, pattern, family).filter(|to| **to != **pattern)?))
     });
     let moves: Vec<_> = moves.collect();
@@ -53,9 +57,9 @@ fn regroup(
 }
 
 /// A small family joins a large one that covers it. One of a few keys also joins its like.
-pub(super) fn fold_small(families: &mut ByPattern) {
+pub(super) fn fold_small(families: &mut ByPattern, may_fold: impl Fn(&Family) -> bool) {
     let share = shares(families);
-    let is_small = |family: &Family| share(family) < SMALL_SHARE;
+    let is_small = |family: &Family| share(family) < SMALL_SHARE && may_fold(family);
     for _ in 0..MAX_ROUNDS {
         let mut siblings = HashMap::<Box<[u8]>, usize, FixedState>::default();
         let rare = || families.iter().filter(|(_, own)| is_small(own) && !own.variety.is_many());
@@ -74,7 +78,12 @@ pub(super) fn fold_small(families: &mut ByPattern) {
                 Some(other) => is_few || !is_small(other),
                 None => is_few && siblings(cover) >= MIN_SIBLINGS,
             };
-            covers(pattern).take_while(|_| is_small(family)).find(takes_it)
+            if !is_small(family) {
+                return None;
+            }
+            let as_token = family.token_len.pattern().filter(|_| is_few && pattern.contains(&b'*'));
+            let as_token = as_token.filter(|token| families.contains_key(&token[..]));
+            as_token.or_else(|| covers(pattern).find(takes_it))
         });
         if !has_moved {
             break;
@@ -116,6 +125,6 @@ pub(super) fn join_depths(families: &mut ByPattern) {
 /// A word that only a few keys share may be a secret.
 pub(super) fn redact_rare(families: &mut ByPattern) {
     regroup(families, |_, pattern, family| {
-        (!family.variety.is_many()).then(|| redacted(&example(pattern)).into())
+        (!family.variety.is_many()).then(|| redacted_shape(&example(pattern)))
     });
 }

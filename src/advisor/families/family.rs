@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use foldhash::fast::FixedState;
 
+use super::bare::TokenLen;
 use super::refill::Refills;
 use super::words::Variety;
 use crate::sketch::DDSketch;
@@ -74,6 +75,7 @@ pub(super) struct Family {
     pub sampled: Figures,
     pub refills: Refills,
     pub variety: Variety,
+    pub token_len: TokenLen,
     pub spread: Option<Box<Spread>>,
 }
 
@@ -86,6 +88,7 @@ pub(super) fn merge(families: &mut ByPattern, pattern: &[u8], family: Family) {
     known.sampled.add(family.sampled, 1.0);
     known.refills.absorb(family.refills);
     known.variety.add(family.variety);
+    known.token_len.add(family.token_len);
     if let Some(other) = family.spread {
         let own = known.spread.get_or_insert_default();
         own.variance += other.variance;

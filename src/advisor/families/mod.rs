@@ -1,10 +1,13 @@
 //! Keys by the shape of their names: each family's traffic, and what its misses cost.
 //! Public for the tests and the tool only: this is not part of the Rust API.
 
+mod bare;
 mod census;
 mod covering;
 mod family;
+mod lists;
 mod refill;
+mod serialized;
 mod shape;
 mod spelling;
 mod stride;

@@ -1,7 +1,8 @@
 //! From a key's name to its family's pattern.
 //!
 //! A name is tokens between separators. A token of letters is a word, and stays. Anything else is
-//! an identifier, and becomes `*`.
+//! an identifier, and becomes `*`. A serializer's header becomes a `?` for each byte, so a pattern
+//! holds only text.
 
 use std::hash::BuildHasher;
 
@@ -9,6 +10,7 @@ use foldhash::fast::FixedState;
 
 use super::spelling::reads_as_words;
 use super::words::{Folds, Word};
+use super::{bare, serialized};
 
 /// The rest of a name is a single `*` after this many of its bytes, of the pattern's, or of identifiers.
 pub(super) const MAX_NAME_READ: usize = 512;
@@ -100,6 +102,7 @@ pub(super) fn example(pattern: &[u8]) -> Vec<u8> {
     while let Some(byte) = bytes.next() {
         match byte {
             b'\\' => name.extend(bytes.next()),
+            b'?' => name.push(0),
             b'*' if bytes.peek().is_some_and(|next| !is_separator(next)) => name.extend([b'0'; 32]),
             // Fewer digits could pass for Django's version.
             b'*' => name.extend(b"000"),
@@ -111,7 +114,19 @@ pub(super) fn example(pattern: &[u8]) -> Vec<u8> {
 
 /// The pattern of a key's name, without anything that may be a token or a session id.
 pub fn redacted(name: &[u8]) -> Vec<u8> {
-    shape_checking(name, &Folds::default(), MIN_REDACTED_LEN, |_, _| ()).into_vec()
+    let shape = redacted_shape(name);
+    bare::pattern_of(name, &shape).unwrap_or(shape).into_vec()
+}
+
+pub(super) fn redacted_shape(name: &[u8]) -> Pattern {
+    shape_checking(name, &Folds::default(), MIN_REDACTED_LEN, |_, _| ())
+}
+
+/// The pattern of a real key's family. `shape` also takes the `example` of a pattern.
+#[inline]
+pub(super) fn family_pattern(name: &[u8], folds: &Folds, meet: impl FnMut(Word, bool)) -> Pattern {
+    let shape = shape(name, folds, meet);
+    bare::pattern_of(name, &shape).unwrap_or(shape)
 }
 
 /// `meet` is given each word, and whether it was folded away.
@@ -134,6 +149,10 @@ fn shape_checking(
     let (mut pattern, mut wildcards) = (Pattern::from_slice(version), 0);
     let mut checked_len = MIN_CHECKED_LEN;
     loop {
+        let read = name.len().min(MAX_NAME_READ) - rest.len();
+        let header = serialized::header_len(&name[read..]).min(rest.len());
+        pattern.extend(std::iter::repeat_n(b'?', header));
+        rest = &rest[header..];
         let end_at = |found: Option<usize>| found.unwrap_or(rest.len());
         let mut end = end_at(rest.iter().position(is_separator));
         let is_last = is_cut && end == rest.len()

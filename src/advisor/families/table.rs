@@ -1,8 +1,10 @@
 //! A bounded table of families. What does not fit is summed under the nearest pattern that covers it.
 
+use super::bare::{TokenLen, has_no_word, is_bare};
 use super::covering::{covers, fold_small, keep_largest};
 use super::family::{ByPattern, Family, REST, merge};
-use super::shape::{Pattern, example, shape};
+use super::lists::fold_lists;
+use super::shape::{Pattern, example, family_pattern, shape};
 use super::words::{Folds, Variety, Word};
 
 const MAX_FAMILIES: usize = 256;
@@ -23,13 +25,13 @@ impl Table {
 
     #[inline]
     pub fn family(&self, name: &[u8]) -> Option<&Family> {
-        self.families.get(&shape(name, &self.folds, |_, _| ())[..])
+        self.families.get(&family_pattern(name, &self.folds, |_, _| ())[..])
     }
 
     /// Applies `count` to the key's family.
     pub fn count(&mut self, name: &[u8], hash: u64, count: impl FnOnce(&mut Family)) {
         let (mut first_hidden, key) = (None, Variety::of(hash));
-        let mut pattern = shape(name, &self.folds, |word, hidden| {
+        let mut pattern = family_pattern(name, &self.folds, |word, hidden| {
             first_hidden = first_hidden.or(hidden.then_some(word));
         });
         first_hidden.into_iter().for_each(|word| self.folds.note_hidden(word, key));
@@ -46,6 +48,7 @@ impl Table {
             }
         };
         family.variety.add(key);
+        family.token_len.add(TokenLen::of(name));
         count(family);
     }
 
@@ -54,7 +57,10 @@ impl Table {
         if std::mem::take(&mut self.has_news) {
             self.fold_words(self.is_full());
             if self.families.len() > TIDIED_FAMILIES {
-                fold_small(&mut self.families);
+                self.fold_lists();
+            }
+            if self.families.len() > TIDIED_FAMILIES {
+                fold_small(&mut self.families, |_| true);
                 keep_largest(&mut self.families, TIDIED_FAMILIES - 1);
             }
         }
@@ -63,17 +69,33 @@ impl Table {
     /// With `is_urgent`, fewer different words make an identifier.
     pub fn fold_words(&mut self, is_urgent: bool) {
         let mut words: Vec<(Word, Variety)> = Vec::new();
-        for (pattern, family) in &self.families {
+        for (pattern, family) in self.families.iter().filter(|(pattern, _)| !is_bare(pattern)) {
             shape(&example(pattern), &self.folds, |word, _| words.push((word, family.variety)));
         }
         if self.folds.learn(words, is_urgent) {
-            for (pattern, family) in std::mem::take(&mut self.families) {
-                merge(
-                    &mut self.families,
-                    &shape(&example(&pattern), &self.folds, |_, _| ()),
-                    family,
-                );
+            self.reshape();
+        }
+    }
+
+    pub fn fold_lists(&mut self) {
+        let patterns = self.families.keys().map(|pattern| &pattern[..]);
+        if fold_lists(patterns.filter(|pattern| !is_bare(pattern)), &mut self.folds) {
+            self.reshape();
+        }
+    }
+
+    /// Merges the families that new folds have made one.
+    fn reshape(&mut self) {
+        for (pattern, family) in std::mem::take(&mut self.families) {
+            if is_bare(&pattern) {
+                merge(&mut self.families, &pattern, family);
+                continue;
             }
+            let mut folded = shape(&example(&pattern), &self.folds, |_, _| ());
+            if has_no_word(&folded) {
+                folded = family.token_len.pattern().unwrap_or(folded);
+            }
+            merge(&mut self.families, &folded, family);
         }
     }
 

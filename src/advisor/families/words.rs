@@ -4,7 +4,7 @@
 //! different words follow the same beginning and each has few keys, they are folded into `*`.
 //! A word with many keys stays, or comes back.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use foldhash::fast::FixedState;
 
@@ -14,6 +14,7 @@ const MIN_URGENT_WORDS: usize = 16;
 const MANY_KEYS: u32 = 8;
 const MAX_FOLDS: usize = 64;
 const MAX_KEPT_WORDS: usize = 64;
+const MAX_LISTED_WORDS: usize = 512;
 const HOPEFULS: usize = 16;
 
 /// Hashes of a word, and of the pattern that leads up to it.
@@ -50,17 +51,28 @@ struct Fold {
 }
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct Folds(HashMap<u64, Fold, FixedState>);
+pub(super) struct Folds {
+    by_place: HashMap<u64, Fold, FixedState>,
+    /// Words of short lists, which stay hidden however many keys they have.
+    listed: HashSet<Word, FixedState>,
+}
 
 impl Folds {
     #[inline]
     pub fn hides(&self, word: Word) -> bool {
-        self.0.get(&word.place).is_some_and(|fold| !fold.kept.contains(&word.text))
+        self.by_place.get(&word.place).is_some_and(|fold| !fold.kept.contains(&word.text))
+            || self.listed.contains(&word)
+    }
+
+    pub fn hide_listed(&mut self, word: Word) {
+        if self.listed.len() < MAX_LISTED_WORDS {
+            self.listed.insert(word);
+        }
     }
 
     /// Takes in a key that has a hidden word.
     pub fn note_hidden(&mut self, word: Word, key: Variety) {
-        let Some(fold) = self.0.get_mut(&word.place) else { return };
+        let Some(fold) = self.by_place.get_mut(&word.place) else { return };
         let (text, keys) = &mut fold.hopefuls[word.text as usize % HOPEFULS];
         if *text == word.text {
             keys.add(key);
@@ -79,21 +91,23 @@ impl Folds {
         words.sort_unstable_by_key(|(word, _)| (word.place, word.text));
         words
             .dedup_by(|(word, keys), (kept, all)| (word == kept).then(|| all.add(*keys)).is_some());
-        let before = self.0.len();
+        let before = self.by_place.len();
         for rivals in words.chunk_by(|a, b| a.0.place == b.0.place) {
             let many = rivals.iter().filter(|(_, keys)| keys.is_many()).map(|(word, _)| word.text);
             let is_urgent = is_urgent && !rivals[0].0.is_first;
             let least = if is_urgent { MIN_URGENT_WORDS } else { MIN_FOLDED_WORDS };
-            if rivals.len() - many.clone().count() >= least && self.0.len() < MAX_FOLDS {
+            if rivals.len() - many.clone().count() >= least && self.by_place.len() < MAX_FOLDS {
                 let kept = many.take(MAX_KEPT_WORDS).collect();
-                self.0.entry(rivals[0].0.place).or_insert(Fold { kept, ..Fold::default() });
+                self.by_place.entry(rivals[0].0.place).or_insert(Fold { kept, ..Fold::default() });
             }
         }
-        self.0.len() > before
+        self.by_place.len() > before
     }
 
     pub fn memory_bytes(&self) -> usize {
-        let kept: usize = self.0.values().map(|fold| fold.kept.capacity()).sum();
-        self.0.capacity() * size_of::<(u64, Fold)>() + kept * size_of::<u64>()
+        let kept: usize = self.by_place.values().map(|fold| fold.kept.capacity()).sum();
+        self.by_place.capacity() * size_of::<(u64, Fold)>()
+            + kept * size_of::<u64>()
+            + self.listed.capacity() * size_of::<Word>()
     }
 }
