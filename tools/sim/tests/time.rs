@@ -105,3 +105,41 @@ fn a_trace_that_is_shorter_than_its_ttls_says_so() {
     let notes = trace("time,key,op,ttl\n45244.25,a,set,30\n45244.75,a,get,\n").notes.concat();
     assert!(notes.contains("no key expires in the 0.5 seconds"), "{notes}");
 }
+
+#[test]
+fn dates_are_read_as_people_write_them_unless_they_are_ambiguous() {
+    let read = |first: &str, second: &str| {
+        trace(&format!("date;key;op;ttl\n{first};a;set;90000\n{second};a;get;\n"))
+    };
+    let expected: Vec<_> = read("2026-03-01", "2026-03-03").steps().collect();
+    assert!(expected.contains(&Delete(0)));
+    for second in [
+        "2026/03/03",
+        "2026/3/3 0:00",
+        "2026.03.03 00:00:00.000",
+        "2026/03/03 01:00:00 +01:00",
+        "3 Mar 2026",
+        "03-Mar-2026",
+        "3 March 2026 12:00 AM",
+        "Mar 3, 2026",
+        "Tue, 03 Mar 2026 00:00:00 GMT",
+    ] {
+        assert_eq!(Vec::from_iter(read("1 Mar 2026", second).steps()), expected, "{second}");
+    }
+    for ambiguous in ["03/04/2026", "03/04/26"] {
+        assert!(read("2026/03/01", ambiguous).notes.concat().contains("cannot be read"));
+    }
+}
+
+#[test]
+fn a_list_of_keys_is_a_request_for_each() {
+    let expected = steps("key\n1\n2\n1\n3\n");
+    for text in [
+        "{\"keys\":[1,2]}\n{\"keys\":[]}\n{\"keys\":[\"1\",3]}\n",
+        "key,size\n\"[1, 2]\",\"[5, 7]\"\n\"['1', '3']\",10\n",
+    ] {
+        assert_eq!(steps(text), expected, "{text}");
+    }
+    assert_eq!(trace("key,size\n\"[1, 2]\",\"[5, 7]\"\n\"[3, 4]\",10\n").footprint(), 22);
+    assert_eq!(steps("{\"key\":\"[1,2]\"}\n"), [Read(0)]);
+}

@@ -19,6 +19,7 @@ const KEY_NAMES: &[&[&str]] = &[
     &["*key", "keyname", "keyid"],
     &["url", "uri", "path"],
     &["id"],
+    &["keys"],
 ];
 const SIZE_NAMES: &[&[&str]] = &[
     &["size"],
@@ -26,6 +27,7 @@ const SIZE_NAMES: &[&[&str]] = &[
     &["valuesize"],
     &["bytes"],
     &["*size", "*bytes", "len", "length"],
+    &["sizes"],
 ];
 const OPERATION_NAMES: &[&[&str]] =
     &[&["op", "operation", "opcode"], &["cmd", "command", "method"]];

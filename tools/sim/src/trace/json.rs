@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use anyhow::{Context, Result};
 use serde_json::{Map, Value};
 
-use super::ReadOptions;
 use super::columns::Columns;
 use super::spool::Builder;
+use super::{ReadOptions, key_list};
 
 pub struct JsonLines {
     names: Vec<String>,
@@ -44,6 +44,11 @@ impl JsonLines {
             Some(Value::String(text)) => text.as_bytes().into(),
             Some(other) => other.to_string().into_bytes().into(),
         };
-        builder.add(self.columns.record(&self.names.iter().map(text).collect::<Vec<_>>())?)
+        let row: Vec<_> = self.names.iter().map(text).collect();
+        let is_list = object.get(&self.names[self.columns.key]).is_some_and(Value::is_array);
+        match key_list::items(&row[self.columns.key]).filter(|_| is_list) {
+            Some(keys) => key_list::read(keys, row, &self.columns, builder),
+            None => builder.add(self.columns.record(&row)?),
+        }
     }
 }

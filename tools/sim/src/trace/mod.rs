@@ -4,6 +4,7 @@ mod access_log;
 mod columns;
 mod decode;
 mod json;
+mod key_list;
 mod layout;
 mod lines;
 mod monitor;

@@ -106,6 +106,12 @@ impl Builder {
         })
     }
 
+    pub fn note_once(&mut self, note: &str) {
+        if !self.notes.iter().any(|own| own == note) {
+            self.notes.push(note.into());
+        }
+    }
+
     pub fn is_full(&self) -> bool {
         self.options.requests.is_some_and(|most| self.len >= most)
     }

@@ -4,10 +4,10 @@ use std::borrow::Cow;
 
 use anyhow::{Result, ensure};
 
-use super::ReadOptions;
 use super::columns::Columns;
 use super::record::{Operation, is_number};
 use super::spool::Builder;
+use super::{ReadOptions, key_list};
 
 /// Time, key, key size, value size, client, operation and TTL.
 const TWITTER: (usize, Columns) = (
@@ -163,6 +163,11 @@ impl Table {
         // Files that were joined repeat their header.
         if row.is_empty() || self.width > 1 && self.header.as_deref() == Some(line) {
             return Ok(());
+        }
+        if self.header.is_some()
+            && let Some(keys) = row.get(self.columns.key).and_then(|field| key_list::items(field))
+        {
+            return key_list::read(keys, row, &self.columns, builder);
         }
         let record = self.columns.record(&row)?;
         // The sum that a spreadsheet puts at the foot is no request.

@@ -1,8 +1,23 @@
 //! Timestamps and TTLs as traces write them.
 
 use jiff::Timestamp;
-use jiff::civil::DateTime;
+use jiff::civil::{Date, DateTime, Time};
 use jiff::tz::Offset;
+
+/// None of them can be read in two ways, as 01/02/2026 could.
+const DATE_FORMATS: [&str; 10] = [
+    "%Y-%m-%d",
+    "%Y/%m/%d",
+    "%Y.%m.%d",
+    "%d %b %Y",
+    "%d %B %Y",
+    "%d-%b-%Y",
+    "%b %d %Y",
+    "%B %d %Y",
+    "%a %d %b %Y",
+    "%A %B %d %Y",
+];
+const TIME_FORMATS: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
 
 fn number(field: &[u8]) -> Option<f64> {
     let number: f64 = str::from_utf8(field).ok()?.replace(',', ".").parse().ok()?;
@@ -34,8 +49,24 @@ pub fn timestamp_ms(field: &[u8], unit_ms: Option<f64>) -> Option<f64> {
     let text = str::from_utf8(field).ok()?;
     let as_utc = |_| Offset::UTC.to_timestamp(text.parse::<DateTime>()?);
     let as_in_logs = |_| Timestamp::strptime("%d/%b/%Y:%H:%M:%S %z", text);
-    let timestamp = text.parse::<Timestamp>().or_else(as_utc).or_else(as_in_logs).ok()?;
-    Some(timestamp.as_millisecond() as f64)
+    let timestamp = text.parse::<Timestamp>().or_else(as_utc).or_else(as_in_logs).ok();
+    Some(timestamp.or_else(|| written_timestamp(text))?.as_millisecond() as f64)
+}
+
+/// A date as people and spreadsheets write it, perhaps with a time of day and an offset.
+fn written_timestamp(text: &str) -> Option<Timestamp> {
+    let text = text.replace(", ", " ");
+    let time_start = text.find(':').and_then(|colon| text[..colon].rfind([' ', 'T']));
+    let (date, time) = text.split_at(time_start.unwrap_or(text.len()));
+    let dates = DATE_FORMATS.iter().filter_map(|format| Date::strptime(format, date.trim()).ok());
+    // A year of two digits could be the day.
+    let date = dates.into_iter().find(|date| date.year() >= 1000)?;
+    let time =
+        time.get(1..).unwrap_or("0:00").trim_end_matches("GMT").trim_end_matches("UTC").trim();
+    match TIME_FORMATS.iter().find_map(|format| Time::strptime(format, time).ok()) {
+        Some(time) => Offset::UTC.to_timestamp(date.to_datetime(time)).ok(),
+        None => format!("{date}T{}", time.replace(' ', "")).parse().ok(),
+    }
 }
 
 /// A negative TTL gives 0.
