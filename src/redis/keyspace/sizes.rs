@@ -21,6 +21,7 @@ const RANKING_ELEMENTS: u64 = 64;
 const RANKING_OVERHEAD: u64 = 48;
 /// So few that an outlier is unlikely to be among them.
 const CLEAN_ELEMENTS: u64 = 128;
+const FEWEST_ELEMENTS: u64 = 4;
 /// What an element of a long collection takes beyond its bytes, at the least and at the most.
 const ELEMENT_OVERHEAD: (u64, u64) = (8, 160);
 /// The same for a key, at the least and usually.
@@ -174,7 +175,11 @@ fn with_outliers(
     len: u64,
     usage: impl Fn(u64) -> Option<u64>,
 ) -> u64 {
-    let clean = (payload.outliers > 0).then(|| usage(CLEAN_ELEMENTS)).flatten();
+    let mut clean = (payload.outliers > 0).then(|| usage(CLEAN_ELEMENTS)).flatten();
+    // An outlier among so few makes the figure far larger than the long sample's.
+    if clean > Some(2 * sampled) {
+        clean = usage(FEWEST_ELEMENTS);
+    }
     let ordinary = clean.filter(|&clean| sampled > clean * 11 / 10).unwrap_or(sampled);
     let least = payload.ordinary + len * ELEMENT_OVERHEAD.0;
     let most = payload.ordinary * 5 / 4 + len * ELEMENT_OVERHEAD.1;
