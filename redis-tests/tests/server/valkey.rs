@@ -71,7 +71,8 @@ fn slots_migrate_under_a_budget(flavor: Flavor) {
     [&mut source, &mut target].into_iter().for_each(|client| wait_for_cluster(client, "ok"));
     let value = "v".repeat(400);
     let flood = |client: &mut Client, round| {
-        client.try_all(64, (0..3000).map(|n| format!("SET k:{round}:{n} {value}")));
+        // Valkey 9 can forget a client that is paused in the middle of a pipeline of over 16 KB.
+        client.try_all(16, (0..3000).map(|n| format!("SET k:{round}:{n} {value}")));
     };
     (0..6).for_each(|round| {
         [&mut source, &mut target].into_iter().for_each(|client| flood(client, round))
