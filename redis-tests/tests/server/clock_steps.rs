@@ -1,9 +1,8 @@
 //! A step of the wall clock stops no eviction, and makes no key look older than it is.
 
-use approx_harness::{Client, Flavor, Server, wait_until};
+use approx_harness::{Client, Flavor, Server, WallClock, wait_until};
 
 use crate::support::{MB, db_size, plant_in_order, wait_for_budget, wait_for_cluster};
-use crate::wall_clock::WallClock;
 
 on_every_server!(
     a_cluster_node_goes_on_evicting,

@@ -68,4 +68,3 @@ mod tracking;
 mod traffic;
 mod uses;
 mod valkey;
-mod wall_clock;

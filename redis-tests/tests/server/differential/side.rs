@@ -3,7 +3,9 @@
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
-use approx_harness::{Client, Flavor, Launch, Server, pause_ms, wait_for_sync, wait_until};
+use approx_harness::{
+    Client, Flavor, Launch, Server, WallClock, pause_ms, wait_for_sync, wait_until,
+};
 
 use super::arguments::KEYS;
 use super::catalog;
@@ -13,7 +15,6 @@ use super::traffic::{PAGE_BYTES, PAGES, Step, page_name};
 use super::wire::{Connection, Reply, Request};
 use crate::stand_in;
 use crate::support::{MB, assert_same_data, digest, replica_of, wait_for_cluster};
-use crate::wall_clock::WallClock;
 
 pub const LIMIT: u64 = 12 * MB;
 

@@ -5,12 +5,14 @@ mod plant;
 mod releases;
 mod server;
 mod topology;
+mod wall_clock;
 
 pub use client::{Client, Reply, Words};
 pub use plant::{Planted, Sizing, ValueType, log_normal, lru_precision, plan, plant, restore};
 pub use releases::{Flavor, installed_server};
 pub use server::{Launch, Server, free_port, module_path, project_root, use_module};
 pub use topology::{SLOTS, cluster, cluster_of, replica_of, sentinel, wait_for_sync};
+pub use wall_clock::WallClock;
 
 use std::time::{Duration, Instant};
 

@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use approx_harness::{Client, Flavor, Launch, project_root};
 use tempfile::TempDir;
+
+use crate::{Client, Flavor, Launch, project_root, wait_until};
 
 /// One clock, for any number of servers. It must outlive them.
 pub struct WallClock {
@@ -17,7 +18,7 @@ pub struct WallClock {
 
 impl WallClock {
     pub fn new(flavor: Flavor) -> Self {
-        let dir = TempDir::with_prefix_in("clock-", env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let dir = TempDir::with_prefix_in("clock-", project_root().join("target")).unwrap();
         let path = |name| dir.path().join(name);
         run(Command::new("cc")
             .args(["-Wall", "-Wextra", "-Werror", "-shared", "-fPIC", "-o"])
@@ -51,7 +52,7 @@ impl WallClock {
     pub fn set_offset(&self, seconds: i64, client: &mut Client) {
         self.offset.write_all_at(&seconds.to_ne_bytes(), 0).unwrap();
         let now = || SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as i64;
-        approx_harness::wait_until("the server's clock has stepped", || {
+        wait_until("the server's clock has stepped", || {
             let told: i64 = client.run("TIME").texts()[0].parse().unwrap();
             told.abs_diff(now() + seconds) <= 1
         });
