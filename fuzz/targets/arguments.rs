@@ -3,7 +3,7 @@
 
 use approx_evict::syntax::{
     parse_budget, parse_curve, parse_cutoff, parse_evict, parse_families, parse_load_arguments,
-    parse_size,
+    parse_named_evict, parse_named_size, parse_purge, parse_size,
 };
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
@@ -12,6 +12,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         parse_evict(&words, 0).err(),
         parse_cutoff(&words, 0).err(),
         parse_size(&words, 0).err(),
+        parse_named_evict(&words).err(),
+        parse_named_size(&words).err(),
+        parse_purge(&words, 0).err(),
         parse_budget(&words, 0).err(),
         parse_curve(&words).err(),
         parse_families(&words).err(),

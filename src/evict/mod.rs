@@ -29,6 +29,8 @@ pub use cache::Cache;
 pub(crate) use cpu_bucket::CpuBucket;
 pub use cutoff::{Cutoff, CutoffMode, Threshold};
 pub use evictor::{Evictor, EvictorConfig, Outcome};
+#[cfg(feature = "module")]
+pub(crate) use host::hash_key;
 pub use host::{Batch, Host, Scanned, Stop};
 pub use job::{AgeJob, Counted, EvictJob, EvictReport, EvictRequest, Goal, Group, Method, SizeJob};
 pub use keep_recent::KeepRecent;

@@ -62,6 +62,7 @@ pub(super) fn pattern(option: &str, text: &[u8]) -> Result<Glob, Refusal> {
 pub(super) struct Args<'a> {
     unread: &'a [&'a [u8]],
     known: &'static [&'static str],
+    scope_options: &'static [&'static str],
     seen: Vec<&'static str>,
     option: &'static str,
     pub scope: Scope,
@@ -78,6 +79,7 @@ impl<'a> Args<'a> {
         Self {
             unread: words,
             known,
+            scope_options: &SCOPE_OPTIONS,
             seen: Vec::new(),
             option: "",
             scope,
@@ -86,10 +88,18 @@ impl<'a> Args<'a> {
         }
     }
 
+    pub fn without_scope(words: &'a [&'a [u8]], known: &'static [&'static str]) -> Self {
+        Self { scope_options: &[], ..Self::new(words, known, 0) }
+    }
+
+    pub fn has_seen(&self, option: &str) -> bool {
+        self.seen.contains(&option)
+    }
+
     /// The next option, in upper case. Those of the scope are dealt with on the way.
     pub fn next_option(&mut self) -> Result<Option<&'static str>, Refusal> {
         while let [word, rest @ ..] = self.unread {
-            let known = || self.known.iter().chain(&SCOPE_OPTIONS).copied();
+            let known = || self.known.iter().chain(self.scope_options).copied();
             let Some(option) = known().find(|name| word.eq_ignore_ascii_case(name.as_bytes()))
             else {
                 let options = known().collect::<Vec<_>>().join(", ");

@@ -47,6 +47,7 @@ mod jobs;
 mod manual;
 mod maxmemory;
 mod missed_reads;
+mod named;
 mod neighbours;
 mod new_types;
 mod replication;

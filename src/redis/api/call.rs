@@ -52,6 +52,18 @@ impl<'a> Ctx<'a> {
                 args.len()
             ))
         };
+        Self::adopt(reply)
+    }
+
+    /// As `call`, for a command that takes one key.
+    pub fn call_on_key(self, command: &CStr, key: StrRef<'_>) -> Option<CallReply<'a>> {
+        // SAFETY: the format takes one string.
+        let reply =
+            unsafe { api!(RedisModule_Call(self.0, command.as_ptr(), c"!s".as_ptr(), key.0)) };
+        Self::adopt(reply).ok()
+    }
+
+    fn adopt(reply: *mut RedisModuleCallReply) -> Result<CallReply<'a>, CallError> {
         if !reply.is_null() {
             return Ok(CallReply { reply, owned: true, parent: PhantomData });
         }

@@ -89,6 +89,19 @@ impl<'a> OpenKey<'a> {
         }
     }
 
+    /// As TYPE gives it. `None` for another module's type, or a newer one of the server's.
+    pub fn type_name(&self) -> Option<&'static str> {
+        match self.type_code() {
+            raw::REDISMODULE_KEYTYPE_STRING => Some("string"),
+            raw::REDISMODULE_KEYTYPE_LIST => Some("list"),
+            raw::REDISMODULE_KEYTYPE_HASH => Some("hash"),
+            raw::REDISMODULE_KEYTYPE_SET => Some("set"),
+            raw::REDISMODULE_KEYTYPE_ZSET => Some("zset"),
+            raw::REDISMODULE_KEYTYPE_STREAM => Some("stream"),
+            _ => None,
+        }
+    }
+
     /// Bytes of a string, elements of a collection.
     #[inline]
     pub fn len(&self) -> u64 {

@@ -30,6 +30,11 @@ const SAMPLES: Arg = option(c"SAMPLES", c"samples", OneOf(&[arg(c"count", Intege
 const BYTES: Arg = after(c"BYTES", c"bytes", Text);
 const TARGET: Arg = after(c"TARGET", c"target", Text);
 const FRACTION: Arg = after(c"FRACTION", c"fraction", Double);
+const NAMES: Arg = after(
+    c"NAMES",
+    c"names",
+    Block(&[arg(c"count", Integer), Arg { multiple: true, ..arg(c"name", Text) }]),
+);
 const POLICY: Arg = option(
     c"POLICY",
     c"policy",
@@ -92,6 +97,7 @@ pub const COMMANDS: &[Command] = &[
                     TARGET,
                     FRACTION,
                     after(c"IDLE", c"time", Text),
+                    NAMES,
                 ]),
             ),
             MATCH,
@@ -105,6 +111,8 @@ pub const COMMANDS: &[Command] = &[
             option(c"RATE", c"keys-per-second", Integer),
             option(c"DRYRUN", c"dryrun", Token),
             option(c"WITHKEYS", c"withkeys", Token),
+            option(c"FREQ", c"counter", Integer),
+            option(c"WITHDUMPS", c"withdumps", Token),
         ],
         ..READER
     },
@@ -135,6 +143,7 @@ pub const COMMANDS: &[Command] = &[
         summary: c"Estimates the bytes of a scope, with a 95% interval.",
         arity: -1,
         args: &[
+            Arg { optional: true, ..NAMES },
             MATCH,
             EXCEPT,
             DB,
@@ -263,11 +272,15 @@ Bytes can be 1.5gb, a budget also 10%, and ms can be 30s or 1h.
 APPROX.EVICT BYTES n | KEYS n | TARGET n | FRACTION f | IDLE ms <scope> [POLICY <policy>]
              [METHOD auto|pool|cutoff] [MINIDLE ms] [SAMPLES n] [RATE n] [DRYRUN] [WITHKEYS]
     Free n bytes, n keys or that share, shrink the scope to n bytes, or drop what has been idle that long.
+APPROX.EVICT NAMES count name ... [IDLE ms] [FREQ n] [VOLATILE] [WITHDUMPS]
+    Delete those of these keys that are idle that long, or whose LFU counter is at most n.
 APPROX.CUTOFF BYTES n | TARGET n | FRACTION f <scope> [ACCURACY alpha] [WEIGHT bytes|keys]
               [SAMPLES n|ALL] [WITHSKETCH] [SKETCHES count sketch ...]
     The idle age above which that much data lies.
 APPROX.SIZE <scope> [SAMPLES n|ALL] [GROUPBY delimiter [DEPTH n]]
     The bytes in the scope, with a 95% interval.
+APPROX.SIZE NAMES count name ...
+    Each key's type, bytes, TTL, idle time, LFU counter and protection.
 APPROX.CURVE [BUDGET name] | RESET
     The miss ratios of adaptive and of exact LRU at other limits. It needs approx.advisor.
 APPROX.FAMILIES [COUNT n] [WITHKEYS]
@@ -291,7 +304,9 @@ pub fn help() -> Reply {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::syntax::{Refusal, parse_budget, parse_cutoff, parse_evict, parse_size};
+    use crate::syntax::{
+        Refusal, parse_budget, parse_cutoff, parse_evict, parse_named_evict, parse_size,
+    };
 
     /// The keywords that start an option, without those that are its values.
     fn options(args: &[Arg]) -> Vec<&'static str> {
@@ -310,19 +325,22 @@ mod tests {
     #[test]
     fn docs_help_and_parsers_list_the_same_options() {
         let command = |name: &CStr| COMMANDS.iter().find(|command| command.name == name).unwrap();
-        let refusals: [(&Command, Refusal); 4] = [
-            (command(c"approx.evict"), parse_evict(&[b"?"], 0).unwrap_err()),
-            (command(c"approx.cutoff"), parse_cutoff(&[b"?"], 0).unwrap_err()),
-            (command(c"approx.size"), parse_size(&[b"?"], 0).unwrap_err()),
+        let listed = |refusal: Refusal| refusal.split_once("options are ").unwrap().1.to_string();
+        let evict = listed(parse_evict(&[b"?"], 0).unwrap_err());
+        let by_names = listed(parse_named_evict(&[b"0", b"?"]).unwrap_err());
+        let lists = [
+            (command(c"approx.evict"), format!("{evict}, NAMES, {by_names}")),
+            (command(c"approx.cutoff"), listed(parse_cutoff(&[b"?"], 0).unwrap_err())),
+            (command(c"approx.size"), listed(parse_size(&[b"?"], 0).unwrap_err()) + ", NAMES"),
             (
                 &command(c"approx.budget").subcommands[0],
-                parse_budget(&[b"b", b"1mb", b"?"], 0).unwrap_err(),
+                listed(parse_budget(&[b"b", b"1mb", b"?"], 0).unwrap_err()),
             ),
         ];
-        for (command, refusal) in refusals {
-            let mut parsed: Vec<_> =
-                refusal.split_once("options are ").unwrap().1.split(", ").collect();
+        for (command, list) in lists {
+            let mut parsed: Vec<_> = list.split(", ").collect();
             parsed.sort_unstable();
+            parsed.dedup();
             assert_eq!(options(command.args), parsed);
             assert_eq!(parsed.iter().find(|option| !HELP.contains(**option)), None);
         }

@@ -5,12 +5,14 @@ mod advice;
 mod docs;
 pub mod info;
 mod inspect;
+mod named;
 mod outcome;
 mod scans;
 
 use crate::redis::api::guard::{self, Site};
 use crate::redis::api::{Ctx, Reply, StrRef};
 use crate::redis::module::Module;
+use crate::syntax::after_names;
 
 pub fn register(ctx: Ctx<'_>) -> Result<(), String> {
     docs::COMMANDS.iter().try_for_each(|command| command.register(ctx))
@@ -25,9 +27,15 @@ pub fn run(ctx: Ctx<'_>, args: &[StrRef<'_>]) -> Option<Reply> {
         return Some(docs::help());
     }
     let outcome = Module::enter(ctx, |module| match command.as_slice() {
-        b"approx.evict" => scans::evict(ctx, module, words),
+        b"approx.evict" => match after_names(words) {
+            Some(words) => named::evict(ctx, module, words),
+            None => scans::evict(ctx, module, words),
+        },
         b"approx.cutoff" => scans::cutoff(ctx, module, words),
-        b"approx.size" => scans::size(ctx, module, words),
+        b"approx.size" => match after_names(words) {
+            Some(words) => named::size(ctx, module, words),
+            None => scans::size(ctx, module, words),
+        },
         b"approx.curve" => advice::curve(ctx, module, words),
         b"approx.families" => advice::families(ctx, module, words),
         b"approx.inspect" => inspect::inspect(ctx, module, words[0]),

@@ -21,7 +21,9 @@ use super::traffic::{self, MAX_NAME_LEN, TRAFFIC};
 use crate::evict::{Batch, Host, Scanned};
 use crate::policy::Facts;
 use crate::redis::api::guard::Site;
-use crate::redis::api::{Ctx, Cursor, HeldKey, OpenKey, Str, is_freeing, slot_is_accessible};
+use crate::redis::api::{
+    Ctx, Cursor, HeldKey, Kind, OpenKey, Reply, Str, is_freeing, slot_is_accessible,
+};
 use crate::redis::server::acl::OpenAcl;
 use crate::scope::Key;
 use sampler::Sampler;
@@ -224,6 +226,25 @@ impl<'a> Keyspace<'a> {
             facts,
             known.map_or_else(|| self.measure(key, &facts), |size| size.bytes(Purpose::Report)),
         ))
+    }
+
+    /// Whether the caller's ACL keeps it from a key of this name.
+    pub fn hides(&self, name: &[u8]) -> bool {
+        self.acl.as_ref().is_some_and(|acl| !acl.admits(Str::new(name).borrow()))
+    }
+
+    /// As TYPE gives it, for a key that has just been looked up.
+    pub fn type_name(&mut self, key: Key<'_>, facts: &Facts) -> Reply {
+        if Shape::unpacked(facts.size_hint).kind == Some(Kind::String) {
+            return Reply::Status("string");
+        }
+        let name = Str::new(key.name);
+        let known = OpenKey::peek(self.ctx, name.borrow()).and_then(|open| open.type_name());
+        if let Some(known) = known {
+            return Reply::Status(known);
+        }
+        let asked = self.ctx.call_on_key(c"TYPE", name.borrow());
+        asked.map_or(Reply::Nil, |reply| Reply::Bulk(reply.text().into()))
     }
 
     pub fn note_changed(&mut self, key: Key<'_>, removed: bool) {

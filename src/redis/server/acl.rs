@@ -158,6 +158,15 @@ pub struct OpenAcl<'a> {
 }
 
 impl OpenAcl<'_> {
+    /// Whether the user could run DUMP on each of these keys that it may reach.
+    pub fn may_dump(&self, names: &[&[u8]]) -> bool {
+        let command = Str::new(b"DUMP");
+        names.iter().map(|name| Str::new(name)).all(|name| {
+            let may_run = |user: &User| user.may_run(&mut [command.borrow(), name.borrow()]);
+            !self.admits(name.borrow()) || self.user.as_ref().is_some_and(may_run)
+        })
+    }
+
     #[inline]
     pub fn admits(&self, key: StrRef<'_>) -> bool {
         self.user.as_ref().is_some_and(|user| {
