@@ -14,13 +14,14 @@ use crate::connection::access::Access;
 const EXAMPLES: &str = "Examples:
   approx-evict report cache.example:6379
   approx-evict evict -h cache.example -p 6379 --tls BYTES 2gb MATCH 'page:*'
-  approx-evict evict /run/redis/redis.sock IDLE 30d --protect 'cart:*' --apply
+  approx-evict evict /run/redis/redis.sock IDLE 30d --protect 'cart:*' --backup undo.resp --apply
+  approx-evict restore /run/redis/redis.sock undo.resp --apply
 
 The exit status is 0 on success, 1 on a failure or if check finds a problem, and 2 for a wrong command line.";
 
 /// Shows what fills a Redis or Valkey deployment, frees its oldest keys, and manages the approx-evict module.
 ///
-/// report and evict work on any server. The other commands that take a server need the module on it.
+/// report, evict and restore work on any server. The other commands that take a server need the module on it.
 #[derive(Parser)]
 #[command(name = "approx-evict", version, disable_help_flag = true, after_long_help = EXAMPLES)]
 pub struct Cli {
@@ -85,14 +86,24 @@ pub enum Command {
         #[arg(long)]
         no_save: bool,
     },
-    /// Find the longest idle keys of all primaries, and with --apply delete them
+    /// List the longest idle keys of all primaries, and with --apply delete them
     Evict {
         #[command(flatten)]
         access: Access,
-        /// BYTES n, TARGET n, FRACTION f, KEYS n or IDLE time, then [MATCH pattern]... [EXCEPT pattern]... [DB n|ALL] [VOLATILE]
+        /// BYTES n, TARGET n, FRACTION f, KEYS n, IDLE time or MEMORY 90%|n, then [MATCH pattern]... [EXCEPT pattern]... [DB n|ALL] [VOLATILE]
         goal: Vec<OsString>,
         #[command(flatten)]
         options: evict::Options,
+    },
+    /// List the keys of a backup that are missing, and with --apply bring them back
+    Restore {
+        #[command(flatten)]
+        access: Access,
+        /// From evict --backup
+        file: Option<OsString>,
+        /// Write the keys. Without it, nothing changes
+        #[arg(long)]
+        apply: bool,
     },
     /// Run traces through the engine on a simulated cache
     Simulate {

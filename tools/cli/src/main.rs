@@ -7,12 +7,14 @@ mod output;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use approx_sim::commands as sim;
 use clap::CommandFactory;
 use command_line::{Cli, Command};
+use commands::backup::restore;
 use commands::change::{Mode, apply};
 use commands::switch::{disable, enable};
 use commands::{check, evict, report};
@@ -51,6 +53,13 @@ fn run(command: Command, output: &mut Output) -> Result<()> {
         Command::Evict { mut access, goal, options } => {
             let words = own_words(&mut access, goal);
             evict::run(&access, &words, &options, output)
+        }
+        Command::Restore { mut access, file, apply } => {
+            let mut words = access.target.take_word().into_iter().chain(file);
+            let (Some(file), None) = (words.next(), words.next()) else {
+                bail!("restore takes a server and one file");
+            };
+            restore::run(&access, Path::new(&file), apply, output)
         }
         Command::Simulate { workload, places } => {
             output.show_results(&sim::simulate(&workload, &places)?)

@@ -1,5 +1,6 @@
 //! The commands, and the parts that several of them share.
 
+pub mod backup;
 pub mod change;
 pub mod check;
 pub mod evict;

@@ -1,16 +1,14 @@
 //! How to reach a deployment: its URL, its users and its certificates.
 
-use std::path::PathBuf;
+use std::net::ToSocketAddrs;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use redis::{
-    ClientTlsConfig, Connection, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
-    RedisConnectionInfo, TlsCertificates,
-};
+use redis::{Connection, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionInfo};
 
-use crate::connection::node::Node;
-use crate::connection::target::{HEADING, Target};
+use super::node::Node;
+use super::target::{HEADING, Target};
+use super::tls::{self, Certificates};
 use crate::output::text::shell_word;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -41,18 +39,8 @@ pub struct Access {
     /// The Sentinel's password, if it is not the nodes'
     #[arg(long, env = "APPROX_SENTINEL_AUTH", hide_env_values = true, allow_hyphen_values = true, help_heading = HEADING)]
     sentinel_password: Option<String>,
-    /// The authority to trust for rediss:// [default: the system's]
-    #[arg(long, value_name = "PEM", help_heading = HEADING)]
-    cacert: Option<PathBuf>,
-    /// A client certificate
-    #[arg(long, value_name = "PEM", requires = "key", help_heading = HEADING)]
-    cert: Option<PathBuf>,
-    /// Its private key
-    #[arg(long, value_name = "PEM", requires = "cert", help_heading = HEADING)]
-    key: Option<PathBuf>,
-    /// Accept any server certificate
-    #[arg(long, help_heading = HEADING)]
-    insecure: bool,
+    #[command(flatten)]
+    certificates: Certificates,
     /// redis-cli's, which scripts often give with -a
     #[arg(long, hide = true)]
     no_auth_warning: bool,
@@ -109,12 +97,12 @@ impl Access {
 
     /// Another node is reached as the first one was, with TLS or without.
     pub fn address(&self, host: &str, port: u16) -> Result<ConnectionAddr> {
-        Ok(match self.seed_address()? {
-            ConnectionAddr::TcpTls { insecure, .. } => {
-                ConnectionAddr::TcpTls { host: host.into(), port, insecure, tls_params: None }
-            }
-            _ => ConnectionAddr::Tcp(host.into(), port),
-        })
+        let ConnectionAddr::TcpTls { host: seed, insecure, .. } = self.seed_address()? else {
+            return Ok(ConnectionAddr::Tcp(host.into(), port));
+        };
+        // Azure announces its nodes by the IP of the one hostname that their certificate has.
+        let host = if resolves_to(&seed, host) { seed } else { host.into() };
+        Ok(ConnectionAddr::TcpTls { host, port, insecure, tls_params: None })
     }
 
     /// The URL, rebuilt without its user and its password.
@@ -147,13 +135,10 @@ impl Access {
             ("primary", self.primary.as_deref()),
             ("sentinel-user", self.sentinel_user.as_deref()),
         ];
-        let files = [("cacert", &self.cacert), ("cert", &self.cert), ("key", &self.key)];
-        let options = texts.into_iter().chain(
-            files.map(|(name, path)| (name, path.as_deref().and_then(|path| path.to_str()))),
-        );
+        let options = texts.into_iter().chain(self.certificates.files());
         let options =
             options.filter_map(|(name, value)| Some(format!(" --{name} {}", shell_word(value?))));
-        let insecure = self.insecure.then(|| " --insecure".into());
+        let insecure = self.certificates.insecure.then(|| " --insecure".into());
         [shell_word(&self.public_url().unwrap_or_default())]
             .into_iter()
             .chain(options)
@@ -163,6 +148,10 @@ impl Access {
 
     /// Connects, logs in, reads INFO and selects the URL's database. An error says which step failed.
     pub fn open(&self, address: &ConnectionAddr) -> Result<Node> {
+        self.try_open(address).map_err(|error| tls::explained(error, address))
+    }
+
+    fn try_open(&self, address: &ConnectionAddr) -> Result<Node> {
         let seed = self.seed()?;
         let user = seed.redis_settings().username().or(self.user.as_deref());
         let password = seed.redis_settings().password().or(self.password.as_deref());
@@ -192,33 +181,25 @@ impl Access {
             (address.clone(), RedisConnectionInfo::default().set_skip_set_lib_name());
         let uses_tls = match &mut address {
             ConnectionAddr::TcpTls { insecure, .. } => {
-                *insecure |= self.insecure;
+                *insecure |= self.certificates.insecure;
                 true
             }
             _ => false,
         };
         let info = address.into_connection_info()?.set_redis_settings(settings);
         let client = match uses_tls {
-            true => redis::Client::build_with_tls(info, self.certificates()?)?,
+            true => redis::Client::build_with_tls(info, self.certificates.read()?)?,
             false => redis::Client::open(info)?,
         };
         client
             .get_connection_with_timeout(CONNECT_TIMEOUT)
             .map_err(|error| anyhow!("no connection: {error}"))
     }
+}
 
-    fn certificates(&self) -> Result<TlsCertificates> {
-        let read = |path: &Option<PathBuf>| {
-            let read = |path: &PathBuf| {
-                std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
-            };
-            path.as_ref().map(read).transpose()
-        };
-        let pair = read(&self.cert)?.zip(read(&self.key)?);
-        let client_tls =
-            pair.map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
-        Ok(TlsCertificates { client_tls, root_cert: read(&self.cacert)? })
-    }
+fn resolves_to(hostname: &str, ip: &str) -> bool {
+    let Ok(ip) = ip.parse::<std::net::IpAddr>() else { return false };
+    (hostname, 0).to_socket_addrs().is_ok_and(|mut all| all.any(|address| address.ip() == ip))
 }
 
 fn log_in(node: &mut Node, user: Option<&str>, password: Option<&str>) -> Result<()> {

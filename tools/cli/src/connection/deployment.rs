@@ -4,15 +4,16 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use crate::connection::access::{Access, LoginRefused};
-use crate::connection::node::{Node, Reply, part};
-use crate::output::text::readable;
+use super::access::{Access, LoginRefused};
+use super::leads::{self, Kind, Lead, ReplicationIds};
+use super::node::Node;
 
 const MAX_NODES: usize = 4096;
 /// So many are opened together, so that several hung nodes cost no more time than one.
 const NODES_AT_ONCE: usize = 64;
+const STRANGER: &str = "cannot be reached: the server that answers there is not of this deployment, or has not finished its first sync";
 
 pub struct Deployment {
     pub kind: &'static str,
@@ -30,128 +31,123 @@ pub struct Unreachable {
     pub is_primary: bool,
 }
 
-/// What one node says of another.
-struct Lead {
-    host: String,
-    port: u16,
-    is_primary: bool,
+/// A primary, and the replicas that hold its keys.
+pub struct Shard<'a> {
+    pub primary: &'a mut Node,
+    pub replicas: Vec<&'a mut Node>,
 }
 
-impl Lead {
-    fn new(host: &str, port: &str, is_primary: bool) -> Self {
-        Self { host: readable(host.as_bytes()), port: port.parse().unwrap_or(0), is_primary }
-    }
-}
-
-fn failure(error: &anyhow::Error) -> String {
+fn failure(error: anyhow::Error) -> anyhow::Error {
     let kind =
         if error.is::<LoginRefused>() { "did not let the tool in" } else { "cannot be reached" };
-    format!("{kind}: {error:#}")
+    anyhow!("{kind}: {error:#}")
 }
 
-fn sentinel_leads(sentinel: &mut Node, wanted: Option<&str>) -> Result<Vec<Lead>> {
-    let named = sentinel
-        .must(&["SENTINEL", "MASTERS"])?
-        .items()
-        .map(|own| Ok((own.field("name")?.bytes(), own)));
-    let mut primaries: Vec<_> = named.collect::<Result<_>>()?;
-    let names: Vec<_> = primaries.iter().map(|(name, _)| readable(name)).collect();
-    primaries.retain(|(name, _)| wanted.is_none_or(|wanted| name == wanted.as_bytes()));
-    let [(name, primary)] = &primaries[..] else {
-        bail!("this Sentinel watches [{}]; name one of them with --primary", names.join(", "));
-    };
-    let lead = |node: &Reply, is_primary| {
-        Ok(Lead::new(&node.field("ip")?.text(), &node.field("port")?.text(), is_primary))
-    };
-    let replicas = sentinel.must(&[&b"SENTINEL"[..], b"REPLICAS", name])?.items();
-    [lead(primary, true)].into_iter().chain(replicas.map(|replica| lead(&replica, false))).collect()
+fn open_at(host: &str, lead: &Lead, access: &Access, known: &[ReplicationIds]) -> Result<Node> {
+    let mut node = access.open(&access.address(host, lead.port)?).map_err(failure)?;
+    ensure!(lead.is_of(&mut node, known).map_err(failure)?, STRANGER);
+    Ok(node)
 }
 
-/// A line is `id ip:port@bus[,hostname] flags ...`, with the slots from its ninth word on.
-fn cluster_leads(node: &mut Node) -> Result<Vec<Lead>> {
-    let lead = |line: &str| {
-        let words: Vec<_> = line.split(' ').collect();
-        let (place, flags) = (words.get(1)?, words.get(2)?);
-        let (ip, port) = place.split('@').next()?.rsplit_once(':')?;
-        let hostname = place.split(',').nth(1).filter(|name| !name.is_empty());
-        let is_other = !flags.contains("myself") && !flags.contains("handshake");
-        is_other.then(|| Lead::new(hostname.unwrap_or(ip), port, words.len() > 8))
-    };
-    Ok(node.must(&["CLUSTER", "NODES"])?.text().lines().filter_map(lead).collect())
-}
-
-fn replication_leads(node: &Node) -> Vec<Lead> {
-    let info = &node.info;
-    let replicas = info.starting("slave").filter(|(number, _)| number.parse::<u32>().is_ok());
-    let replicas = replicas.map(|(_, line)| Lead::new(part(line, "ip"), part(line, "port"), false));
-    let primary = (!node.is_primary())
-        .then(|| Lead::new(info.text("master_host"), info.text("master_port"), true));
-    primary.into_iter().chain(replicas).collect()
+/// The error is that of the first host.
+fn open(lead: &Lead, access: &Access, known: &[ReplicationIds]) -> Result<Node> {
+    ensure!(!lead.hosts.is_empty() && lead.port > 0, "cannot be reached: it has no address");
+    let mut attempts = lead.hosts.iter().map(|host| open_at(host, lead, access, known));
+    let first = attempts.next().expect("there is a host");
+    first.or_else(|cause| attempts.find_map(Result::ok).ok_or(cause))
 }
 
 impl Deployment {
     pub fn find(access: &Access) -> Result<Self> {
         let address = access.seed_address()?;
         let mut seed = access.open(&address).with_context(|| format!("cannot use {address}"))?;
-        let (kind, leads) = match seed.mode() {
-            "sentinel" => ("Sentinel", sentinel_leads(&mut seed, access.primary.as_deref())?),
-            "cluster" => ("cluster", cluster_leads(&mut seed)?),
-            _ => ("standalone", replication_leads(&seed)),
+        let mut found = Self {
+            kind: "standalone",
+            nodes: Vec::new(),
+            unreachable: Vec::new(),
+            arguments: access.arguments(),
         };
-        let nodes = (kind != "Sentinel").then_some(seed).into_iter().collect();
-        let mut found =
-            Self { kind, nodes, unreachable: Vec::new(), arguments: access.arguments() };
-        found.follow(leads, access)?;
+        let mut tried = BTreeSet::from([seed.address.clone()]);
+        let leads = match seed.mode() {
+            "sentinel" => {
+                found.kind = "Sentinel";
+                let (primary, replicas) = leads::of_sentinel(&mut seed, access.primary.as_deref())?;
+                found.follow(vec![primary], &mut tried, access)?;
+                replicas
+            }
+            "cluster" => {
+                found.kind = "cluster";
+                let others = leads::of_cluster(&mut seed)?;
+                found.nodes.push(seed);
+                others
+            }
+            _ => {
+                let others = leads::upstream(&seed).into_iter().chain(leads::replicas(&seed));
+                found.nodes.push(seed);
+                others.collect()
+            }
+        };
+        found.follow(leads, &mut tried, access)?;
         found.nodes.sort_by(|a, b| (b.is_primary(), &a.address).cmp(&(a.is_primary(), &b.address)));
         Ok(found)
     }
 
-    fn follow(&mut self, mut leads: Vec<Lead>, access: &Access) -> Result<()> {
-        let mut tried: BTreeSet<_> = self.nodes.iter().map(|node| node.address.clone()).collect();
+    fn follow(
+        &mut self,
+        mut leads: Vec<Lead>,
+        tried: &mut BTreeSet<String>,
+        access: &Access,
+    ) -> Result<()> {
         while !leads.is_empty() {
             let mut wave = Vec::new();
             for lead in leads.drain(..leads.len().min(NODES_AT_ONCE)) {
-                let address = access.address(&lead.host, lead.port)?;
-                wave.extend(tried.insert(address.to_string()).then_some((lead, address)));
+                let host = lead.hosts.first().map_or("", String::as_str);
+                let address = access.address(host, lead.port)?.to_string();
+                if tried.insert(address.clone()) {
+                    wave.push((lead, address));
+                }
             }
             ensure!(tried.len() <= MAX_NODES, "there are more than the limit of {MAX_NODES} nodes");
+            let known: Vec<_> = self.nodes.iter().map(ReplicationIds::of).collect();
             let opened: Vec<_> = std::thread::scope(|scope| {
-                let threads = wave.iter().map(|(lead, address)| {
-                    scope.spawn(move || {
-                        ensure!(!lead.host.is_empty() && lead.port > 0, "it has no address");
-                        access.open(address)
-                    })
-                });
-                let threads: Vec<_> = threads.collect();
-                threads
+                let threads =
+                    wave.iter().map(|(lead, _)| scope.spawn(|| open(lead, access, &known)));
+                Vec::from_iter(threads)
                     .into_iter()
                     .map(|thread| thread.join().expect("opening a node does not panic"))
                     .collect()
             });
-            let is_same = |a: &Node, b: &Node| {
-                a.info.0.get("run_id").is_some_and(|id| id == b.info.text("run_id"))
-            };
-            for ((lead, address), node) in wave.iter().zip(opened) {
+            for ((lead, address), node) in wave.into_iter().zip(opened) {
                 match node {
-                    Ok(node) if self.nodes.iter().any(|known| is_same(known, &node)) => {}
-                    Ok(node) => {
-                        // The first node of a cluster has named all the others.
-                        leads.extend(
-                            replication_leads(&node)
-                                .into_iter()
-                                .filter(|_| node.mode() != "cluster"),
-                        );
-                        self.nodes.push(node);
-                    }
-                    Err(error) => self.unreachable.push(Unreachable {
-                        address: address.to_string(),
-                        cause: failure(&error),
-                        is_primary: lead.is_primary,
+                    Ok(node) => leads.extend(self.add(node, &lead)),
+                    Err(cause) => self.unreachable.push(Unreachable {
+                        address,
+                        cause: cause.to_string(),
+                        is_primary: lead.is_primary(),
                     }),
                 }
             }
         }
         Ok(())
+    }
+
+    /// Returns the nodes that it leads to.
+    fn add(&mut self, node: Node, lead: &Lead) -> Vec<Lead> {
+        let run_id = node.info.text("run_id");
+        if !run_id.is_empty() && self.nodes.iter().any(|known| known.info.text("run_id") == run_id)
+        {
+            return Vec::new();
+        }
+        let further = match lead.kind {
+            // The first node of a cluster has named all the others.
+            Kind::ClusterNode { .. } => Vec::new(),
+            Kind::Upstream => {
+                leads::upstream(&node).into_iter().chain(leads::replicas(&node)).collect()
+            }
+            Kind::SentinelsPrimary { .. } | Kind::Replica => leads::replicas(&node),
+        };
+        self.nodes.push(node);
+        further
     }
 
     pub fn describe(&self) -> String {
@@ -173,5 +169,24 @@ impl Deployment {
         let count = self.nodes.partition_point(Node::is_primary);
         ensure!(count > 0, "no node is a primary");
         Ok(&mut self.nodes[..count])
+    }
+
+    /// The shards, and the replicas that hold the keys of none, as during a first sync.
+    pub fn shards(&mut self) -> Result<(Vec<Shard<'_>>, Vec<&Node>)> {
+        let count = self.primaries()?.len();
+        let (primaries, replicas) = self.nodes.split_at_mut(count);
+        let mut shards: Vec<_> =
+            primaries.iter_mut().map(|primary| Shard { primary, replicas: Vec::new() }).collect();
+        let mut strays = Vec::new();
+        for replica in replicas {
+            let ids = ReplicationIds::of(replica);
+            let is_its_own =
+                |shard: &&mut Shard<'_>| ids.are_related_to(&ReplicationIds::of(shard.primary));
+            match shards.iter_mut().find(is_its_own) {
+                Some(shard) => shard.replicas.push(replica),
+                None => strays.push(&*replica),
+            }
+        }
+        Ok((shards, strays))
     }
 }

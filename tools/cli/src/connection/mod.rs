@@ -2,5 +2,9 @@
 
 pub mod access;
 pub mod deployment;
+pub mod leads;
 pub mod node;
-pub mod target;
+pub mod slots;
+
+mod target;
+mod tls;

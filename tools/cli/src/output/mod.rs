@@ -1,5 +1,6 @@
 //! What a command prints: lines for people, or with `--json` one object at its end.
 
+pub mod table;
 pub mod text;
 
 use anyhow::Result;

@@ -28,7 +28,7 @@ pub fn shell_word(word: &str) -> String {
 /// In the units of redis.conf, where `1mb` is 1024 times 1024 bytes.
 pub fn bytes(bytes: f64) -> String {
     let power = (bytes.max(1.0).log2() / 10.0).min(4.0) as usize;
-    let scaled = bytes / 1024f64.powi(power as i32);
+    let scaled = bytes.abs() / 1024f64.powi(power as i32);
     format!(
         "{scaled:.*} {}",
         usize::from(power > 0 && scaled < 100.0),
@@ -37,7 +37,8 @@ pub fn bytes(bytes: f64) -> String {
 }
 
 pub fn count(count: f64) -> String {
-    let digits = format!("{count:.0}");
+    // An empty sum is -0.
+    let digits = format!("{:.0}", count.abs());
     let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
     groups.join(",")
 }

@@ -5,7 +5,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 
 use crate::{assert_has, tool, url};
 
-/// The rules that docs/tool.md gives.
+/// The rules that docs/tool.md gave first. Later ones add to them.
 const OPERATOR: &str = "~* +info +config|get +config|set +config|rewrite +cluster|nodes +scan +select +type +pttl +approx.curve +approx.families +approx.budget +approx.protect +approx.cutoff +approx.evict +approx.size +approx.unsaved";
 
 #[test]
@@ -23,6 +23,7 @@ fn an_acl_user_reaches_nodes_behind_a_sentinel_with_another_password() {
         "enable {} --evict all --no-auto-protect --apply",
         "report {}",
         "evict {} FRACTION 0.1",
+        "evict {} FRACTION 0.1 --protect cart:* --apply",
     ] {
         assert!(
             !tool(&command.replace("{}", &as_operator)).unwrap().contains("NOPERM"),
@@ -71,13 +72,25 @@ fn every_node_is_reached_over_tls() {
         "tls-ca-cert-file {ca}\ntls-cert-file {cert}\ntls-key-file {key}\ntls-replication yes"
     );
     let (launch, port) = (Launch::new(Flavor::Redis7).config(&tls), free_port());
-    let primary = launch.clone().config(&format!("tls-port {port}")).start();
+    let _primary = launch.clone().config(&format!("tls-port {port}")).start();
     let replica =
         launch.config(&format!("tls-port {}\nreplicaof 127.0.0.1 {port}", free_port())).start();
-    wait_until("the replica is linked", || primary.client().info("connected_slaves") == 1);
+    wait_until("the replica is linked", || {
+        replica.client().info_text("master_link_status") == "up"
+    });
 
     let apply = format!("apply rediss://127.0.0.1:{port} --cert {cert} --key {key}");
     assert_has(&tool(&format!("{apply} PROTECT ADD untrusted")).unwrap_err(), &["certificate"]);
+    for (options, cause) in [
+        (format!("--cacert {ca}"), "Give --cert and --key"),
+        (format!("--cacert {key}"), "holds no certificate"),
+        (format!("--insecure --cert {ca} --key {key}"), "is not that of the certificate"),
+    ] {
+        assert_has(
+            &tool(&format!("report rediss://127.0.0.1:{port} {options}")).unwrap_err(),
+            &[cause],
+        );
+    }
     tool(&format!("{apply} --cacert {ca} PROTECT ADD a")).unwrap();
     tool(&format!("{apply} --insecure PROTECT ADD b")).unwrap();
     assert_eq!(replica.client().config("approx.protect"), "a b");

@@ -50,6 +50,18 @@ fn a_key_without_a_ttl_is_safe_where_only_volatile_keys_go() {
 }
 
 #[test]
+fn a_queue_that_a_binding_names_is_found_while_it_is_empty() {
+    let server = Launch::new(Flavor::Redis8).config("approx.maxmemory 1gb").start();
+    server.client().run(["SADD", "_kombu.binding.tasks", "bill\x06\x16\x06\x16invoices"]);
+    follow_remedies(&tool(&format!("check {}", url(&server))).unwrap_err());
+    let client = &mut server.client();
+    for (name, is_protected) in [("invoices", 1), ("invoices\x06\x163", 1), ("invoices:1", 0)] {
+        client.run(["RPUSH", name, "job"]);
+        assert_eq!(client.run(["APPROX.INSPECT", name]).count("protected"), is_protected);
+    }
+}
+
+#[test]
 fn a_halted_module_is_found() {
     let server = Launch::bare(Flavor::Redis7.binary()).module("inject-panic command").start();
     server.client().refusal("APPROX.SIZE");

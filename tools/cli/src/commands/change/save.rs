@@ -40,7 +40,7 @@ impl Saving {
         let failure = match self {
             Self::Skipped(why) => Some(why.to_string()),
             _ => {
-                let rewritten = node.ask_within(Some(SLOW_REPLY_TIMEOUT), &["CONFIG", "REWRITE"]);
+                let rewritten = node.ask_within(SLOW_REPLY_TIMEOUT, &["CONFIG", "REWRITE"]);
                 rewritten.err().map(|cause| format!("CONFIG REWRITE failed: {cause}"))
             }
         };

@@ -1,8 +1,9 @@
-//! The keys and bytes of a scope by age, and the cutoff that gives an amount of them.
+//! The keys and bytes of a scope by staleness, and the cutoff that gives an amount of them.
 
 use approx_evict::sketch::{DDSketch, Weight};
 
-use super::summary::Amounts;
+use super::amounts::Amounts;
+use crate::commands::keyspace::Facts;
 
 /// A bucket spans a thousandth of its distance from the origin, so the first thousand are single seconds.
 const ACCURACY: f64 = 0.0005;
@@ -27,8 +28,24 @@ pub struct Cutoff {
 }
 
 impl Cutoff {
-    pub fn all_from(age: i64) -> Self {
+    pub const NONE: Self = Self::all_from(i64::MAX);
+
+    pub const fn all_from(age: i64) -> Self {
         Self { first_tie: age, last_tie: age - 1, tie_share: 0.0, tie_amount: 0.0 }
+    }
+
+    pub fn takes_nothing(&self) -> bool {
+        self.first_tie == Self::NONE.first_tie
+    }
+
+    pub fn reaches(&self, facts: &Facts) -> bool {
+        facts.staleness.is_ok_and(|staleness| staleness >= self.first_tie)
+    }
+
+    /// The share that goes of the keys like this one, which it reaches.
+    pub fn chance(&self, facts: &Facts) -> f64 {
+        let is_tie = facts.staleness.is_ok_and(|staleness| staleness <= self.last_tie);
+        if is_tie { self.tie_share } else { 1.0 }
     }
 }
 
@@ -62,7 +79,7 @@ impl Profile {
     pub fn cutoff(&self, weight: Weight, amount: f64) -> Cutoff {
         let sketch = if weight == Weight::Keys { &self.keys } else { &self.bytes };
         match sketch.boundary(amount).filter(|_| amount > 0.0) {
-            None => Cutoff::all_from(i64::MAX),
+            None => Cutoff::NONE,
             Some(bucket) => {
                 let tie_amount = (amount - bucket.weight_above).min(bucket.weight_within);
                 Cutoff {

@@ -1,14 +1,55 @@
-//! Which names an eviction may take.
+//! Which keys an eviction may take, whatever their age.
+//!
+//! The rule: the scope, less what is protected, less the queues and sessions that no MATCH names. A list
+//! or a stream without a TTL is a queue whatever its name, so the table of frameworks is not the only guard.
 
 use approx_evict::scope::{Glob, GlobSet};
 use approx_evict::syntax::Purge;
 
-use crate::commands::frameworks::kept_kind;
+use crate::commands::backup::MAX_KEY_BYTES;
+use crate::commands::frameworks::{CELERY, end_of, kept_kind};
+use crate::commands::keyspace::Facts;
+use crate::output::text::bytes;
+
+/// Why a key of the scope stays.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kept {
+    Framework(&'static str),
+    Protected,
+    Queue,
+    MaybeQueue,
+    TooLarge,
+}
+
+impl Kept {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Framework(kind) => kind,
+            Self::Protected => "protected",
+            Self::Queue => "lists and streams without a TTL",
+            Self::MaybeQueue => "collections without a TTL that may be lists",
+            Self::TooLarge => "too large for a backup",
+        }
+    }
+
+    pub fn advice(self) -> String {
+        match self {
+            Self::Framework(_) | Self::Queue => " To take them, name them in a MATCH.".into(),
+            Self::Protected => String::new(),
+            Self::MaybeQueue => " To tell them apart, the tool needs TYPE.".into(),
+            Self::TooLarge => {
+                format!(
+                    " Saving a key of over {} would hold the server up.",
+                    bytes(MAX_KEY_BYTES as f64)
+                )
+            }
+        }
+    }
+}
 
 pub enum Standing {
     OutOfScope,
-    /// With what it is, for the operator.
-    Kept(&'static str),
+    Kept(Kept),
     Evictable,
 }
 
@@ -16,23 +57,95 @@ pub struct Selection {
     patterns: Vec<Glob>,
     wanted: GlobSet,
     protected: GlobSet,
-    keeps_frameworks: bool,
+    needs_ttl: bool,
+    keeps_queues: bool,
+    most_bytes: u64,
+}
+
+fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split(|byte| byte.is_ascii() && !byte.is_ascii_alphanumeric())
+        .filter(|word| !word.is_empty())
+}
+
+/// Whether the pattern spells out a whole word of the name, as `feed:*` does and `f*` does not.
+fn spells_a_word(pattern: &Glob, name: &[u8]) -> bool {
+    let is_spelled = |word: &[u8]| words(pattern.as_bytes()).any(|own| own == word);
+    pattern.as_bytes() == name || words(name).any(is_spelled)
 }
 
 impl Selection {
-    pub fn new(request: &Purge, protected: Vec<Glob>, keeps_frameworks: bool) -> Self {
-        let (patterns, protected) = (request.patterns.clone(), GlobSet::new(protected));
-        Self { wanted: GlobSet::new(patterns.clone()), patterns, protected, keeps_frameworks }
+    pub fn new(request: &Purge, protected: Vec<Glob>, keeps_queues: bool, backs_up: bool) -> Self {
+        Self {
+            patterns: request.patterns.clone(),
+            wanted: GlobSet::new(request.patterns.clone()),
+            protected: GlobSet::new(protected),
+            needs_ttl: request.volatile,
+            keeps_queues,
+            most_bytes: if backs_up { MAX_KEY_BYTES } else { u64::MAX },
+        }
     }
 
-    pub fn standing(&self, name: &[u8]) -> Standing {
+    fn matching<'a>(&'a self, name: &'a [u8]) -> impl Iterator<Item = &'a Glob> {
+        self.wanted.matching(name).map(|at| &self.patterns[at])
+    }
+
+    pub fn by_name(&self, name: &[u8]) -> Standing {
         if !self.patterns.is_empty() && !self.wanted.matches(name) {
             return Standing::OutOfScope;
-        } else if self.protected.matches(name) {
-            return Standing::Kept("protected");
         }
-        let matching = self.wanted.matching(name).map(|at| &self.patterns[at]);
-        let kind = self.keeps_frameworks.then(|| kept_kind(name, matching)).flatten();
-        kind.map_or(Standing::Evictable, Standing::Kept)
+        if self.protected.matches(name) {
+            return Standing::Kept(Kept::Protected);
+        }
+        if self.keeps_queues
+            && let Some(kind) = kept_kind(name, self.matching(name))
+        {
+            return Standing::Kept(Kept::Framework(kind));
+        }
+        Standing::Evictable
+    }
+
+    /// For a key that `by_name` would let go.
+    pub fn by_facts(&self, name: &[u8], facts: &Facts) -> Standing {
+        if self.needs_ttl && !facts.has_ttl {
+            return Standing::OutOfScope;
+        }
+        if facts.is_protected {
+            return Standing::Kept(Kept::Protected);
+        }
+        if self.guards(facts) && !self.matching(name).any(|own| spells_a_word(own, name)) {
+            let kept = if facts.is_of_unknown_type() { Kept::MaybeQueue } else { Kept::Queue };
+            return Standing::Kept(kept);
+        }
+        if facts.bytes > Some(self.most_bytes) {
+            return Standing::Kept(Kept::TooLarge);
+        }
+        Standing::Evictable
+    }
+
+    pub fn guards(&self, facts: &Facts) -> bool {
+        self.keeps_queues && facts.may_be_queue()
+    }
+
+    /// For a key of a queue that one of Celery's bindings names.
+    pub fn by_binding(&self, name: &[u8], queue: &[u8]) -> Standing {
+        if self.matching(name).any(|own| end_of(queue, own.as_bytes()).is_some()) {
+            return Standing::Evictable;
+        }
+        Standing::Kept(Kept::Framework(CELERY))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pattern_selects_a_list_only_by_a_whole_word() {
+        let selects = |pattern: &str, name: &str| {
+            spells_a_word(&Glob::new(pattern.as_bytes()).unwrap(), name.as_bytes())
+        };
+        assert!(selects("feed:*", "feed:7") && selects("*:feed", "user:7:feed"));
+        assert!(selects("orders*", "orders") && selects("::", "::") && selects("订单:*", "订单:1"));
+        assert!(!selects("*", "orders") && !selects("o*", "orders") && !selects("*:*", "a:b"));
     }
 }

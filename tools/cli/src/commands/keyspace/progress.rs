@@ -21,6 +21,10 @@ impl Progress {
         Ok(Self { bar: bar.with_finish(ProgressFinish::AndClear), is_stopped: Arc::default() })
     }
 
+    pub fn hidden() -> Self {
+        Self { bar: ProgressBar::hidden(), is_stopped: Arc::default() }
+    }
+
     /// From now on, the first SIGINT or SIGTERM only stops the work, and a second ends the process.
     pub fn stop_on_signals(&self) -> Result<()> {
         for signal in [SIGINT, SIGTERM] {
@@ -30,10 +34,14 @@ impl Progress {
         Ok(())
     }
 
-    pub fn begin(&self, stage: &'static str, keys: f64) {
+    pub fn begin(&self, stage: &'static str) {
         self.bar.reset();
         self.bar.set_prefix(stage);
-        self.bar.set_length(keys as u64);
+        self.bar.set_length(0);
+    }
+
+    pub fn lengthen(&self, keys: f64) {
+        self.bar.inc_length(keys as u64);
     }
 
     pub fn advance(&self, keys: usize) {

@@ -1,10 +1,16 @@
-//! Keys' sizes, TTLs and idle times, as far as the server will give them.
+//! Keys' types, sizes, TTLs and staleness, as far as the server or the module will give them.
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use redis::Value;
 
-use super::Clock;
+use super::abilities::{Abilities, Order, Sizes, Source, Types};
+use super::clock::Clock;
+use super::facts::{
+    COUNTER_RANGE, Facts, Skipped, UNKNOWN_TYPE, Undated, is_about_the_key, type_encoded_as,
+    type_named, without_arguments,
+};
 use crate::connection::node::{Answer, Node, Pipeline};
 
 /// MEMORY USAGE reads this many of a collection's elements, which takes up to 0.1 ms. Its default of
@@ -18,119 +24,32 @@ const SHARED_REFCOUNT: i64 = i32::MAX as i64;
 /// A round trip is halved when the server takes longer than this over it, and otherwise grows.
 const SLOW_TRIP: Duration = Duration::from_micros(400);
 const KEYS_PER_TRIP: std::ops::RangeInclusive<usize> = 8..=512;
+/// Under a rate limit, a round trip has at most this share of a second's commands.
+const TRIPS_PER_SECOND: f64 = 10.0;
+const MISSHAPEN: &str = "a key's type, size, TTL or idle time came in an unknown form";
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Sizes {
-    Unknown,
-    /// Of strings only, from their lengths.
-    Lengths,
+/// One of the server's own commands about a key.
+#[derive(Clone, Copy)]
+enum Question {
+    Ttl,
+    Type,
+    Encoding,
     Usage,
+    Length,
+    References,
+    Use(Order),
 }
 
-/// What a reader asks for.
-#[derive(Clone)]
-pub struct Abilities {
-    pub sizes: Sizes,
-    /// Why no sizes come from MEMORY USAGE.
-    pub why_no_usage: Option<String>,
-    pub why_no_idle_times: Option<String>,
-}
-
-/// A cluster node does not serve this key now, though it allows the command.
-pub fn is_redirect(refusal: &str) -> bool {
-    ["MOVED", "ASK", "TRYAGAIN"].contains(&refusal.split(' ').next().unwrap_or(""))
-}
-
-fn is_about_the_key(refusal: &str) -> bool {
-    is_redirect(refusal) || refusal.contains("permissions to access")
-}
-
-/// The refusal of an unknown command repeats its arguments, and a key's name can be a secret.
-pub fn without_arguments(refusal: &str) -> &str {
-    refusal.split(", with args").next().unwrap_or("")
-}
-
-/// Tries a command on a key that should not exist. Returns the server's words if it refuses the command itself.
-pub fn probe(node: &mut Node, before: &[&[u8]], after: &[&[u8]]) -> Result<Option<String>> {
-    let mut pipeline = Pipeline::default();
-    pipeline.add(&[before, &[b"approx-evict:probe"], after].concat());
-    let refusal = node.exchange(&pipeline)?.0.remove(0).err();
-    Ok(refusal
-        .filter(|words| !is_about_the_key(words))
-        .map(|words| without_arguments(&words).into()))
-}
-
-impl Abilities {
-    /// What all the primaries allow. It can turn on CLIENT NO-TOUCH.
-    pub fn of(primaries: &mut [Node]) -> Result<Self> {
-        let mut all = Self { sizes: Sizes::Usage, why_no_usage: None, why_no_idle_times: None };
-        for node in primaries.iter_mut() {
-            let refused = probe(node, &[b"MEMORY", b"USAGE"], &[b"SAMPLES", SAMPLED_ELEMENTS])?;
-            let no_usage =
-                refused.map(|words| format!("the server refuses MEMORY USAGE ({words})"));
-            all.why_no_usage = all.why_no_usage.or(no_usage);
-            all.why_no_idle_times = all.why_no_idle_times.or(why_no_idle_times(node)?);
-        }
-        if all.why_no_usage.is_some() {
-            // Without NO-TOUCH, STRLEN would count as a use.
-            let mut gives_lengths = |node: &mut Node| {
-                node.ask(&["CLIENT", "NO-TOUCH", "ON"]).is_ok()
-                    && matches!(probe(node, &[b"STRLEN"], &[]), Ok(None))
-            };
-            all.sizes = if primaries.iter_mut().all(&mut gives_lengths) {
-                Sizes::Lengths
-            } else {
-                Sizes::Unknown
-            };
-        }
-        Ok(all)
-    }
-}
-
-fn why_no_idle_times(node: &mut Node) -> Result<Option<String>> {
-    let policy = node.policy().to_string();
-    if policy.ends_with("-lfu") {
-        return Ok(Some(format!("under {policy}, an LFU policy, the server keeps no idle times")));
-    } else if policy.ends_with("-lrm") {
-        return Ok(Some(format!("under {policy}, the server's idle times leave out reads")));
-    }
-    let refused = probe(node, &[b"OBJECT", b"IDLETIME"], &[])?.or(probe(
-        node,
-        &[b"OBJECT", b"REFCOUNT"],
-        &[],
-    )?);
-    Ok(refused.map(|words| format!("the server refuses OBJECT ({words})")))
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Facts {
-    pub bytes: Option<u64>,
-    pub has_ttl: bool,
-    /// Whole seconds from its last use to the start of the run. It is under 1 for a key used since.
-    pub age: Option<i64>,
-}
-
-/// Keys for which the server gave an error, as for a slot that is moving or under an ACL's key patterns.
-#[derive(Clone, Default)]
-pub struct Skipped {
-    keys: u64,
-    /// The first error's code. The rest of it can hold a key's name.
-    code: String,
-}
-
-impl Skipped {
-    pub fn describe(&self, node: &Node) -> Option<String> {
-        let Self { keys, code } = self;
-        let why =
-            if code == "NOPERM" { "this user may not read them" } else { "their slots are moving" };
-        (*keys > 0)
-            .then(|| format!("{keys} keys of {} were left out: {why} ({code}).", node.address))
-    }
-
-    pub fn note(&mut self, refusal: &str) {
-        self.keys += 1;
-        if self.code.is_empty() {
-            self.code = refusal.split(' ').next().unwrap_or("").into();
+impl Question {
+    fn ask(self, name: &[u8], pipeline: &mut Pipeline) {
+        match self {
+            Self::Ttl => pipeline.add(&[b"PTTL", name]),
+            Self::Type => pipeline.add(&[b"TYPE", name]),
+            Self::Encoding => pipeline.add(&[b"OBJECT", b"ENCODING", name]),
+            Self::Usage => pipeline.add(&[b"MEMORY", b"USAGE", name, b"SAMPLES", SAMPLED_ELEMENTS]),
+            Self::Length => pipeline.add(&[b"STRLEN", name]),
+            Self::References => pipeline.add(&[b"OBJECT", b"REFCOUNT", name]),
+            Self::Use(order) => pipeline.add(&[b"OBJECT", order.subcommand(), name]),
         }
     }
 }
@@ -138,43 +57,166 @@ impl Skipped {
 pub struct Reader {
     pub clock: Clock,
     pub skipped: Skipped,
-    sizes: Sizes,
-    reads_ages: bool,
-    reads_ttls: bool,
+    source: Source,
+    order: Option<Order>,
+    questions: Vec<Question>,
     keys_per_trip: usize,
     /// The network's part of a round trip.
     least_wait: Duration,
 }
 
+type Found<'a> = Vec<(&'a [u8], Facts)>;
+
+fn unknown() -> Facts {
+    Facts {
+        kind: UNKNOWN_TYPE.into(),
+        bytes: None,
+        has_ttl: false,
+        staleness: Err(Undated::NotAsked),
+        is_protected: false,
+    }
+}
+
 impl Reader {
-    pub fn new(node: &Node, abilities: &Abilities, reads_ttls: bool) -> Self {
+    /// Without an `order`, no key gets a staleness.
+    pub fn new(node: &mut Node, abilities: &Abilities, order: Option<Order>) -> Self {
+        let mut questions = vec![Question::Ttl];
+        match abilities.types {
+            Types::Exact => questions.push(Question::Type),
+            Types::Encodings => questions.push(Question::Encoding),
+            Types::Unknown => {}
+        }
+        match abilities.sizes {
+            Sizes::Usage => questions.push(Question::Usage),
+            Sizes::Lengths => questions.push(Question::Length),
+            Sizes::Unknown => {}
+        }
+        if let Some(order) = order {
+            questions.extend([Question::Use(order), Question::References]);
+        }
         Self {
             clock: Clock::of(node),
             skipped: Skipped::default(),
-            sizes: abilities.sizes,
-            reads_ages: abilities.why_no_idle_times.is_none(),
-            reads_ttls,
+            source: abilities.source,
+            order,
+            questions,
             keys_per_trip: *KEYS_PER_TRIP.start(),
             least_wait: Duration::MAX,
         }
     }
 
+    /// Of `read`.
+    pub fn commands_per_key(&self) -> f64 {
+        match self.source {
+            Source::Module => 1.0 / *KEYS_PER_TRIP.start() as f64,
+            Source::Server => self.questions.len() as f64,
+        }
+    }
+
     /// The keys that still exist, each with its facts.
-    pub fn read<'a>(
+    pub fn read<'a>(&mut self, node: &mut Node, names: &'a [Vec<u8>]) -> Result<Found<'a>> {
+        match self.source {
+            Source::Module => self.ask_module(node, names),
+            Source::Server => self.ask_server(node, names, &self.questions.clone()),
+        }
+    }
+
+    /// As `read`, but quicker, and only the staleness need be there. That of a shared number is too high.
+    pub fn read_staleness<'a>(
+        &mut self,
+        node: &mut Node,
+        names: &'a [Vec<u8>],
+    ) -> Result<Found<'a>> {
+        match (self.source, self.order) {
+            (Source::Server, Some(order)) => self.ask_server(node, names, &[Question::Use(order)]),
+            _ => self.read(node, names),
+        }
+    }
+
+    fn staleness(&mut self, order: Order, figure: i64) -> Result<i64, Undated> {
+        match order {
+            Order::IdleTime => self.clock.age(figure),
+            Order::Frequency => Ok(COUNTER_RANGE - figure),
+        }
+    }
+
+    /// The idle seconds or the counter that a key of this staleness shows now.
+    pub fn figure_of(&self, order: Order, staleness: i64) -> i64 {
+        match order {
+            Order::IdleTime => staleness.saturating_add(self.clock.elapsed()),
+            Order::Frequency => COUNTER_RANGE.saturating_sub(staleness),
+        }
+    }
+
+    fn ask_module<'a>(&mut self, node: &mut Node, mut names: &'a [Vec<u8>]) -> Result<Found<'a>> {
+        let mut found = Vec::with_capacity(names.len());
+        while !names.is_empty() {
+            let these = &names[..names.len().min(*KEYS_PER_TRIP.end())];
+            let count = these.len().to_string();
+            let mut words = vec![&b"APPROX.SIZE"[..], b"NAMES", count.as_bytes()];
+            words.extend(these.iter().map(Vec::as_slice));
+            let answers = node.ask(&words)?.into_items();
+            ensure!((1..=these.len()).contains(&answers.len()), MISSHAPEN);
+            names = &names[answers.len()..];
+            for (name, answer) in these.iter().zip(answers) {
+                match answer {
+                    Value::Nil => {}
+                    Value::SimpleString(code) => self.skipped.note(&code),
+                    Value::Array(parts) => {
+                        found.push((&name[..], self.module_facts(&parts).context(MISSHAPEN)?))
+                    }
+                    _ => bail!(MISSHAPEN),
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    fn module_facts(&mut self, parts: &[Value]) -> Option<Facts> {
+        let [kind, Value::Int(bytes), Value::Int(ttl_ms), idle_ms, counter, protected, ..] = parts
+        else {
+            return None;
+        };
+        let staleness = match (self.order, idle_ms, counter) {
+            (None, ..) => Err(Undated::NotAsked),
+            (Some(Order::IdleTime), Value::Int(ms), _) => {
+                self.staleness(Order::IdleTime, ms / 1000)
+            }
+            (Some(Order::Frequency), _, Value::Int(counter)) => {
+                self.staleness(Order::Frequency, *counter)
+            }
+            _ => Err(Undated::SharedClock),
+        };
+        Some(Facts {
+            kind: text_of(kind).map_or(UNKNOWN_TYPE.into(), type_named),
+            bytes: Some(*bytes as u64),
+            has_ttl: *ttl_ms > 0,
+            staleness,
+            is_protected: *protected != Value::Int(0),
+        })
+    }
+
+    fn ask_server<'a>(
         &mut self,
         node: &mut Node,
         mut names: &'a [Vec<u8>],
-    ) -> Result<Vec<(&'a [u8], Facts)>> {
+        questions: &[Question],
+    ) -> Result<Found<'a>> {
+        let per_second = node.commands_per_second.unwrap_or(f64::MAX) / questions.len() as f64;
+        let most_keys = ((per_second / TRIPS_PER_SECOND) as usize).max(1);
         let mut found = Vec::with_capacity(names.len());
         while !names.is_empty() {
-            let (these, rest) = names.split_at(self.keys_per_trip.min(names.len()));
+            let (these, rest) = names.split_at(self.keys_per_trip.min(most_keys).min(names.len()));
             let mut pipeline = Pipeline::default();
-            these.iter().for_each(|name| self.ask_about(name, &mut pipeline));
+            for name in these {
+                questions.iter().for_each(|question| question.ask(name, &mut pipeline));
+            }
             let (answers, wait) = node.exchange(&pipeline)?;
             self.pace(wait);
-            let elapsed = self.clock.elapsed();
-            for (name, answers) in these.iter().zip(answers.chunks(answers.len() / these.len())) {
-                found.extend(self.facts(name, answers, elapsed)?.map(|facts| (&name[..], facts)));
+            for (name, answers) in these.iter().zip(answers.chunks(questions.len())) {
+                if let Some(facts) = self.server_facts(name, questions, answers)? {
+                    found.push((&name[..], facts));
+                }
             }
             names = rest;
         }
@@ -189,51 +231,57 @@ impl Reader {
         self.keys_per_trip = keys.clamp(*KEYS_PER_TRIP.start(), *KEYS_PER_TRIP.end());
     }
 
-    fn ask_about(&self, name: &[u8], pipeline: &mut Pipeline) {
-        if self.reads_ttls {
-            pipeline.add(&[b"PTTL", name]);
-        }
-        match self.sizes {
-            Sizes::Usage => {
-                pipeline.add(&[b"MEMORY", b"USAGE", name, b"SAMPLES", SAMPLED_ELEMENTS])
-            }
-            Sizes::Lengths => pipeline.add(&[b"STRLEN", name]),
-            Sizes::Unknown => {}
-        }
-        if self.reads_ages {
-            pipeline.add(&[b"OBJECT", b"REFCOUNT", name]);
-            pipeline.add(&[b"OBJECT", b"IDLETIME", name]);
-        }
-    }
-
-    /// From the answers to `ask_about`. `None` if the key has gone or is skipped.
-    fn facts(&mut self, name: &[u8], answers: &[Answer], elapsed: i64) -> Result<Option<Facts>> {
-        let mut numbers = Vec::with_capacity(answers.len());
-        for answer in answers {
-            match answer {
-                Ok(redis::Value::Int(number)) => numbers.push(Some(*number)),
-                Ok(redis::Value::Nil) => return Ok(None),
-                Ok(_) => {
-                    bail!("a key's TTL, size or idle time came as something other than a number")
-                }
-                Err(words) if words.starts_with("WRONGTYPE") => numbers.push(None),
+    /// `None` if the key has gone or is skipped.
+    fn server_facts(
+        &mut self,
+        name: &[u8],
+        questions: &[Question],
+        answers: &[Answer],
+    ) -> Result<Option<Facts>> {
+        let mut facts = unknown();
+        for (question, answer) in questions.iter().zip(answers) {
+            let value = match answer {
+                Ok(Value::Nil) => return Ok(None),
+                Ok(value) => value,
+                Err(words) if words.starts_with("WRONGTYPE") => continue,
                 Err(words) if is_about_the_key(words) => {
                     self.skipped.note(words);
                     return Ok(None);
                 }
                 Err(words) => bail!("cannot read a key: {}", without_arguments(words)),
+            };
+            match (*question, value) {
+                (Question::Ttl, Value::Int(-2)) => return Ok(None),
+                (Question::Ttl, Value::Int(ms)) => facts.has_ttl = *ms >= 0,
+                (Question::Type, _) => match text_of(value).context(MISSHAPEN)? {
+                    b"none" => return Ok(None),
+                    kind => facts.kind = type_named(kind),
+                },
+                (Question::Encoding, _) => {
+                    facts.kind = type_encoded_as(text_of(value).context(MISSHAPEN)?).into()
+                }
+                (Question::Usage, Value::Int(bytes)) => facts.bytes = Some(bytes.unsigned_abs()),
+                (Question::Length, Value::Int(len)) => {
+                    facts.bytes = Some(len.unsigned_abs() + name.len() as u64 + STRING_OVERHEAD)
+                }
+                (Question::Use(order), Value::Int(figure)) => {
+                    facts.staleness = self.staleness(order, *figure)
+                }
+                (Question::References, Value::Int(SHARED_REFCOUNT)) => {
+                    facts.staleness = Err(Undated::SharedClock)
+                }
+                (Question::References, Value::Int(_)) => {}
+                _ => bail!(MISSHAPEN),
             }
         }
-        let mut numbers = numbers.into_iter();
-        let mut next_if = |was_asked: bool| was_asked.then(|| numbers.next()).flatten().flatten();
-        let (ttl, size) = (next_if(self.reads_ttls), next_if(self.sizes != Sizes::Unknown));
-        let (references, idle) = (next_if(self.reads_ages), next_if(self.reads_ages));
-        let overhead =
-            if self.sizes == Sizes::Lengths { name.len() as u64 + STRING_OVERHEAD } else { 0 };
-        Ok((ttl != Some(-2)).then_some(Facts {
-            bytes: size.map(|size| size.max(0) as u64 + overhead),
-            has_ttl: ttl.is_some_and(|ms| ms >= 0),
-            age: idle.filter(|_| references != Some(SHARED_REFCOUNT)).map(|idle| idle - elapsed),
-        }))
+        Ok(Some(facts))
+    }
+}
+
+fn text_of(value: &Value) -> Option<&[u8]> {
+    match value {
+        Value::SimpleString(text) => Some(text.as_bytes()),
+        Value::BulkString(bytes) => Some(bytes),
+        _ => None,
     }
 }

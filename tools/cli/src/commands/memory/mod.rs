@@ -1,4 +1,6 @@
-//! What a node's memory holds, and how much room it needs.
+//! What a node's memory holds, how much room it needs, and whether it has run out.
 
+pub mod accounts;
 pub mod headroom;
 pub mod holdings;
+pub mod refusal;

@@ -4,14 +4,16 @@ use approx_evict::syntax::quoted;
 
 use super::Options;
 use super::curve::Curve;
-use super::gather::{Family, Gathered};
+use super::families::Family;
+use super::findings::Findings;
 use super::headlines::{Headline, headlines};
-use super::risks::Risks;
-use super::tables::{self, Table};
+use super::offer::Offer;
 use super::verdict::{Advice, Verdict};
+use super::{key_tables, tables};
 use crate::commands::check::{Problem, applying};
 use crate::connection::deployment::Deployment;
 use crate::connection::node::Node;
+use crate::output::table::Table;
 
 /// The curve is seldom further than this from the real miss ratio.
 const CURVE_ERROR: f64 = 0.1;
@@ -21,6 +23,9 @@ const NOTABLE_REFILL_RATIO: f64 = 5.0;
 
 pub struct Document {
     pub subject: String,
+    /// Why writes fail, if they do. It comes before all else.
+    pub refusals: Vec<String>,
+    pub offer: Option<Offer>,
     pub verdict: Verdict,
     pub reason: String,
     /// To paste, in this order.
@@ -38,28 +43,29 @@ pub struct Document {
 }
 
 fn refills_differ(families: &[Family]) -> bool {
-    let misses: f64 = families.iter().map(|family| family.misses).sum();
+    let traffic = || families.iter().map(|family| family.traffic);
+    let misses: f64 = traffic().map(|own| own.misses).sum();
     let notable =
-        families.iter().filter(|own| own.refill_us > 0.0 && own.misses >= misses * NOTABLE_MISSES);
+        traffic().filter(|own| own.refill_us > 0.0 && own.misses >= misses * NOTABLE_MISSES);
     let (least, most) = notable.fold((f64::MAX, 0.0f64), |(least, most), family| {
         (least.min(family.refill_us), most.max(family.refill_us))
     });
     most >= least * NOTABLE_REFILL_RATIO
 }
 
-fn remarks(
+fn remarks_on_the_module(
     deployment: &Deployment,
-    found: &Gathered,
+    found: &Findings,
     curve: Option<&Curve>,
-    advice: &Advice,
 ) -> Vec<String> {
+    let advice = &found.advice;
     let (first, arguments) = (&deployment.nodes[0], &deployment.arguments);
     let warnings = advice.plan.iter().flat_map(|plan| &plan.warnings);
     let mut remarks: Vec<_> = warnings.map(|warning| format!("Warning: {warning}")).collect();
     if curve.is_none() && advice.verdict != Verdict::NeedsMoreTraffic {
         let command = applying(arguments, &["approx.advisor", "yes"]);
         remarks.push(format!(
-            "The advisor is off, so there is no curve and there are no families. Run: {command}"
+            "The advisor is off, so there is no curve and no traffic is shown. Run: {command}"
         ));
     }
     let error =
@@ -77,54 +83,71 @@ fn remarks(
     remarks
 }
 
+/// The commands that the verdict leads to.
+fn commands(advice: &Advice, arguments: &str, options: &Options) -> Vec<String> {
+    let mut commands = Vec::new();
+    if advice.plan.as_ref().is_some_and(|plan| !plan.settings.is_empty()) {
+        let choices = options.choices.arguments();
+        commands.push(format!("approx-evict enable {arguments}{choices} --apply"));
+    }
+    if let Some(enough) = advice.forecast.as_ref().and_then(|forecast| forecast.enough_maxmemory) {
+        let kb = enough as u64 >> 10;
+        let amount =
+            if kb.is_multiple_of(1024) { format!("{}mb", kb >> 10) } else { format!("{kb}kb") };
+        let command = applying(arguments, &["maxmemory", &amount]);
+        commands.push(format!("{command}    # to save memory instead of misses"));
+    }
+    commands
+}
+
+/// A sentence on what holds the memory, if that is not keys.
+fn other_holder(found: &Findings) -> Option<String> {
+    let accounts = found.accounts?;
+    let (bytes, sentence) = accounts.largest_besides_keys();
+    (bytes > accounts.keys.max(accounts.other))
+        .then(|| format!("{sentence} Deleting keys would not help."))
+}
+
 impl Document {
     pub fn new(
         deployment: &Deployment,
-        (found, advice, risks): (&Gathered, &Advice, &Risks<'_>),
-        problems: Vec<Problem>,
+        primaries: &[Node],
+        found: Findings,
         options: &Options,
     ) -> Self {
-        let primaries = &deployment.nodes[..deployment.nodes.partition_point(Node::is_primary)];
-        let (curve, arguments) = (Curve::merged(&found.curves), &deployment.arguments);
-        let settings = advice.plan.as_ref().map_or(&[][..], |plan| &plan.settings);
-        let enable =
-            format!("approx-evict enable {arguments}{} --apply", options.choices.arguments());
-        let mut commands = Vec::from_iter((!settings.is_empty()).then_some(enable));
-        if let Some(enough) =
-            advice.forecast.as_ref().and_then(|forecast| forecast.enough_maxmemory)
-        {
-            let kb = enough as u64 >> 10;
-            let amount =
-                if kb.is_multiple_of(1024) { format!("{}mb", kb >> 10) } else { format!("{kb}kb") };
-            let command = applying(arguments, &["maxmemory", &amount]);
-            commands.push(format!("{command}    # to save memory instead of misses"));
+        let curve = found.module.as_ref().and_then(|own| Curve::merged(&own.curves));
+        let mut refusals: Vec<_> = found.refusals.iter().map(|own| own.text.clone()).collect();
+        let mut remarks = Vec::new();
+        if refusals.is_empty() { &mut remarks } else { &mut refusals }.extend(other_holder(&found));
+        remarks.extend(found.missing());
+        let traffic = curve.as_ref().map(|_| tables::traffic(&found.families));
+        let mut tables = key_tables::all(&found, traffic, options.show_keys);
+        if let Some(module) = &found.module {
+            remarks.extend(remarks_on_the_module(deployment, &found, curve.as_ref()));
+            tables.push(tables::budgets(&module.budgets));
+            tables.extend(tables::prefixes(&module.budgets, options.show_keys));
         }
-        let lines = settings.iter().flat_map(|own| {
+        let settings = found.advice.plan.iter().flat_map(|plan| &plan.settings);
+        let config_lines = settings.flat_map(|own| {
             [format!("# {}", own.why), format!("{} {}", own.name, quoted(own.value.as_bytes()))]
         });
-        let advised = [
-            tables::families(&found.families),
-            tables::largest_keys(&found.largest_keys, options.show_keys),
-        ];
-        let advised = advised.into_iter().filter(|_| curve.is_some());
         Self {
             subject: format!("{}, {}", primaries[0].address, deployment.describe()),
-            verdict: advice.verdict,
-            reason: advice.reason.clone(),
-            commands,
-            problems,
-            headlines: headlines(primaries, curve.as_ref(), advice.forecast.as_ref()),
-            remarks: remarks(deployment, found, curve.as_ref(), advice),
-            risks: tables::risks(risks),
-            tables: advised
-                .chain([tables::budgets(&found.budgets)])
-                .chain(tables::prefixes(&found.budgets, options.show_keys))
-                .collect(),
-            config_lines: lines.collect(),
-            module_adds: Vec::new(),
+            refusals,
+            verdict: found.advice.verdict,
+            reason: found.advice.reason.clone(),
+            commands: commands(&found.advice, &deployment.arguments, options),
+            headlines: headlines(primaries, &found, curve.as_ref()),
+            remarks,
+            risks: tables::risks(&found.risks),
+            tables,
+            config_lines: config_lines.collect(),
+            module_adds: found.what_the_module_adds(primaries),
             curve: curve
                 .filter(|curve| curve.points[0].is_warm)
                 .map(|curve| (tables::curve(&curve), curve)),
+            offer: found.offer,
+            problems: found.check.problems,
         }
     }
 }

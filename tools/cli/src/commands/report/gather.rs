@@ -1,39 +1,16 @@
-//! What the primaries report, summed.
+//! What the module reports on each primary, summed.
 
 use std::collections::BTreeMap;
 
 use anyhow::Result;
 
 use super::curve::Curve;
+use super::families::{Family, Traffic};
+use super::largest::{self, LargeKey};
 use crate::connection::node::{Node, Reply};
 
 /// As in INFO's `prefixes_at_limit`.
 const AT_LIMIT: f64 = 0.9;
-const LARGEST_KEYS: usize = 10;
-
-#[derive(Default)]
-pub struct Family {
-    pub pattern: Vec<u8>,
-    pub keys: f64,
-    pub volatile_keys: f64,
-    pub bytes: f64,
-    pub reads: f64,
-    pub misses: f64,
-    pub adaptive_misses: f64,
-    pub writes: f64,
-    /// From the primary with the most misses, and those misses.
-    pub refill_us: f64,
-    refill_misses: f64,
-}
-
-pub struct LargeKey {
-    /// It may be a secret.
-    pub name: Vec<u8>,
-    pub family: Vec<u8>,
-    pub address: String,
-    pub db: f64,
-    pub bytes: f64,
-}
 
 #[derive(Default)]
 pub struct Budget {
@@ -77,44 +54,35 @@ pub fn total(primaries: &[Node], field: &str) -> f64 {
 fn families(replies: &[Reply]) -> Result<Vec<Family>> {
     let mut families = BTreeMap::<_, Family>::new();
     for own in replies.iter().flat_map(Reply::items) {
-        let (pattern, misses) = (own.field("pattern")?.bytes(), own.number("misses")?);
+        let pattern = own.field("pattern")?.bytes();
         let family =
             families.entry(pattern.clone()).or_insert(Family { pattern, ..Family::default() });
         family.keys += own.number("keys")?;
         family.volatile_keys += own.number("volatile_keys")?;
-        family.bytes += own.number("bytes")?;
-        family.reads += own.number("reads")?;
-        family.misses += misses;
-        family.adaptive_misses += own.number("adaptive_misses")?;
-        family.writes += own.number("writes")?;
-        if misses >= family.refill_misses {
-            (family.refill_us, family.refill_misses) = (own.number("refill_us")?, misses);
-        }
+        *family.bytes.get_or_insert(0.0) += own.number("bytes")?;
+        family.traffic.add(Traffic {
+            reads: own.number("reads")?,
+            misses: own.number("misses")?,
+            adaptive_misses: own.number("adaptive_misses")?,
+            writes: own.number("writes")?,
+            refill_us: own.number("refill_us")?,
+        });
     }
-    let mut families: Vec<_> = families.into_values().collect();
-    families.sort_by(|a, b| b.bytes.total_cmp(&a.bytes));
-    Ok(families)
+    Ok(families.into_values().collect())
 }
 
 fn largest_keys(primaries: &[Node], replies: &[Reply]) -> Result<Vec<LargeKey>> {
     let mut keys = Vec::new();
-    for (node, family) in primaries
-        .iter()
-        .zip(replies)
-        .flat_map(|(node, all)| all.items().map(move |own| (node, own)))
-    {
-        for key in family.field("largest_keys")?.items() {
-            keys.push(LargeKey {
-                name: key.field("key")?.bytes(),
-                family: family.field("pattern")?.bytes(),
-                address: node.address.clone(),
-                db: key.number("db")?,
-                bytes: key.number("bytes")?,
-            });
+    for (node, listed) in primaries.iter().zip(replies) {
+        for family in listed.items() {
+            for own in family.field("largest_keys")?.items() {
+                let (db, bytes) = (own.number("db")? as u32, own.number("bytes")?);
+                let mut key = LargeKey::new(&own.field("key")?.bytes(), node, db, bytes);
+                key.family = family.field("pattern")?.bytes();
+                largest::note(&mut keys, bytes, || key);
+            }
         }
     }
-    keys.sort_by(|a, b| b.bytes.total_cmp(&a.bytes));
-    keys.truncate(LARGEST_KEYS);
     Ok(keys)
 }
 

@@ -1,10 +1,15 @@
 //! The few figures at the head of a report.
 
 use super::curve::{Curve, Needed};
+use super::findings::Findings;
 use super::gather::total;
 use super::verdict::Forecast;
+use crate::commands::keyspace::Sizes;
 use crate::connection::node::Node;
-use crate::output::text::{bytes, count, percent};
+use crate::output::text::{bytes, count, duration, percent};
+
+/// The share of the memory whose idle time is a headline.
+const OLDEST_SHARE: f64 = 0.25;
 
 /// A figure, and the sentence that explains it.
 pub struct Headline {
@@ -13,15 +18,11 @@ pub struct Headline {
     pub detail: String,
 }
 
-pub fn headline(
-    label: &'static str,
-    figure: impl Into<String>,
-    detail: impl Into<String>,
-) -> Headline {
+fn headline(label: &'static str, figure: impl Into<String>, detail: impl Into<String>) -> Headline {
     Headline { label, figure: figure.into(), detail: detail.into() }
 }
 
-pub fn memory_in_use(primaries: &[Node]) -> Headline {
+fn memory_in_use(primaries: &[Node]) -> Headline {
     let maxmemory = total(primaries, "maxmemory");
     let limit = match maxmemory > 0.0 {
         true => format!("of a maxmemory of {}", bytes(maxmemory)),
@@ -30,13 +31,43 @@ pub fn memory_in_use(primaries: &[Node]) -> Headline {
     headline("Memory in use", bytes(total(primaries, "used_memory")), limit)
 }
 
-pub fn headlines(
+pub fn headlines(primaries: &[Node], found: &Findings, curve: Option<&Curve>) -> Vec<Headline> {
+    let has = |field| primaries.iter().all(|node| node.info.given(field).is_some());
+    let mut lines = Vec::new();
+    if has("used_memory") && has("maxmemory") {
+        lines.push(memory_in_use(primaries));
+    }
+    lines.extend(of_misses(primaries, curve, found.advice.forecast.as_ref()));
+    let sample = &found.sample;
+    let keys = found.databases.iter().fold(0.0, |sum, (_, own)| sum + own.keys);
+    let read = if sample.is_whole {
+        "all were read".into()
+    } else {
+        format!("{} were sampled", count(sample.tally.read_keys))
+    };
+    lines.push(headline("Keys", count(keys), read));
+    if has("evicted_keys")
+        && !primaries[0].policy().is_empty()
+        && total(primaries, "approx_maxmemory") == 0.0
+    {
+        let detail = format!("under {}, since the statistics began", primaries[0].policy());
+        lines.push(headline("Keys evicted", count(total(primaries, "evicted_keys")), detail));
+    }
+    if let Ok(Some(idle)) = sample.tally.idle_seconds.quantile(1.0 - OLDEST_SHARE) {
+        let whole = if sample.abilities.sizes == Sizes::Usage { "memory" } else { "keys" };
+        let detail = format!("or longer, for the oldest {} of the {whole}", percent(OLDEST_SHARE));
+        lines.push(headline("Idle", duration(idle * 1000.0), detail));
+    }
+    lines
+}
+
+fn of_misses(
     primaries: &[Node],
     curve: Option<&Curve>,
     forecast: Option<&Forecast>,
 ) -> Vec<Headline> {
     let (maxmemory, level) = (total(primaries, "maxmemory"), total(primaries, "approx_maxmemory"));
-    let mut headlines = vec![memory_in_use(primaries)];
+    let mut headlines = Vec::new();
     let Some(curve) = curve.filter(|curve| curve.reads > 0.0) else { return headlines };
     let policy = if level > 0.0 { "this module" } else { primaries[0].policy() };
     let detail = format!("under {policy}, after {} reads", count(curve.reads));

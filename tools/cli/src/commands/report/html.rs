@@ -4,7 +4,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::chart;
 use super::document::Document;
-use super::tables::Table;
+use crate::output::table::Table;
 
 fn table(table: &Table) -> Markup {
     let class = |at: usize| (at < table.name_columns).then_some("name");
@@ -26,9 +26,22 @@ fn table(table: &Table) -> Markup {
     }
 }
 
+fn offer(document: &Document) -> Markup {
+    html! {
+        @if let Some(offer) = &document.offer { p { (offer.remark) } pre { (offer.command) } }
+    }
+}
+
 fn sections(document: &Document) -> Markup {
     let (code, title) = document.verdict.code_and_title();
     html! {
+        @if !document.refusals.is_empty() {
+            section.verdict.refusing {
+                h2 { "Writes are being refused" }
+                @for line in &document.refusals { p { (line) } }
+                (offer(document))
+            }
+        }
         section.verdict.(code) {
             h2 { (title) }
             p { (document.reason) }
@@ -53,6 +66,10 @@ fn sections(document: &Document) -> Markup {
             div.curve { div { (chart::render(curve)) } (table(points)) }
         }
         @for own in &document.tables { h2 { (own.title) } (table(own)) }
+        @if document.offer.is_some() && document.refusals.is_empty() {
+            h2 { "To free memory" }
+            (offer(document))
+        }
         @if !document.module_adds.is_empty() {
             h2 { "What the module would add" }
             ul { @for line in &document.module_adds { li { (line) } } }

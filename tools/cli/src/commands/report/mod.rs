@@ -3,12 +3,17 @@
 mod chart;
 mod curve;
 mod document;
+mod families;
+mod findings;
 mod gather;
 mod headlines;
 mod html;
 mod json;
-mod no_module;
+mod key_tables;
+mod largest;
+mod offer;
 mod risks;
+mod sample;
 mod tables;
 mod terminal;
 mod verdict;
@@ -17,14 +22,12 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use crate::commands::check;
 use crate::commands::switch::enable::Choices;
 use crate::connection::deployment::Deployment;
 use crate::connection::node::Node;
 use crate::output::Output;
 use document::Document;
-use gather::Gathered;
-use risks::Risks;
+use findings::Findings;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -34,9 +37,12 @@ pub struct Options {
     /// Give the whole names of the largest keys, though they may hold secrets
     #[arg(long)]
     show_keys: bool,
-    /// Without the module, the keys to read, or "all" [default: as many as the large families need, for up to 10 seconds]
+    /// The keys to read, or "all" [default: as many as the large families need, for up to 10 seconds]
     #[arg(long, value_name = "N", value_parser = keys_or_all)]
     samples: Option<f64>,
+    /// The most commands to send to each node in a second, for a service that bills or limits them
+    #[arg(long, value_name = "COMMANDS", value_parser = clap::value_parser!(u32).range(10..))]
+    rate: Option<u32>,
     #[command(flatten)]
     choices: Choices,
 }
@@ -47,28 +53,14 @@ fn keys_or_all(text: &str) -> Result<f64> {
         .context("it takes a number of keys, or all")
 }
 
-fn by_module(
-    deployment: &mut Deployment,
-    options: &Options,
-    output: &mut Output,
-) -> Result<Document> {
-    let found = Gathered::from(deployment.primaries()?)?;
-    let advice = verdict::advise(deployment, &found, &options.choices)?;
-    let risks = Risks::of(&found.families, &advice, &mut deployment.nodes[0])?;
-    // Until the module evicts, unprotected keys are a matter for the plan.
-    let is_evicting = deployment.nodes.iter().any(Node::has_budgets);
-    let findings =
-        check::examine(deployment, if is_evicting { check::QUICK_SCANNED_KEYS } else { 0 });
-    findings.record(output);
-    json::record((&found, &advice, &risks), options.show_keys, output);
-    Ok(Document::new(deployment, (&found, &advice, &risks), findings.problems, options))
-}
-
 pub fn run(deployment: &mut Deployment, options: &Options, output: &mut Output) -> Result<()> {
-    let document = match deployment.primaries()?.iter().all(Node::has_module) {
-        true => by_module(deployment, options, output)?,
-        false => no_module::document(deployment, options, output)?,
-    };
+    for node in &mut deployment.nodes {
+        node.commands_per_second = options.rate.map(f64::from);
+    }
+    let found = Findings::of(deployment, options)?;
+    let primaries = &deployment.nodes[..deployment.nodes.partition_point(Node::is_primary)];
+    json::record(&found, primaries, options.show_keys, output);
+    let document = Document::new(deployment, primaries, found, options);
     output.say(&terminal::render(&document))?;
     if let Some(path) = &options.html {
         std::fs::write(path, html::render(&document))

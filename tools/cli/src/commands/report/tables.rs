@@ -1,35 +1,18 @@
-//! The report's tables.
+//! The report's tables of what the module adds.
 
 use anyhow::Result;
 use approx_evict::advisor::families::redacted;
 
 use super::curve::Curve;
-use super::gather::{Budget, Family, LargeKey, Prefix};
+use super::families::Family;
+use super::gather::{Budget, Prefix};
 use super::risks::Risks;
+use crate::output::table::{Table, table};
 use crate::output::text::{bytes, count, duration, percent, readable};
 
 const MAX_PREFIX_ROWS: usize = 50;
 /// A word this long may be a token or a session id.
 const TOKEN_LEN: usize = 16;
-
-pub struct Table {
-    pub title: &'static str,
-    pub header: &'static [&'static str],
-    /// This many columns at the start hold names, and the rest figures.
-    pub name_columns: usize,
-    pub rows: Vec<Vec<String>>,
-    /// Shown in place of no rows.
-    pub otherwise: String,
-}
-
-pub fn table(
-    title: &'static str,
-    header: &'static [&'static str],
-    rows: impl Iterator<Item = Vec<String>>,
-    otherwise: &str,
-) -> Table {
-    Table { title, header, name_columns: 1, rows: rows.collect(), otherwise: otherwise.into() }
-}
 
 pub fn share(part: f64, whole: f64) -> String {
     if whole > 0.0 { percent(part / whole) } else { "-".into() }
@@ -46,43 +29,19 @@ pub fn curve(curve: &Curve) -> Table {
     Table { name_columns: 0, ..table("Misses at other limits", header, rows, "") }
 }
 
-pub fn families(families: &[Family]) -> Table {
-    let rows = families.iter().map(|family| {
+pub fn traffic(families: &[Family]) -> Table {
+    let used = families.iter().filter(|own| own.traffic.reads + own.traffic.writes > 0.0);
+    let rows = used.map(|Family { pattern, traffic, .. }| {
         vec![
-            readable(&family.pattern),
-            bytes(family.bytes),
-            count(family.keys),
-            share(family.volatile_keys, family.keys),
-            count(family.reads),
-            share(family.misses, family.reads),
-            count(family.writes),
-            if family.refill_us > 0.0 { duration(family.refill_us / 1000.0) } else { "-".into() },
+            readable(pattern),
+            count(traffic.reads),
+            share(traffic.misses, traffic.reads),
+            count(traffic.writes),
+            if traffic.refill_us > 0.0 { duration(traffic.refill_us / 1000.0) } else { "-".into() },
         ]
     });
-    let header = &["pattern", "memory", "keys", "TTL", "reads", "misses", "writes", "refill"];
-    table("Families", header, rows, "None has been seen.")
-}
-
-/// A name can be a secret, so its family stands for it unless the operator asks. A key that has
-/// none gets a pattern of its own.
-pub fn shown_name(key: &LargeKey, shows_keys: bool) -> String {
-    match &key.family[..] {
-        _ if shows_keys => readable(&key.name),
-        b"*" => readable(&redacted(&key.name)),
-        family => readable(family),
-    }
-}
-
-pub fn largest_keys(keys: &[LargeKey], shows_keys: bool) -> Table {
-    let row = |key: &LargeKey| vec![shown_name(key, shows_keys), bytes(key.bytes), count(key.db)];
-    let mut rows: Vec<_> = keys.iter().map(row).collect();
-    rows.dedup();
-    let title = if shows_keys {
-        "Largest keys"
-    } else {
-        "Largest keys (--show-keys gives their whole names)"
-    };
-    table(title, &["key", "memory", "database"], rows.into_iter(), "There is no key.")
+    let header = &["pattern", "reads", "misses", "writes", "refill"];
+    table("Traffic", header, rows, "None has been seen.")
 }
 
 pub fn budgets(budgets: &Result<Vec<Budget>>) -> Table {
@@ -149,7 +108,7 @@ pub fn prefixes(budgets: &Result<Vec<Budget>>, shows_keys: bool) -> Option<Table
     Some(Table { name_columns: 3, ..table(title, header, rows, "None.") })
 }
 
-pub fn risks(risks: &Risks<'_>) -> Vec<Table> {
+pub fn risks(risks: &Risks) -> Vec<Table> {
     let evictable = risks.newly_evictable.as_ref().map(|families| match risks.is_undecided {
         true => {
             let rows = families.iter().map(|(own, keys)| {
@@ -166,11 +125,11 @@ pub fn risks(risks: &Risks<'_>) -> Vec<Table> {
         }
     });
     let missing_more = risks.missing_more.as_ref().map(|families| {
-        let rows = families.iter().map(|own| {
+        let rows = families.iter().map(|Family { pattern, traffic, .. }| {
             vec![
-                readable(&own.pattern),
-                share(own.misses, own.reads),
-                share(own.adaptive_misses, own.reads),
+                readable(pattern),
+                share(traffic.misses, traffic.reads),
+                share(traffic.adaptive_misses, traffic.reads),
             ]
         });
         table(

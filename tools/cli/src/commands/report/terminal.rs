@@ -1,30 +1,17 @@
 //! The report as plain text.
 
 use super::document::Document;
-use super::tables::Table;
+use crate::output::table::{Table, section};
 
 /// The page has them all.
 const MAX_ROWS: usize = 15;
-/// A longer name pushes its own row out, and not the whole table.
-const MAX_ALIGNED_WIDTH: usize = 48;
 
 fn table(table: &Table) -> Vec<String> {
-    if table.rows.is_empty() {
-        return vec![table.otherwise.clone()];
+    let mut lines = table.lines(MAX_ROWS);
+    if table.rows.len() > MAX_ROWS {
+        lines.push(format!("and {} more, which --html shows", table.rows.len() - MAX_ROWS));
     }
-    let header: Vec<_> = table.header.iter().map(|&name| name.into()).collect();
-    let rows = || [&header].into_iter().chain(table.rows.iter().take(MAX_ROWS));
-    let width = |at: usize| {
-        rows().map(|row| row[at].chars().count().min(MAX_ALIGNED_WIDTH)).max().unwrap_or(0)
-    };
-    let cell = |(at, cell): (usize, &String)| match at < table.name_columns {
-        true => format!("{cell:<0$}", width(at)),
-        false => format!("{cell:>0$}", width(at)),
-    };
-    let lines = rows().map(|row| row.iter().enumerate().map(cell).collect::<Vec<_>>().join("  "));
-    let more = (table.rows.len() > MAX_ROWS)
-        .then(|| format!("and {} more, which --html shows", table.rows.len() - MAX_ROWS));
-    lines.chain(more).collect()
+    lines
 }
 
 pub fn render(document: &Document) -> String {
@@ -40,7 +27,12 @@ pub fn render(document: &Document) -> String {
     });
     let verdict = [document.reason.clone()].into_iter().chain(document.commands.clone());
     let title = format!("Verdict: {}", document.verdict.code_and_title().1);
+    let offer = document.offer.iter().flat_map(|own| [own.remark.clone(), own.command.clone()]);
+    let mut refusals = document.refusals.clone();
+    let mut to_free = Vec::new();
+    if refusals.is_empty() { &mut to_free } else { &mut refusals }.extend(offer);
     let mut sections = vec![
+        ("Writes are being refused", refusals),
         (title.as_str(), verdict.collect()),
         ("Problems", problems.collect()),
         (document.subject.as_str(), headlines.chain(document.remarks.clone()).collect()),
@@ -48,15 +40,13 @@ pub fn render(document: &Document) -> String {
     let points = document.curve.iter().map(|(points, _)| points);
     let tables = document.risks.iter().chain(points).chain(&document.tables);
     sections.extend(tables.map(|own| (own.title, table(own))));
+    sections.push(("To free memory", to_free));
     sections.push(("Config lines for each node", document.config_lines.clone()));
     sections.push(("What the module would add", document.module_adds.clone()));
-    let section = |(title, lines): (&str, Vec<String>)| {
-        lines.iter().fold(title.to_string(), |text, line| format!("{text}\n  {}", line.trim_end()))
-    };
     sections
         .into_iter()
         .filter(|(_, lines)| !lines.is_empty())
-        .map(section)
+        .map(|(title, lines)| section(title, &lines))
         .collect::<Vec<_>>()
         .join("\n\n")
 }

@@ -155,7 +155,7 @@ fn why_no_gain(primaries: &[Node], plan: &Plan) -> &'static str {
 
 /// For a deployment that is full, with a plan that is safe.
 fn by_traffic(primaries: &[Node], found: &Gathered, curve: &Curve, plan: Plan) -> Advice {
-    let writes: f64 = found.families.iter().map(|family| family.writes).sum();
+    let writes: f64 = found.families.iter().map(|family| family.traffic.writes).sum();
     let (forecast, policy) = (forecast(primaries, found, &plan), primaries[0].policy());
     let (verdict, reason) = match &forecast {
         _ if policy == "noeviction" => {
@@ -183,6 +183,15 @@ fn by_traffic(primaries: &[Node], found: &Gathered, curve: &Curve, plan: Plan) -
         ..own
     });
     Advice { verdict, reason, forecast, plan: is_advised.then_some(plan) }
+}
+
+pub fn without_module(primaries: &[Node]) -> Advice {
+    let lacking = primaries.iter().find(|node| !node.has_module());
+    let reason = match lacking.filter(|_| primaries.iter().any(Node::has_module)) {
+        Some(node) => format!("Only some primaries have the module: on {} it is not loaded. These figures come from the keys alone.", node.address),
+        None => "The module is not loaded, so these figures come from the keys alone. Nothing was changed.".into(),
+    };
+    advice(Verdict::NoModule, reason)
 }
 
 pub fn advise(deployment: &mut Deployment, found: &Gathered, choices: &Choices) -> Result<Advice> {

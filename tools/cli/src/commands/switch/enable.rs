@@ -34,10 +34,10 @@ pub struct Choices {
     pub evict: Option<Scope>,
     /// A pattern of keys to protect as well; it can be repeated
     #[arg(long, value_name = "PATTERN", allow_hyphen_values = true)]
-    protect: Vec<OsString>,
+    pub protect: Vec<OsString>,
     /// Do not look for the queues and sessions of well-known frameworks, or protect them
     #[arg(long)]
-    no_auto_protect: bool,
+    pub no_auto_protect: bool,
 }
 
 impl Choices {

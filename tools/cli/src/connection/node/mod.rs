@@ -39,6 +39,10 @@ pub struct Node {
     pub info_asked: Instant,
     /// The selected database.
     pub db: u32,
+    /// `None` is no limit.
+    pub commands_per_second: Option<f64>,
+    /// Under that limit, when the next command may be sent.
+    next_command: Instant,
     /// After a reply has failed to come, this is why. A late one would be taken for the next command's.
     connection: Result<Connection, String>,
 }
@@ -46,16 +50,31 @@ pub struct Node {
 impl Node {
     /// Its `info` is empty until `refresh`.
     pub fn new(address: String, connection: Connection) -> Self {
-        let (info, info_asked) = (Info::default(), Instant::now());
-        Self { address, info, info_asked, db: 0, connection: Ok(connection) }
+        Self {
+            address,
+            info: Info::default(),
+            info_asked: Instant::now(),
+            db: 0,
+            commands_per_second: None,
+            next_command: Instant::now(),
+            connection: Ok(connection),
+        }
     }
 
     /// Some sections of INFO, as they are now. An empty name stands for the usual ones.
     pub fn read_info(&mut self, sections: &[&str]) -> Result<Info> {
+        let mut pipeline = Pipeline::default();
+        for section in sections {
+            pipeline.add(&[b"INFO", section.as_bytes()][..if section.is_empty() { 1 } else { 2 }]);
+        }
         let mut info = Info::default();
-        for &section in sections {
-            let text =
-                self.ask(&["INFO", section][..if section.is_empty() { 1 } else { 2 }])?.text();
+        for (section, answer) in sections.iter().zip(self.exchange(&pipeline)?.0) {
+            let text = match answer {
+                Ok(value) => Reply(value).text(),
+                Err(words) if section.is_empty() => bail!(words),
+                // Some servers refuse a section that they do not know.
+                Err(_) => continue,
+            };
             let lines = text.lines().filter_map(|line| line.split_once(':'));
             info.0.extend(lines.map(|(name, value)| (name.into(), readable(value.as_bytes()))));
         }
@@ -85,14 +104,10 @@ impl Node {
     }
 
     pub fn ask(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Reply> {
-        self.ask_within(Some(REPLY_TIMEOUT), words)
+        self.ask_within(REPLY_TIMEOUT, words)
     }
 
-    pub fn ask_within(
-        &mut self,
-        limit: Option<Duration>,
-        words: &[impl AsRef<[u8]>],
-    ) -> Result<Reply> {
+    pub fn ask_within(&mut self, limit: Duration, words: &[impl AsRef<[u8]>]) -> Result<Reply> {
         let mut pipeline = Pipeline::default();
         pipeline.add(&Vec::from_iter(words.iter().map(AsRef::as_ref)));
         match self.exchange_within(limit, &pipeline)?.0.remove(0) {
@@ -106,20 +121,25 @@ impl Node {
 
     /// An answer for each command, and the time until the first of them came.
     pub fn exchange(&mut self, pipeline: &Pipeline) -> Result<(Vec<Answer>, Duration)> {
-        self.exchange_within(Some(REPLY_TIMEOUT), pipeline)
+        self.exchange_within(REPLY_TIMEOUT, pipeline)
     }
 
-    fn exchange_within(
+    pub fn exchange_within(
         &mut self,
-        limit: Option<Duration>,
+        limit: Duration,
         pipeline: &Pipeline,
     ) -> Result<(Vec<Answer>, Duration)> {
+        if let Some(rate) = self.commands_per_second {
+            std::thread::sleep(self.next_command.saturating_duration_since(Instant::now()));
+            self.next_command =
+                Instant::now() + Duration::from_secs_f64(pipeline.commands as f64 / rate);
+        }
         let connection = self.connection.as_mut().map_err(|cause| anyhow!(cause.clone()))?;
         let cause = match exchange(connection, limit, pipeline) {
             Ok(answered) => return Ok(answered),
             Err(error) if error.is_timeout() => format!(
                 "it took the connection, but timed out with no answer in {} seconds; it is stopped, hung or busy",
-                limit.unwrap_or_default().as_secs()
+                limit.as_secs()
             ),
             Err(error) => format!("the connection broke: {error}"),
         };
@@ -134,7 +154,7 @@ impl Node {
 
     /// As `must`, for a command that reads many keys.
     pub fn scan(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Reply> {
-        self.ask_within(Some(SLOW_REPLY_TIMEOUT), words).with_context(|| self.address.clone())
+        self.ask_within(SLOW_REPLY_TIMEOUT, words).with_context(|| self.address.clone())
     }
 
     pub fn is_connected(&self) -> bool {
@@ -193,11 +213,11 @@ impl Node {
 
 fn exchange(
     connection: &mut Connection,
-    limit: Option<Duration>,
+    limit: Duration,
     pipeline: &Pipeline,
 ) -> RedisResult<(Vec<Answer>, Duration)> {
-    connection.set_read_timeout(limit)?;
-    connection.set_write_timeout(Some(REPLY_TIMEOUT))?;
+    connection.set_read_timeout(Some(limit))?;
+    connection.set_write_timeout(Some(limit))?;
     let (sent, mut wait, mut answers) =
         (Instant::now(), None, Vec::with_capacity(pipeline.commands));
     connection.send_packed_command(&pipeline.packed)?;

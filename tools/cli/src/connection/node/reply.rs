@@ -7,8 +7,9 @@ use redis::Value;
 pub struct Reply(pub(super) Value);
 
 impl Reply {
-    pub fn into_value(self) -> Value {
-        self.0
+    /// Empty unless it is an array.
+    pub fn into_items(self) -> Vec<Value> {
+        self.0.into_sequence().unwrap_or_default()
     }
 
     /// Empty unless it is a string or a number.
@@ -64,6 +65,10 @@ impl Pipeline {
         words.iter().for_each(|word| _ = self.command.arg(word));
         self.command.write_packed_command(&mut self.packed);
         self.commands += 1;
+    }
+
+    pub fn into_bytes(self) -> Vec<u8> {
+        self.packed
     }
 }
 

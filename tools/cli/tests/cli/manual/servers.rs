@@ -43,7 +43,7 @@ pub fn start(kind: &str) -> (Server, f64) {
     let launch = Launch::bare(Flavor::Redis8.binary()).tcp();
     let launch = match kind {
         "no-module" => launch.config("maxmemory 64mb\nmaxmemory-policy allkeys-lru"),
-        "loadable" => launch,
+        "loadable" | "outage" => launch,
         "advised" => launch
             .module("")
             .config("maxmemory 16mb\nmaxmemory-policy allkeys-lfu\napprox.advisor yes"),
@@ -56,6 +56,9 @@ pub fn start(kind: &str) -> (Server, f64) {
         "advised" => _ = Site::new("page:", &[]).serve(client, None, 300_000),
         "trace" => write_a_trace(&server),
         _ => plant_a_shop(client),
+    }
+    if kind == "outage" {
+        client.run("CONFIG SET maxmemory 18mb");
     }
     (server, if kind == "advised" { 0.3 } else { 0.1 })
 }

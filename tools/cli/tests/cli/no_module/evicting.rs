@@ -8,12 +8,19 @@ use approx_harness::{
 use super::*;
 use crate::{TOOL, assert_has, json, tool, url};
 
-/// Returns once it has deleted a key.
 pub fn start_evicting(server: &Server, arguments: &str) -> Child {
-    let (mut command, before) = (Command::new(TOOL), db_size(&mut server.client()));
-    command.args(["evict", &url(server), "--apply"]).args(arguments.split(' '));
+    start_evicting_in(server, 0, arguments)
+}
+
+/// Returns once it has deleted a key of this database.
+pub fn start_evicting_in(server: &Server, db: u32, arguments: &str) -> Child {
+    let client = &mut server.client();
+    client.run(format!("SELECT {db}"));
+    let before = db_size(client);
+    let mut command = Command::new(TOOL);
+    command.args(["evict", &url(server), "--apply"]).args(shlex::split(arguments).unwrap());
     let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    wait_until("the first keys have gone", || db_size(&mut server.client()) < before);
+    wait_until("the first keys have gone", || db_size(client) < before);
     child
 }
 

@@ -6,6 +6,8 @@ use super::evicting::assert_used_keys_stay;
 use super::*;
 use crate::{assert_has, json, tool, url};
 
+const GOALS: [&str; 2] = ["FRACTION 0.5", "IDLE 1s"];
+
 /// A server that has no such command, and one whose user may not run it.
 fn lacking(command: &str) -> impl Iterator<Item = (Flavor, Server, String)> {
     let user = format!("user tool on nopass ~* +@all -{command}");
@@ -26,12 +28,12 @@ fn restored(server: &Server) -> Vec<Planted> {
     keys
 }
 
-fn assert_no_idle_times(server: &Server, arguments: &str, cause: &str) {
+fn assert_no_idle_times(server: &Server, arguments: &str, goals: &[&str], cause: &str) {
     let report = json(&format!("report {arguments}"));
     assert_has(&report["missing"].to_string(), &["no idle times", cause]);
     let own = family(&report, "k:*");
     assert!(own["median_idle_ms"].is_null() && number(&own["bytes"]) > 0.0);
-    for goal in ["FRACTION 0.5", "IDLE 1s"] {
+    for goal in goals {
         let (Ok(printed) | Err(printed)) = tool(&format!("evict {arguments} {goal} --apply"));
         assert_has(&printed, &[cause]);
         assert_eq!(db_size(&mut server.client()), 400, "{printed}");
@@ -42,7 +44,7 @@ fn assert_no_idle_times(server: &Server, arguments: &str, cause: &str) {
 fn without_object_there_are_sizes_and_no_deletions() {
     for (_, server, arguments) in lacking("OBJECT") {
         restored(&server);
-        assert_no_idle_times(&server, &arguments, "refuses OBJECT");
+        assert_no_idle_times(&server, &arguments, &GOALS, "refuses OBJECT");
     }
 }
 
@@ -51,10 +53,10 @@ fn an_lfu_policy_gives_no_ages_while_it_runs_or_after() {
     for flavor in Flavor::under_test() {
         let server = Launch::bare(flavor.binary()).config("maxmemory-policy allkeys-lfu").start();
         server.client().fill("k:", 0..400, 100);
-        assert_no_idle_times(&server, &url(&server), "LFU");
+        assert_no_idle_times(&server, &url(&server), &["IDLE 1s"], "LFU");
         assert!(tool(&format!("evict {} IDLE 1s", url(&server))).is_err());
         server.client().run("CONFIG SET maxmemory-policy allkeys-lru");
-        assert_no_idle_times(&server, &url(&server), "LFU");
+        assert_no_idle_times(&server, &url(&server), &GOALS, "LFU");
     }
 }
 
@@ -112,20 +114,35 @@ fn a_command_that_cannot_be_done_without_is_named() {
 }
 
 #[test]
-fn the_manuals_user_does_both_jobs_within_its_key_patterns() {
-    const RULES: &str =
+fn the_manuals_user_does_every_job_within_its_key_patterns() {
+    const RELEASED: &str =
         "+info +cluster|nodes +scan +select +pttl +memory|usage +object +eval +unlink";
-    assert!(include_str!("../../../../../docs/without-the-module.md").contains(RULES));
+    let rules = format!("{RELEASED} +type +dump +restore +readonly +client|list");
+    assert!(include_str!("../../../../../docs/without-the-module.md").contains(&rules));
     for flavor in Flavor::under_test() {
-        let server = managed(flavor).config(&format!("user tool on nopass ~k:* {RULES}")).start();
+        let users =
+            format!("user tool on nopass ~k:* {rules}\nuser released on nopass ~k:* {RELEASED}");
+        let server = managed(flavor).config(&users).start();
+        let client = &mut server.client();
         restored(&server);
-        strings(&mut server.client(), "other:", 30);
+        strings(client, "other:", 30);
         let arguments = format!("{} --user tool", url(&server));
         assert_has(
             &tool(&format!("report {arguments}")).unwrap(),
             &["k:*", "30 keys of", "may not read them"],
         );
-        assert_eq!(json(&format!("evict {arguments} IDLE 1s --apply"))["atomic"], true);
-        assert_eq!(db_size(&mut server.client()), 30);
+        let file = server.path("undo").display().to_string();
+        assert_eq!(
+            json(&format!("evict {arguments} IDLE 1s --backup {file} --apply"))["atomic"],
+            true
+        );
+        assert_eq!(db_size(client), 30);
+        tool(&format!("restore {arguments} {file} --apply")).unwrap();
+        assert_eq!(db_size(client), 430);
+
+        // Without TYPE, the encoding of a list gives it away or leaves it in doubt.
+        planted(client, "k:jobs", 1, &[ValueType::List]);
+        tool(&format!("evict {} --user released IDLE 1s MATCH ?:* --apply", url(&server))).unwrap();
+        assert_eq!(client.keys("k:*"), ["k:jobs0"]);
     }
 }

@@ -84,3 +84,47 @@ fn a_family_in_one_slot_is_sampled_fairly() {
         }
     }
 }
+
+#[test]
+fn the_module_only_adds_to_the_report() {
+    let reports = crate::deleting::both_ways(Flavor::Redis8).map(|launch| {
+        let server = launch.config("maxmemory 1gb").start();
+        let client = &mut server.client();
+        strings(client, "order:", 500);
+        client.run_all(["SELECT 4", "RPUSH queue:default job"]);
+        planted(client, "cart:", 100, &[ValueType::Hash]);
+        json(&format!("report {} --evict all", url(&server)))
+    });
+    let column = |report: &serde_json::Value, table: &str, field: &str| {
+        Vec::from_iter(report[table].as_array().unwrap().iter().map(|row| row[field].to_string()))
+    };
+    for report in &reports {
+        assert_eq!(column(report, "families", "keys"), ["500", "100", "1"]);
+        assert_eq!(column(report, "databases", "keys"), ["500", "101"]);
+        assert_eq!(column(report, "types", "type"), [r#""hash""#, r#""list""#, r#""string""#]);
+        assert_eq!(column(report, "newly_evictable", "keys"), ["500", "100"]);
+        assert_eq!(column(report, "queues_and_sessions", "keys"), ["1"]);
+        assert_near(number(&family(report, "order:*")["median_idle_ms"]), 21_600_000.0, 0.2);
+    }
+    assert_eq!(
+        column(&reports[0], "largest_keys", "key"),
+        column(&reports[1], "largest_keys", "key")
+    );
+}
+
+#[test]
+fn the_command_on_offer_takes_what_the_policy_would_or_one_family() {
+    for (policy, scope) in [
+        ("allkeys-lfu", "DB ALL --backup"),
+        ("volatile-lru", "DB ALL VOLATILE --backup"),
+        ("noeviction", "DB ALL MATCH 'page:*' EXCEPT 'page:*:draft' VOLATILE --backup"),
+    ] {
+        let server = managed(Flavor::Redis8).config(&format!("maxmemory-policy {policy}")).start();
+        let client = &mut server.client();
+        client.fill("order:", 0..3000, 200);
+        client.run_all((0..2000).map(|n| format!("SET session:{n} {n:0300} EX 999")));
+        client.run_all((0..1000).map(|n| format!("SET page:{n} {n:0200} EX 999")));
+        client.run_all((0..100).map(|n| format!("SET page:{n}:draft v")));
+        assert_has(&tool(&format!("report {}", url(&server))).unwrap(), &[scope]);
+    }
+}
