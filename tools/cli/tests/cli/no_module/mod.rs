@@ -3,6 +3,9 @@
 mod evicting;
 mod refusals;
 mod reporting;
+mod services;
+
+pub use evicting::{finish, start_evicting, start_evicting_in};
 
 use approx_harness::{Client, Flavor, Launch, Planted, Sizing, ValueType, plan, plant};
 
