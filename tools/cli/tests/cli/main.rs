@@ -2,6 +2,7 @@
 
 mod access;
 mod changes;
+mod deleting;
 mod deployments;
 mod findings;
 mod habits;
