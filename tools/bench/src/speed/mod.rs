@@ -37,6 +37,8 @@ pub enum Part {
     Scale,
     /// The tool on a million keys with no module, beside redis-cli --memkeys
     Tool,
+    /// Its evict with a backup and without, and with the module and without
+    ToolBackup,
     /// Its memory on one million keys and on ten million; needs 2 GB
     ToolScale,
 }
@@ -62,6 +64,7 @@ impl<'a> Bench<'a> {
             Part::Settling => settling::flooded_budgets(self),
             Part::Scale => scale::one_to_ten_million(self),
             Part::Tool => tool::without_the_module(self),
+            Part::ToolBackup => tool::backups(self),
             Part::ToolScale => tool::memory_at_scale(self),
         }
     }

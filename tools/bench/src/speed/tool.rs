@@ -1,4 +1,4 @@
-//! `approx-evict report` and `evict` on a server that has no module.
+//! `approx-evict report` and `evict` on a million keys and more.
 
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -15,7 +15,10 @@ const FAMILIES: [(&str, usize, ValueType); 3] =
     [("page", 6, ValueType::String), ("user", 3, ValueType::Hash), ("feed", 1, ValueType::List)];
 
 fn filled(bench: &Bench<'_>, keys: usize, most_value_bytes: usize) -> Server {
-    let server = bench.native("rename-command CONFIG \"\"");
+    fill(bench.native("rename-command CONFIG \"\""), keys, most_value_bytes)
+}
+
+fn fill(server: Server, keys: usize, most_value_bytes: usize) -> Server {
     for batch in 0..keys / BATCH_KEYS {
         for (name, tenths, kind) in FAMILIES {
             let (count, seed) = (BATCH_KEYS * tenths / 10, (batch * 10 + tenths) as u64);
@@ -86,12 +89,36 @@ pub fn without_the_module(bench: &mut Bench<'_>) {
 pub fn memory_at_scale(bench: &mut Bench<'_>) {
     let [small, large] = [1_000_000, 10_000_000].map(|keys| {
         let server = filled(bench, keys, 48);
-        [("report", ""), ("evict", "FRACTION 0.1 --apply")]
-            .map(|(action, words)| run(tool(&server, action, words)))
+        let evict = format!("IDLE 2d --backup {} --apply", server.path("backup").display());
+        [("report", ""), ("evict", &evict)].map(|(action, words)| run(tool(&server, action, words)))
     });
     for (at, action) in ["report", "evict"].into_iter().enumerate() {
         let case = format!("10,000,000 keys against 1,000,000: {action}");
         bench.report(&format!("{case}, peak memory (KB)"), large[at].1, Some(small[at].1), "flat");
         bench.report(&format!("{case} (ms)"), large[at].0, Some(small[at].0), "");
     }
+}
+
+/// Each run takes the same keys from a server of its own, as fast as the tool can.
+pub fn backups(bench: &mut Bench<'_>) {
+    let evict = |server: Server, backs_up: bool| {
+        let server = fill(server, 1_000_000, usize::MAX);
+        let mut command = tool(&server, "evict", "FRACTION 0.25 --rate 1000000000 --apply");
+        if backs_up {
+            command.arg("--backup").arg(server.path("backup"));
+        }
+        run(command).0
+    };
+    let native = [true, false].map(|backs_up| evict(bench.native(""), backs_up));
+    let module = [true, false].map(|backs_up| evict(bench.module(""), backs_up));
+    for (case, [with, without]) in [("no module", native), ("the module", module)] {
+        let case = format!("evict of a quarter with {case}: a backup, against none (ms)");
+        bench.report(&case, with, Some(without), "<= 1.5");
+    }
+    bench.report(
+        "the same with the module, against without (ms)",
+        module[1],
+        Some(native[1]),
+        "< 1",
+    );
 }
