@@ -4,7 +4,10 @@ use crate::{Client, Flavor, Launch, Server, wait_until};
 
 pub fn replica_of(primary: &Server, launch: Launch) -> Server {
     let replica = launch.tcp().config(&format!("replicaof 127.0.0.1 {}", primary.port)).start();
-    wait_for_sync(&mut primary.client(), &mut replica.client());
+    let client = &mut primary.client();
+    wait_for_sync(client, &mut replica.client());
+    // Until then the primary records no use of any key.
+    wait_until("the sync's snapshot has ended", || client.info("rdb_bgsave_in_progress") == 0);
     replica
 }
 
