@@ -1,6 +1,6 @@
 //! `restore`: the keys of a backup, each to the primary that serves it now.
 //!
-//! The rule: it overwrites nothing, so running it again is safe.
+//! The rule: it overwrites nothing, so running it again is safe. It stops once the server is full.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -15,10 +15,10 @@ use redis::Value;
 use serde_json::json;
 
 use super::format::{BackupReader, SavedKey};
-use crate::commands::keyspace::{Clock, Progress, without_arguments};
+use crate::commands::keyspace::{Clock, Progress, is_redirect, without_arguments};
 use crate::connection::access::Access;
 use crate::connection::deployment::Deployment;
-use crate::connection::node::{Node, Pipeline};
+use crate::connection::node::{Info, Node, Pipeline, part};
 use crate::connection::slots::Slots;
 use crate::output::Output;
 use crate::output::table::{section, table};
@@ -47,6 +47,23 @@ struct Destination<'a> {
     clock: Clock,
     waiting: Vec<SavedKey>,
     restored_bytes: f64,
+}
+
+/// The keys that have gone to keep the whole server within its limit.
+fn evicted_for_room(info: &Info) -> f64 {
+    let by_module = part(info.text("approx_overall"), "evicted_keys").parse().unwrap_or(0.0);
+    info.number("evicted_keys") + by_module
+}
+
+/// A refusal in words that say what to do. Some servers name the key, which can be a secret.
+fn explained(words: &str) -> &str {
+    if is_redirect(words) {
+        return "its slot is moving to another node. Run this again once it has";
+    }
+    if words.contains("payload version") {
+        return "it is from a newer server or one of another kind, or else damaged (DUMP payload version or checksum)";
+    }
+    without_arguments(words).split(" to access ").next().unwrap_or_default()
 }
 
 impl<'a> Destination<'a> {
@@ -102,6 +119,21 @@ impl<'a> Destination<'a> {
             !is_full,
             "it is full (OOM). Raise maxmemory or free some memory, and run this again"
         );
+        if applies { self.require_no_evictions() } else { Ok(()) }
+    }
+
+    /// On a full server, each key that comes back pushes another out.
+    fn require_no_evictions(&mut self) -> Result<()> {
+        if self.node.maxmemory() == 0.0 && self.node.level() == 0.0 {
+            return Ok(());
+        }
+        let now = self.node.read_info(&["stats", "approx"])?;
+        let evicted = evicted_for_room(&now) - evicted_for_room(&self.node.info);
+        ensure!(
+            evicted <= 0.0,
+            "it is full, and has evicted {} since this began. Raise maxmemory or free some memory, and run this again",
+            keys(evicted)
+        );
         Ok(())
     }
 
@@ -113,7 +145,7 @@ impl<'a> Destination<'a> {
             return Ok(());
         }
         output.warn(&format!(
-            "{} had room for {}, and these keys take at least {}. Beyond that it evicts keys, or refuses writes.",
+            "{} has room for {}, and these keys take at least {}. The real run stops once the server is full.",
             node.address,
             bytes(room),
             bytes(self.restored_bytes)
@@ -133,9 +165,7 @@ impl Tally {
     fn note_failed(&mut self, words: &str) {
         self.failed_keys += 1.0;
         if self.first_failure.is_empty() {
-            // Some servers name the key, which can be a secret.
-            let words = without_arguments(words).split(" to access ").next();
-            self.first_failure = words.unwrap_or_default().into();
+            self.first_failure = explained(words).into();
         }
     }
 
@@ -195,6 +225,7 @@ fn send_all(
 }
 
 pub fn run(access: &Access, path: &Path, applies: bool, output: &mut Output) -> Result<()> {
+    ensure!(access.target.db.is_none(), "restore takes no -n: each key goes to its own database");
     let opened =
         File::open(path).map_err(Into::into).map(BufReader::new).and_then(BackupReader::open);
     let mut backup = opened.with_context(|| format!("cannot read {}", path.display()))?;
@@ -206,7 +237,7 @@ pub fn run(access: &Access, path: &Path, applies: bool, output: &mut Output) -> 
     let mut tally = Tally::default();
     let outcome = send_all(&mut backup, &mut destinations, &slots, applies, &mut tally);
     tally.show(applies, output)?;
-    destinations.iter().try_for_each(|own| own.warn_if_full(output))?;
+    destinations.iter().filter(|_| !applies).try_for_each(|own| own.warn_if_full(output))?;
     outcome?;
     if !backup.is_whole {
         output.warn("the backup has no end mark. Its run was killed or is still going, or the file was cut short, so it may lack the last keys that went.")?;

@@ -42,6 +42,9 @@ pub struct Ties {
 
 impl Ties {
     pub fn takes(&mut self, amount: f64, share: f64) -> bool {
+        if share == 1.0 {
+            return true;
+        }
         self.owed += amount * share;
         if self.owed <= 0.0 {
             return false;

@@ -10,8 +10,9 @@ use approx_evict::syntax::{Amount, Purge, PurgeGoal};
 use super::Options;
 use super::ages::{self, Doubt, OnSnapshot};
 use super::deleter::{self, Method};
-use super::selection::Selection;
-use crate::commands::keyspace::{Abilities, Order, Sizes, Source, probe};
+use super::selection::{Queues, Selection};
+use crate::commands::backup;
+use crate::commands::keyspace::{Abilities, Order, Sizes, Source};
 use crate::commands::memory::refusal::refusal;
 use crate::connection::node::Node;
 use crate::output::Output;
@@ -26,6 +27,8 @@ pub struct Decision {
     /// `None` is every database.
     pub db: Option<u32>,
     pub selection: Selection,
+    /// Of the keys of one round trip, and so of one key.
+    pub most_bytes: u64,
     pub needs_ttl: bool,
     pub order: Order,
     pub abilities: Abilities,
@@ -44,15 +47,19 @@ fn first_refusal(nodes: &mut [&mut Node], method: Method) -> Result<Option<Strin
     nodes.iter_mut().find_map(|node| deleter::refusal(node, method).transpose()).transpose()
 }
 
-/// A user who may not run APPROX.EVICT may still have the server's own commands.
-fn abilities(nodes: &mut [&mut Node], applies: bool) -> Result<Abilities> {
+/// A user who may not run APPROX.EVICT may still have the server's own commands. A preview goes by the
+/// ages that the real run would, unless there could be no real run.
+fn abilities(nodes: &mut [&mut Node], goal: PurgeGoal, applies: bool) -> Result<Abilities> {
     let abilities = Abilities::of(nodes)?;
-    if abilities.source == Source::Server || !applies {
+    if abilities.source == Source::Server {
         return Ok(abilities);
     }
     let Some(words) = first_refusal(nodes, Method::Module)? else { return Ok(abilities) };
-    let abilities = Abilities::of_server(nodes)?;
-    ensure!(abilities.best_order().is_some(), "the server refuses APPROX.EVICT ({words})");
+    let of_server = Abilities::of_server(nodes)?;
+    if order(goal, &of_server).is_ok() {
+        return Ok(of_server);
+    }
+    ensure!(!applies, "the server refuses APPROX.EVICT ({words})");
     Ok(abilities)
 }
 
@@ -126,7 +133,7 @@ impl Decision {
         options: &Options,
         output: &mut Output,
     ) -> Result<Self> {
-        let mut abilities = abilities(primaries, options.apply)?;
+        let mut abilities = abilities(primaries, request.goal, options.apply)?;
         let order = order(request.goal, &abilities)?;
         let goal = measurable(request.goal, &abilities, output)?;
         if abilities.sizes == Sizes::Lengths {
@@ -134,12 +141,15 @@ impl Decision {
         }
         let method = method(primaries, abilities.source, output)?;
         output.set("atomic", method != Method::Commands);
-        let backs_up = options.backup.is_some();
-        for node in primaries.iter_mut().filter(|_| backs_up) {
-            if let Some(words) = probe(node, &[b"DUMP"], &[])? {
-                bail!("{} refuses DUMP ({words}), which --backup needs", node.address);
-            }
+        let mut most_bytes = u64::MAX;
+        for node in primaries.iter_mut().filter(|_| options.backup.is_some()) {
+            most_bytes = most_bytes.min(backup::largest_reply(node)?);
         }
+        let queues = match (options.keep_queues, options.no_auto_protect) {
+            (true, _) => Queues::Stay,
+            (_, true) => Queues::Go,
+            _ => Queues::StayUnlessNamed,
+        };
         let policy = primaries[0].policy();
         if policy.starts_with("volatile-") && !request.volatile {
             output.warn(&format!(
@@ -157,7 +167,8 @@ impl Decision {
         Ok(Self {
             goal,
             db: request.db,
-            selection: Selection::new(request, protected, !options.no_auto_protect, backs_up),
+            selection: Selection::new(request, protected, queues, most_bytes),
+            most_bytes,
             needs_ttl: request.volatile,
             order,
             abilities,

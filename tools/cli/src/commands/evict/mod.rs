@@ -52,6 +52,9 @@ pub struct Options {
     /// Let well-known queues and sessions, and lists and streams without a TTL, go like other keys
     #[arg(long)]
     no_auto_protect: bool,
+    /// Keep them even where a MATCH names them
+    #[arg(long, conflicts_with = "no_auto_protect")]
+    keep_queues: bool,
     /// The most keys to delete in a second on each primary [default: 50000, or the module's approx.rate-limit]
     #[arg(long, value_name = "KEYS", value_parser = clap::value_parser!(u64).range(1..=1_000_000_000))]
     rate: Option<u64>,
@@ -63,11 +66,16 @@ pub struct Options {
     trust_idle_times: bool,
 }
 
-fn parse(access: &Access, words: &[Vec<u8>]) -> Result<Purge> {
+fn parse(access: &Access, words: &[Vec<u8>], output: &mut Output) -> Result<Purge> {
     let words: Vec<_> = words.iter().map(Vec::as_slice).collect();
     let mut request = parse_purge(&words, access.db()?).map_err(|cause| anyhow!(cause))?;
     if matches!(request.goal, PurgeGoal::Memory(_)) && !request.names_db {
         request.db = access.target.db;
+    }
+    if let (None, false, db @ 1..) = (request.db, request.names_db, access.db()?) {
+        output.warn(&format!(
+            "MEMORY takes keys of all databases, whatever the URL names. Add DB {db} to keep to that one."
+        ))?;
     }
     Ok(request)
 }
@@ -152,7 +160,7 @@ pub fn run(
     options: &Options,
     output: &mut Output,
 ) -> Result<()> {
-    let request = parse(access, words)?;
+    let request = parse(access, words, output)?;
     let mut deployment = Deployment::find(access)?;
     output.set("applied", options.apply);
     let Some(path) = &options.backup else {

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use approx_evict::scope::Key;
 use approx_evict::sketch::Weight;
 use approx_evict::syntax::{Level, PurgeGoal};
@@ -23,8 +23,10 @@ use crate::output::text::bytes;
 pub const TOLERANCE: f64 = 0.01;
 /// A sample grows if under this share of it was in scope.
 const LEAST_IN_SCOPE: f64 = 0.1;
+/// Enough to tell what the keys hold, unless a few are very large.
+const SIZED_KEYS: f64 = 10_000.0;
 /// The server's stamps follow its clock within this.
-const STAMP_LAG: Duration = Duration::from_millis(150);
+pub const STAMP_LAG: Duration = Duration::from_millis(150);
 
 /// What the cutoffs are to give on all primaries together. For a goal of an idle time it has no bound.
 #[derive(Clone, Copy)]
@@ -42,7 +44,6 @@ pub fn planned(primaries: &[Primary<'_>]) -> Amounts {
     total(primaries, |own| own.survey.profile.victims(&own.cutoff))
 }
 
-/// Fails if deleting every key would not be enough.
 pub fn memory_target(node: &Node, level: Level) -> Result<f64> {
     let address = &node.address;
     ensure!(node.info.given("used_memory").is_some(), "{address} does not tell its memory in INFO");
@@ -50,23 +51,41 @@ pub fn memory_target(node: &Node, level: Level) -> Result<f64> {
         node.maxmemory() > 0.0 || matches!(level, Level::Bytes(_)),
         "{address} has no maxmemory, so give MEMORY in bytes, such as 3gb"
     );
-    let target = level.of(node.maxmemory() as u64) as f64;
-    let accounts = Accounts::of(node);
-    let besides_keys = node.info.counted_memory() - accounts.keys;
-    let (largest, holder) = accounts.largest_besides_keys();
-    let advice = if largest > accounts.other {
-        holder
-    } else {
-        "MEMORY takes a share such as 90%, or bytes such as 3gb.".into()
-    };
-    ensure!(
-        besides_keys < target,
-        "with no keys at all {address} would use {}, so no deletion brings it down to {}. {}",
-        bytes(besides_keys),
+    Ok(level.of(node.maxmemory() as u64) as f64)
+}
+
+/// The sum of the sizes of all keys. `None` if the user may not measure them.
+fn bytes_of_keys(own: &mut Primary<'_>, walk: Walk<'_>) -> Result<Option<f64>> {
+    let mut all = Amounts::default();
+    own.reader.skipped = Default::default();
+    let mut pages = walk.pages(own.node)?;
+    while let Some(page) = pages.next(own.node)? {
+        for (_, facts) in own.reader.read(own.node, &page.names)? {
+            all = all.plus(Amounts::of(&facts), page.weight);
+        }
+    }
+    Ok(own.reader.skipped.describe(own.node).is_none().then_some(all.bytes))
+}
+
+/// Fails if deleting every key would not be enough. A sample can miss large keys, so all are read first.
+fn require_enough_keys(own: &mut Primary<'_>, target: f64, progress: &Progress) -> Result<()> {
+    let whole = Walk::whole(None, progress);
+    let mut accounts = Accounts::default();
+    for walk in [whole.sample(SIZED_KEYS, whole.keys(own.node)?), whole] {
+        let Some(measured) = bytes_of_keys(own, walk)? else { return Ok(()) };
+        accounts = Accounts::summed(std::slice::from_ref(own.node), Some(measured));
+        if own.node.info.counted_memory() - accounts.keys < target || progress.is_stopped() {
+            return Ok(());
+        }
+    }
+    let usage = "MEMORY takes a share such as 90%, or bytes such as 3gb";
+    bail!(
+        "with no keys at all {} would use {}, so no deletion brings it down to {}. {}",
+        own.node.address,
+        bytes(own.node.info.counted_memory() - accounts.keys),
         bytes(target),
-        advice.trim_end_matches('.')
-    );
-    Ok(target)
+        accounts.larger_than_keys().as_deref().unwrap_or(usage).trim_end_matches('.')
+    )
 }
 
 fn survey_one(own: &mut Primary<'_>, reach: Reach<'_>, walk: Walk<'_>, origin: i64) -> Result<()> {
@@ -169,7 +188,16 @@ impl Planner<'_, '_> {
         match self.reach.decision.goal {
             PurgeGoal::Idle { ms } => self.for_idle_time(ms),
             PurgeGoal::Oldest(amount, unit) => self.for_amount(unit, |scope| amount.of(scope)),
-            PurgeGoal::Memory(_) => self.for_memory(),
+            PurgeGoal::Memory(_) => {
+                let plan = self.for_memory()?;
+                for own in self.primaries.iter_mut() {
+                    let is_short = own.survey.scope.bytes < own.excess();
+                    if let Some(target) = own.memory_target.filter(|_| is_short) {
+                        require_enough_keys(own, target, self.progress)?;
+                    }
+                }
+                Ok(plan)
+            }
         }
     }
 

@@ -23,7 +23,7 @@ pub struct Primary<'a> {
     pub cutoff: Cutoff,
     /// Under the goal MEMORY, the bytes to come down to.
     pub memory_target: Option<f64>,
-    /// In a preview, what would be.
+    /// What has gone from it, or in a preview what would.
     pub freed: Amounts,
     /// Of one database, from the first list there that a MATCH selects.
     bound_queues: Option<(u32, BoundQueues)>,

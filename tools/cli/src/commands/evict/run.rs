@@ -9,7 +9,7 @@ use approx_evict::syntax::{Amount, PurgeGoal};
 use super::ages::{self, Doubt, OnSnapshot};
 use super::allowance::Allowance;
 use super::decision::Decision;
-use super::plan::{Plan, Planner, TOLERANCE, planned, total};
+use super::plan::{Plan, Planner, STAMP_LAG, TOLERANCE, planned, total};
 use super::primary::{Primary, Reach};
 use super::summary;
 use super::sweep::{Sweep, Tally, memory_after_freeing};
@@ -69,7 +69,7 @@ impl Run<'_, '_> {
             let title = "Also in scope, and can go if memory rises before the real run";
             victims::show("next_victims", title, &victims::other_kinds(scope, &rows), output)?;
         }
-        summary::show_what_stays(self.primaries, output)?;
+        summary::show_what_stays(self.primaries, self.decision, output)?;
         summary::show_skipped(self.primaries, output)?;
         let left = self.plan.amount - planned(self.primaries).by(self.plan.unit);
         if self.is_short(left) {
@@ -100,9 +100,9 @@ impl Run<'_, '_> {
     fn sweep_until_met(&mut self, backup: Option<&BackupWriter>) -> Result<f64> {
         let mut left = self.plan.amount;
         let mut shown = None;
-        for round in 1..=MAX_ROUNDS {
+        for _ in 0..MAX_ROUNDS {
             let reach = Reach { decision: self.decision, shown: shown.as_deref() };
-            if round > 1 {
+            if shown.is_some() {
                 let is_for_memory = self.is_for_memory();
                 let mut planner =
                     Planner { primaries: self.primaries, reach, progress: self.progress };
@@ -125,14 +125,15 @@ impl Run<'_, '_> {
                 tally: &self.tally,
                 progress: self.progress,
             };
-            let keys_before = total(self.primaries, |own| own.freed).keys;
             sweep.run(self.primaries)?;
             left = self.left()?;
-            let has_freed = total(self.primaries, |own| own.freed).keys > keys_before;
-            if !self.is_short(left) || !has_freed || self.progress.is_stopped() {
+            let has_victims = planned(self.primaries).keys > 0.0;
+            if !self.is_short(left) || !has_victims || self.progress.is_stopped() {
                 break;
             }
-            shown = Some(self.rows());
+            // While the server's stamps lag, keys of the cutoff's own age look a second too young.
+            std::thread::sleep(STAMP_LAG);
+            shown = Some(self.rows()).filter(|rows| !rows.is_empty());
         }
         Ok(left)
     }
@@ -140,7 +141,7 @@ impl Run<'_, '_> {
     pub fn apply(mut self, backup: Option<&BackupWriter>, output: &mut Output) -> Result<()> {
         let has_victims =
             summary::show_plan(self.primaries, self.decision, planned(self.primaries), output)?;
-        summary::show_what_stays(self.primaries, output)?;
+        summary::show_what_stays(self.primaries, self.decision, output)?;
         let told: Vec<_> = self.primaries.iter().map(|own| own.ages.doubts.len()).collect();
         // A sample can miss a few idle keys, so there is a sweep in any case.
         let outcome = self.sweep_until_met(backup);

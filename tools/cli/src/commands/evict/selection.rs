@@ -6,10 +6,8 @@
 use approx_evict::scope::{Glob, GlobSet};
 use approx_evict::syntax::Purge;
 
-use crate::commands::backup::MAX_KEY_BYTES;
 use crate::commands::frameworks::{CELERY, end_of, kept_kind};
 use crate::commands::keyspace::Facts;
-use crate::output::text::bytes;
 
 /// Why a key of the scope stays.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,19 +30,25 @@ impl Kept {
         }
     }
 
-    pub fn advice(self) -> String {
+    pub fn advice(self, queues: Queues) -> &'static str {
         match self {
-            Self::Framework(_) | Self::Queue => " To take them, name them in a MATCH.".into(),
-            Self::Protected => String::new(),
-            Self::MaybeQueue => " To tell them apart, the tool needs TYPE.".into(),
+            Self::Framework(_) | Self::Queue if queues == Queues::Stay => "",
+            Self::Framework(_) | Self::Queue => " To take them, name them in a MATCH.",
+            Self::Protected => "",
+            Self::MaybeQueue => " To tell them apart, the tool needs TYPE.",
             Self::TooLarge => {
-                format!(
-                    " Saving a key of over {} would hold the server up.",
-                    bytes(MAX_KEY_BYTES as f64)
-                )
+                " Saving them would hold the server up, or pass its client-output-buffer-limit."
             }
         }
     }
+}
+
+/// What becomes of queues and sessions.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Queues {
+    Stay,
+    StayUnlessNamed,
+    Go,
 }
 
 pub enum Standing {
@@ -58,7 +62,7 @@ pub struct Selection {
     wanted: GlobSet,
     protected: GlobSet,
     needs_ttl: bool,
-    keeps_queues: bool,
+    pub queues: Queues,
     most_bytes: u64,
 }
 
@@ -67,26 +71,40 @@ fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
         .filter(|word| !word.is_empty())
 }
 
+/// With a `?` in place of each class such as `[a-z]`.
+fn without_classes(pattern: &[u8]) -> Vec<u8> {
+    let mut parts = pattern.split(|&byte| byte == b'[');
+    let mut plain = parts.next().unwrap_or_default().to_vec();
+    for part in parts {
+        plain.push(b'?');
+        plain.extend(&part[end_of(b"]", part).unwrap_or(part.len())..]);
+    }
+    plain
+}
+
 /// Whether the pattern spells out a whole word of the name, as `feed:*` does and `f*` does not.
 fn spells_a_word(pattern: &Glob, name: &[u8]) -> bool {
-    let is_spelled = |word: &[u8]| words(pattern.as_bytes()).any(|own| own == word);
+    let plain = without_classes(pattern.as_bytes());
+    let is_spelled = |word: &[u8]| words(&plain).any(|own| own == word);
     pattern.as_bytes() == name || words(name).any(is_spelled)
 }
 
 impl Selection {
-    pub fn new(request: &Purge, protected: Vec<Glob>, keeps_queues: bool, backs_up: bool) -> Self {
+    pub fn new(request: &Purge, protected: Vec<Glob>, queues: Queues, most_bytes: u64) -> Self {
         Self {
             patterns: request.patterns.clone(),
             wanted: GlobSet::new(request.patterns.clone()),
             protected: GlobSet::new(protected),
             needs_ttl: request.volatile,
-            keeps_queues,
-            most_bytes: if backs_up { MAX_KEY_BYTES } else { u64::MAX },
+            queues,
+            most_bytes,
         }
     }
 
+    /// The patterns that can name this key as a queue to take.
     fn matching<'a>(&'a self, name: &'a [u8]) -> impl Iterator<Item = &'a Glob> {
-        self.wanted.matching(name).map(|at| &self.patterns[at])
+        let matching = self.wanted.matching(name).map(|at| &self.patterns[at]);
+        matching.filter(|_| self.queues != Queues::Stay)
     }
 
     pub fn by_name(&self, name: &[u8]) -> Standing {
@@ -96,7 +114,7 @@ impl Selection {
         if self.protected.matches(name) {
             return Standing::Kept(Kept::Protected);
         }
-        if self.keeps_queues
+        if self.queues != Queues::Go
             && let Some(kind) = kept_kind(name, self.matching(name))
         {
             return Standing::Kept(Kept::Framework(kind));
@@ -123,7 +141,7 @@ impl Selection {
     }
 
     pub fn guards(&self, facts: &Facts) -> bool {
-        self.keeps_queues && facts.may_be_queue()
+        self.queues != Queues::Go && facts.may_be_queue()
     }
 
     /// For a key of a queue that one of Celery's bindings names.
@@ -147,5 +165,6 @@ mod tests {
         assert!(selects("feed:*", "feed:7") && selects("*:feed", "user:7:feed"));
         assert!(selects("orders*", "orders") && selects("::", "::") && selects("订单:*", "订单:1"));
         assert!(!selects("*", "orders") && !selects("o*", "orders") && !selects("*:*", "a:b"));
+        assert!(!selects("*[0-1]", "mail:1") && selects("mail:[0-1]", "mail:1"));
     }
 }

@@ -97,13 +97,22 @@ fn summed<K: Ord + Copy>(
     all
 }
 
-pub fn show_what_stays(primaries: &[Primary<'_>], output: &mut Output) -> Result<()> {
+pub fn show_what_stays(
+    primaries: &[Primary<'_>],
+    decision: &Decision,
+    output: &mut Output,
+) -> Result<()> {
     let kept = summed(primaries, |survey| &survey.kept);
     let fields =
         kept.iter().map(|(kept, keys)| (kept.label().into(), (keys.round() as u64).into()));
     output.set("kept", Map::from_iter(fields));
     for (kept, held) in kept {
-        output.say(&format!("Kept: {}, {}.{}", kept.label(), keys(held), kept.advice()))?;
+        output.say(&format!(
+            "Kept: {}, {}.{}",
+            kept.label(),
+            keys(held),
+            kept.advice(decision.selection.queues)
+        ))?;
     }
     for (undated, held) in summed(primaries, |survey| &survey.undated) {
         let cause = undated.cause();

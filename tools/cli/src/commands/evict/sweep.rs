@@ -9,7 +9,7 @@ use approx_evict::sketch::Weight;
 
 use super::allowance::{Allowance, Ties};
 use super::amounts::Amounts;
-use super::deleter::{self, Condition, Dump, Fate};
+use super::deleter::{self, Condition, Dump, Fate, Method};
 use super::primary::{Primary, Reach};
 use super::selection::Standing;
 use super::victims::Victims;
@@ -97,7 +97,7 @@ impl Sweep<'_> {
                 let batch: Vec<_> = waiting.drain(..batch_keys.min(waiting.len())).collect();
                 match &self.allowance {
                     Some(allowance) => self.evict(own, &batch, allowance, &mut position)?,
-                    None => self.list(own, &batch)?,
+                    None => self.list(own, &batch, &mut position.ties)?,
                 }
                 if position.is_done || self.progress.is_stopped() {
                     return Ok(());
@@ -113,17 +113,23 @@ impl Sweep<'_> {
         Ok(candidates)
     }
 
-    fn note(&self, own: &mut Primary<'_>, (name, facts): &Candidate<'_>, chance: f64) {
+    fn note(&self, own: &mut Primary<'_>, (name, facts): &Candidate<'_>) {
         let mut tally = self.tally.lock().expect("no holder panics");
-        tally.victims.note(Key { space: own.node.db, name }, facts, chance);
-        tally.freed = tally.freed.plus(Amounts::of(facts), chance);
-        own.freed = own.freed.plus(Amounts::of(facts), chance);
+        tally.victims.note(Key { space: own.node.db, name }, facts, 1.0);
+        tally.freed = tally.freed.plus(Amounts::of(facts), 1.0);
+        own.freed = own.freed.plus(Amounts::of(facts), 1.0);
     }
 
-    fn list(&self, own: &mut Primary<'_>, names: &[Vec<u8>]) -> Result<()> {
-        for candidate in self.read(own, names)? {
-            let chance = own.cutoff.chance(&candidate.1);
-            self.note(own, &candidate, chance);
+    /// Lists each key that can go by its chance, and adds up those that a real run would choose.
+    fn list(&self, own: &mut Primary<'_>, names: &[Vec<u8>], ties: &mut Ties) -> Result<()> {
+        let candidates = self.read(own, names)?;
+        let mut tally = self.tally.lock().expect("no holder panics");
+        for (name, facts) in candidates {
+            let chance = own.cutoff.chance(&facts);
+            tally.victims.note(Key { space: own.node.db, name }, &facts, chance);
+            if ties.takes(Amounts::of(&facts).by(self.unit), chance) {
+                own.freed = own.freed.plus(Amounts::of(&facts), 1.0);
+            }
         }
         Ok(())
     }
@@ -157,8 +163,7 @@ impl Sweep<'_> {
         position.is_done = allowance.is_spent();
         victims.retain(|(_, facts)| {
             let amount = Amounts::of(facts).by(self.unit);
-            let chance = own.cutoff.chance(facts);
-            (chance == 1.0 || position.ties.takes(amount, chance)) && allowance.reserve(amount)
+            position.ties.takes(amount, own.cutoff.chance(facts)) && allowance.reserve(amount)
         });
         let keys_before = own.freed.keys;
         let mut left = &victims[..];
@@ -200,7 +205,7 @@ impl Sweep<'_> {
         allowance: &Allowance,
     ) -> Result<usize> {
         let most_bytes = if self.backup.is_some() { UNSAVED_BYTES } else { u64::MAX };
-        let names = first_names(victims, most_bytes);
+        let names = first_names(victims, most_bytes.min(self.reach.decision.most_bytes));
         let fates =
             deleter::delete(own.node, self.reach.decision.method, &names, &self.condition(own));
         let fates = fates.map_err(|cause| match self.backup {
@@ -229,9 +234,16 @@ impl Sweep<'_> {
         if let Some(backup) = self.backup {
             backup.save_or_put_back(own.node, &saved)?;
         }
-        gone.into_iter().for_each(|victim| self.note(own, victim, 1.0));
+        gone.into_iter().for_each(|victim| self.note(own, victim));
         match refusal {
-            Some(words) => bail!("cannot delete a key with UNLINK: {}", without_arguments(&words)),
+            Some(words) => {
+                let command = if self.reach.decision.method == Method::Module {
+                    "APPROX.EVICT"
+                } else {
+                    "UNLINK"
+                };
+                bail!("cannot delete a key with {command}: {}", without_arguments(&words))
+            }
             None => Ok(handled),
         }
     }

@@ -49,11 +49,13 @@ impl Victims {
         for ((db, kind), census) in &self.0 {
             for family in census.list_all_lasting() {
                 let figures = family.figures;
+                // A key goes whole or not at all.
+                let bytes = figures.bytes / figures.keys.clamp(f64::MIN_POSITIVE, 1.0);
                 rows.push(Row {
                     pattern: Glob::new(&family.pattern).expect("a family's pattern is short"),
                     db: *db,
                     kind: kind.clone(),
-                    size: Amounts { keys: whole_keys(figures.keys), bytes: figures.bytes },
+                    size: Amounts { keys: whole_keys(figures.keys), bytes },
                     lasting_keys: whole_keys(figures.keys - figures.volatile_keys),
                 });
             }

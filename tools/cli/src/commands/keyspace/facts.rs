@@ -19,7 +19,7 @@ pub enum Undated {
 }
 
 impl Undated {
-    /// Of several keys.
+    /// Why several keys have no age, as the end of a sentence about them.
     pub fn cause(self) -> &'static str {
         match self {
             Self::NotAsked => "the server does not tell it",
@@ -45,7 +45,7 @@ pub struct Facts {
     /// The higher, the sooner it goes. By idle time, it is the whole seconds from the key's last use to
     /// the start of the run, and under 1 for a key used since. By frequency, it is 256 less the counter.
     pub staleness: Result<i64, Undated>,
-    /// By the module.
+    /// The module says that `approx.protect` or BLESS keeps it.
     pub is_protected: bool,
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// The bar is drawn on standard error, and only if that is a terminal.
 pub struct Progress {
@@ -26,7 +26,9 @@ impl Progress {
     }
 
     /// From now on, the first SIGINT or SIGTERM only stops the work, and a second ends the process.
+    /// SIGHUP only ever stops the work, since a terminal that closes sends it twice.
     pub fn stop_on_signals(&self) -> Result<()> {
+        signal_hook::flag::register(SIGHUP, self.is_stopped.clone())?;
         for signal in [SIGINT, SIGTERM] {
             signal_hook::flag::register_conditional_shutdown(signal, 1, self.is_stopped.clone())?;
             signal_hook::flag::register(signal, self.is_stopped.clone())?;

@@ -105,7 +105,7 @@ impl Reader {
         }
     }
 
-    /// Of `read`.
+    /// How many commands `read` sends for each key.
     pub fn commands_per_key(&self) -> f64 {
         match self.source {
             Source::Module => 1.0 / *KEYS_PER_TRIP.start() as f64,

@@ -7,6 +7,8 @@ use crate::output::text::bytes;
 const TABLE_BYTES: f64 = 24.0;
 /// It also reads up to this much under what the allocator has given.
 const ALLOCATOR_MARGIN: f64 = 1.15;
+/// An idle server's own tables and statistics can take this much.
+const LEAST_HOLDER_BYTES: f64 = 2e6;
 
 /// Bytes, which add up to `used_memory`.
 #[derive(Clone, Copy, Default)]
@@ -17,6 +19,8 @@ pub struct Accounts {
     pub replication: f64,
     /// The empty server, the AOF's buffer, modules, and whatever else INFO does not list.
     pub other: f64,
+    /// The part of `other` that neither INFO nor the measured keys explain.
+    unexplained: f64,
 }
 
 fn script_bytes(node: &Node) -> f64 {
@@ -29,7 +33,7 @@ fn script_bytes(node: &Node) -> f64 {
 
 impl Accounts {
     /// By INFO alone, which counts as keys all that it does not list.
-    pub fn of(node: &Node) -> Self {
+    fn of(node: &Node) -> Self {
         let sum = |names: &[&str]| names.iter().map(|name| node.info.number(name)).sum::<f64>();
         let mut left = node.info.number("used_memory");
         let mut take = |bytes: f64| {
@@ -37,23 +41,24 @@ impl Accounts {
             left -= taken;
             taken
         };
-        let clients = take(sum(&["mem_clients_normal"]));
-        let replication = take(sum(&["mem_clients_slaves", "mem_replication_backlog"]));
-        let scripts = take(script_bytes(node));
         let other = take(sum(&[
             "used_memory_startup",
             "mem_aof_buffer",
             "mem_cluster_links",
             "approx_memory_bytes",
         ]));
-        Self { keys: left, clients, scripts, replication, other }
+        let replication = take(sum(&["mem_clients_slaves", "mem_replication_backlog"]));
+        let scripts = take(script_bytes(node));
+        let clients = take(sum(&["mem_clients_normal"]));
+        Self { keys: left, clients, scripts, replication, other, unexplained: 0.0 }
     }
 
-    /// Over all primaries. What `measured` bytes of keys cannot explain goes to `other`.
-    pub fn summed(primaries: &[Node], measured: Option<f64>) -> Self {
+    /// Over these nodes. `measured` is the sum of MEMORY USAGE over their keys, which overrules INFO:
+    /// Valkey 9 counts a value once for each reply that shares it, and leaves a subscriber's messages out.
+    pub fn summed(nodes: &[Node], measured: Option<f64>) -> Self {
         let mut all = Self::default();
         let mut entries = 0.0;
-        for node in primaries {
+        for node in nodes {
             let own = Self::of(node);
             all.keys += own.keys;
             all.clients += own.clients;
@@ -62,11 +67,14 @@ impl Accounts {
             all.other += own.other;
             entries += node.info.keyspace_total("keys") + node.info.keyspace_total("expires");
         }
-        let most =
-            measured.map_or(f64::MAX, |own| (own + entries * TABLE_BYTES) * ALLOCATOR_MARGIN);
-        let unexplained = (all.keys - most).max(0.0).round();
-        all.keys -= unexplained;
-        all.other += unexplained;
+        let Some(measured) = measured else { return all };
+        let overcounted = (measured - all.keys).clamp(0.0, all.clients).round();
+        all.clients -= overcounted;
+        all.keys += overcounted;
+        let most = (measured + entries * TABLE_BYTES) * ALLOCATOR_MARGIN;
+        all.unexplained = (all.keys - most).max(0.0).round();
+        all.keys -= all.unexplained;
+        all.other += all.unexplained;
         all
     }
 
@@ -80,8 +88,8 @@ impl Accounts {
         ]
     }
 
-    /// The largest of clients, scripts and replication, with a sentence on how to free it.
-    pub fn largest_besides_keys(&self) -> (f64, String) {
+    /// What holds more than the keys do, if anything, and how to free it.
+    pub fn larger_than_keys(&self) -> Option<String> {
         let parts = [
             (
                 self.clients,
@@ -98,9 +106,15 @@ impl Accounts {
                 "Replication buffers",
                 "Look for a replica that lags, or lower repl-backlog-size",
             ),
+            (
+                self.unexplained,
+                "Things that INFO does not list",
+                "Look in CLIENT LIST for a subscriber that does not read, and at other modules",
+            ),
         ];
-        let (held, what, remedy) =
-            parts.into_iter().max_by(|a, b| a.0.total_cmp(&b.0)).expect("there are three");
-        (held, format!("{what} hold {}. {remedy}.", bytes(held)))
+        let (held, what, remedy) = parts.into_iter().max_by(|a, b| a.0.total_cmp(&b.0))?;
+        let is_largest =
+            held > self.keys.max(self.other - self.unexplained).max(LEAST_HOLDER_BYTES);
+        is_largest.then(|| format!("{what} hold {}. {remedy}.", bytes(held)))
     }
 }

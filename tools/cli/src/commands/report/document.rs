@@ -102,10 +102,8 @@ fn commands(advice: &Advice, arguments: &str, options: &Options) -> Vec<String> 
 
 /// A sentence on what holds the memory, if that is not keys.
 fn other_holder(found: &Findings) -> Option<String> {
-    let accounts = found.accounts?;
-    let (bytes, sentence) = accounts.largest_besides_keys();
-    (bytes > accounts.keys.max(accounts.other))
-        .then(|| format!("{sentence} Deleting keys would not help."))
+    let sentence = found.accounts?.larger_than_keys()?;
+    Some(format!("{sentence} Deleting keys would not help."))
 }
 
 impl Document {

@@ -68,8 +68,10 @@ impl Findings {
         let accounts = Accounts::summed(primaries, measured.then(|| sample.bytes()));
         let tells_memory = primaries.iter().all(|node| node.info.given("used_memory").is_some());
         let is_out_of_memory = refusals.iter().any(|own| own.cause == Cause::Memory);
+        let deleting_helps = accounts.larger_than_keys().is_none()
+            && refusals.iter().all(|own| own.cause == Cause::Memory);
         let offer = offer(primaries, &arguments, (&sample, &families), is_out_of_memory)
-            .filter(|_| refusals.iter().all(|own| own.cause == Cause::Memory));
+            .filter(|_| deleting_helps);
         let databases = by_database(primaries, &sample).unwrap_or_default();
         let advice = match &module {
             Some(module) => verdict::advise(deployment, module, &options.choices)?,
@@ -80,8 +82,10 @@ impl Findings {
         // Until the module evicts, unprotected keys are a matter for the plan.
         let is_evicting = deployment.nodes.iter().any(Node::has_budgets);
         let scanned_keys = if is_evicting { check::QUICK_SCANNED_KEYS } else { 0 };
-        let check =
-            has_module.then(|| check::examine(deployment, scanned_keys)).unwrap_or_default();
+        let check = match has_module {
+            true => check::examine(deployment, scanned_keys),
+            false => check::Findings::default(),
+        };
         Ok(Self {
             refusals,
             accounts: tells_memory.then_some(accounts),

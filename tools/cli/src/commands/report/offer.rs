@@ -10,14 +10,13 @@ use approx_evict::scope::Glob;
 use super::families::{Family, covers};
 use super::sample::Sample;
 use crate::commands::keyspace::Sizes;
-use crate::commands::memory::accounts::Accounts;
 use crate::commands::memory::holdings::Evictable;
 use crate::connection::node::Node;
 use crate::output::text::shell_word;
 
 /// A family with less of the keys' memory is not worth naming.
 const LEAST_SHARE: f64 = 0.05;
-/// As many as a command can be read with.
+/// A command with more EXCEPT patterns is too long to check by eye.
 const MAX_EXCEPTIONS: usize = 8;
 
 pub struct Offer {
@@ -36,7 +35,7 @@ fn backup_name() -> String {
     (1..).map(name).find(is_free).expect("a folder is finite")
 }
 
-/// The words that narrow a scope to this family, unless it holds queues or sessions.
+/// The words that narrow a scope to this family, unless it is mostly queues or sessions.
 fn scope_of(family: &Family, families: &[Family], sample: &Sample) -> Option<String> {
     let narrower =
         families.iter().filter(|own| own.keys > 0.0 && covers(&family.pattern, &own.pattern));
@@ -52,7 +51,8 @@ fn scope_of(family: &Family, families: &[Family], sample: &Sample) -> Option<Str
     }
     // The tool would take a pattern that starts so for an option.
     let is_option = family.pattern.starts_with(b"-");
-    let is_guarded = sample.tally.guarded_names.values().any(|name| glob.matches(name));
+    let guarded = sample.tally.guarded.values().filter(|own| glob.matches(&own.name));
+    let is_guarded = guarded.map(|own| own.keys).sum::<f64>() * 2.0 >= family.keys;
     (!is_option && !is_guarded).then_some(words)
 }
 
@@ -64,16 +64,18 @@ fn one_family(families: &[Family], sample: &Sample) -> Option<(String, String)> 
     let large = large.filter(|own| own.keys > 1.0);
     let offers = large.filter_map(|own| Some((own, scope_of(own, families, sample)?)));
     let (family, scope) = offers.min_by_key(|(own, _)| !has_ttls(own))?;
+    // The sample can miss a queue of the family, and a MATCH alone would select it.
+    let option = " --keep-queues";
     Some(match has_ttls(family) {
-        true => ("This takes keys of one family, and only those with a TTL.".into(), scope + " VOLATILE"),
+        true => ("This takes keys of one family, and only those with a TTL.".into(), scope + " VOLATILE" + option),
         false => (
             "This takes keys of one family, which the server itself never would. Apply it only if they can be rebuilt.".into(),
-            scope,
+            scope + option,
         ),
     })
 }
 
-/// `None` where deleting keys cannot be done, or would not help.
+/// `None` where deleting keys cannot be done, or is not needed.
 pub fn offer(
     primaries: &[Node],
     arguments: &str,
@@ -81,14 +83,9 @@ pub fn offer(
     is_out_of_memory: bool,
 ) -> Option<Offer> {
     sample.abilities.best_order()?;
-    let accounts = Accounts::summed(primaries, None);
     let has_module = |node: &Node| node.has_module() == primaries[0].has_module();
     let is_evicting = primaries.iter().any(|node| node.level() > 0.0) && !is_out_of_memory;
-    if families.is_empty()
-        || accounts.largest_besides_keys().0 > accounts.keys
-        || is_evicting
-        || !primaries.iter().all(has_module)
-    {
+    if families.is_empty() || is_evicting || !primaries.iter().all(has_module) {
         return None;
     }
     // A server that does not tell its policy may have any.

@@ -34,6 +34,13 @@ const UNEXPLAINED_SHARE: f64 = 0.1;
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 const MAX_QUEUE_SHAPES: usize = 1024;
 
+/// Keys of one shape that `evict` keeps.
+pub struct Guarded {
+    /// One of them. It may be a secret.
+    pub name: Vec<u8>,
+    pub keys: f64,
+}
+
 /// The queues or sessions of one framework.
 #[derive(Default)]
 pub struct Recognised {
@@ -57,8 +64,8 @@ pub struct Tally {
     pub recognised: BTreeMap<&'static str, Recognised>,
     pub databases: BTreeMap<u32, Part>,
     pub types: BTreeMap<String, Part>,
-    /// A name of each shape of queue, session or protected key. They may be secrets.
-    pub guarded_names: BTreeMap<Vec<u8>, Vec<u8>>,
+    /// Queues, sessions and protected keys, by the shape of their names.
+    pub guarded: BTreeMap<Vec<u8>, Guarded>,
     /// Bytes by idle time, or keys where there are no sizes.
     pub idle_seconds: DDSketch,
     pub undated: BTreeMap<Undated, f64>,
@@ -98,10 +105,18 @@ impl Tally {
             recognised: BTreeMap::new(),
             databases: BTreeMap::new(),
             types: BTreeMap::new(),
-            guarded_names: BTreeMap::new(),
+            guarded: BTreeMap::new(),
             idle_seconds: Spread::default().idle_seconds,
             undated: BTreeMap::new(),
             read_keys: 0.0,
+        }
+    }
+
+    fn note_guarded(&mut self, name: &[u8], weight: f64) {
+        let shape = redacted(name);
+        if self.guarded.len() < MAX_QUEUE_SHAPES || self.guarded.contains_key(&shape) {
+            let first = || Guarded { name: name.into(), keys: 0.0 };
+            self.guarded.entry(shape).or_insert_with(first).keys += weight;
         }
     }
 
@@ -134,8 +149,8 @@ impl Tally {
         largest::note(&mut self.largest_keys, bytes, || LargeKey::new(name, node, node.db, bytes));
         let recognised = recognise(name);
         let is_guarded = recognised.is_some() || facts.may_be_queue() || facts.is_protected;
-        if is_guarded && self.guarded_names.len() < MAX_QUEUE_SHAPES {
-            self.guarded_names.entry(redacted(name)).or_insert_with(|| name.into());
+        if is_guarded {
+            self.note_guarded(name, weight);
         }
         let Some((kind, patterns)) = recognised else { return };
         let own = self.recognised.entry(kind).or_default();

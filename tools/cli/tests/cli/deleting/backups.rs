@@ -118,6 +118,51 @@ fn nothing_goes_that_cannot_be_saved() {
 }
 
 #[test]
+fn no_reply_passes_the_servers_limit_for_one() {
+    for launch in both_ways(Flavor::Redis8) {
+        let server = launch.config("rdbcompression no").start();
+        let (client, file) = (&mut server.client(), file_of(&server));
+        client.fill("page:", 0..200, 10_000);
+        client.run("SETRANGE export 600000 v");
+        backdate(client, &[names("page:", 200), vec!["export".into()]].concat(), DAY, 0);
+        let before = digest(client);
+        client.run(["CONFIG", "SET", "client-output-buffer-limit", "normal 200kb 0 0"]);
+        let printed = tool(&format!("evict {} IDLE 1h --backup {file} --apply", url(&server)));
+        assert_eq!(client.keys("*"), ["export"]);
+        crate::follow_remedies(&printed.unwrap());
+        assert_eq!(digest(client), before);
+    }
+}
+
+#[test]
+fn a_restore_stops_when_it_pushes_keys_out() {
+    let server = Launch::bare(Flavor::Redis8.binary()).start();
+    let (client, file) = (&mut server.client(), file_of(&server));
+    idle_strings(client, "page:", 5000, DAY);
+    tool(&format!("evict {} IDLE 1h --backup {file} --apply", url(&server))).unwrap();
+    client.fill("live:", 0..5000, 200);
+    let limit = client.info("used_memory") + 300_000;
+    client.run(format!("CONFIG SET maxmemory-policy allkeys-lru maxmemory {limit}"));
+    let restore = format!("restore {} {file} --apply", url(&server));
+    assert_has(&tool(&restore).unwrap_err(), &["it is full", "Raise maxmemory"]);
+    assert!(client.info("evicted_keys") < 500);
+}
+
+#[test]
+fn a_closed_terminal_loses_no_key() {
+    let server = Launch::bare(Flavor::Redis7.binary()).start();
+    let (client, file) = (&mut server.client(), file_of(&server));
+    let pages = idle_strings(client, "page:", 20_000, DAY);
+    let words = format!("IDLE 1h --rate 5000 --backup {file}");
+    let child = crate::no_module::start_evicting(&server, &words);
+    Command::new("kill").args(["-HUP", &child.id().to_string()]).status().unwrap();
+    let (_, printed) = crate::no_module::finish(child);
+    assert_has(&printed, &["interrupted"]);
+    crate::follow_remedies(&printed);
+    assert_eq!(present(client, &pages), 20_000);
+}
+
+#[test]
 fn a_backup_of_version_1_opens() {
     let fixture = project_root().join("tests/fixtures/backup-v1.resp");
     for flavor in Flavor::under_test() {

@@ -155,3 +155,15 @@ fn a_server_that_stops_is_given_up_on() {
     assert!(!succeeded);
     assert_has(&printed, &["stopped, hung or busy", "Went"]);
 }
+
+#[test]
+fn a_preview_shows_a_large_key_whole() {
+    let server = Launch::bare(Flavor::Redis8.binary()).start();
+    let client = &mut server.client();
+    client.run("SETRANGE export 5000000 v");
+    backdate(client, &["export"], DAY, 0);
+    let preview = json(&format!("evict {} BYTES 1kb", url(&server)));
+    for bytes in [&preview["goal_bytes"], &preview["victims"][0]["bytes"]] {
+        assert!(bytes.as_u64().unwrap() > 4_900_000, "{preview:#}");
+    }
+}

@@ -53,9 +53,7 @@ pub fn present(client: &mut Client, names: &[String]) -> usize {
         .count()
 }
 
-/// It waits for the end of a replica's sync, since a server records no reads during a snapshot.
 pub fn read(client: &mut Client, names: &[String]) {
-    wait_until("no snapshot is running", || client.info("rdb_bgsave_in_progress") == 0);
     client.run_all(names.iter().map(|name| ["GET", name]));
 }
 

@@ -13,6 +13,8 @@ fn refusing(launch: Launch) -> Server {
     for (step, some) in (1..).zip(names("page:", 20_000).chunks(1000)) {
         backdate(client, some, step * 600, 0);
     }
+    client.run_all(["RPUSH page:jobs job", "XADD page:events * a b"]);
+    backdate(client, &["page:jobs", "page:events"], DAY, 0);
     let limit = client.info("used_memory") * 3 / 4;
     client.run(format!("CONFIG SET maxmemory {limit}"));
     server
@@ -36,7 +38,7 @@ fn the_reports_command_ends_an_outage() {
         let offered = offered
             .unwrap()
             .replace("--backup ", &format!("--backup {}/", server.path("").display()));
-        assert_has(&offered, &["MEMORY 90% MATCH 'page:*' --backup"]);
+        assert_has(&offered, &["MEMORY 90% MATCH 'page:*' --keep-queues --backup"]);
 
         // The deletions start a snapshot, which outlasts the run.
         client.run("CONFIG SET rdb-key-save-delay 100000");
@@ -53,6 +55,7 @@ fn the_reports_command_ends_an_outage() {
         assert!((0.85..0.915).contains(&used_share(client)), "{}", used_share(client));
         assert_eq!(json(&format!("report {}", url(&server)))["refuses_writes"], false);
         client.run_all(["SET x y", "SELECT 3"]);
+        assert_eq!(client.run("EXISTS page:jobs page:events").int(), 2);
         if !policy.ends_with("lfu") {
             assert_eq!(present(client, &names("page:", 10_000)), 10_000);
         }
@@ -69,7 +72,9 @@ fn a_scope_that_is_too_small_says_that_writes_still_fail() {
         &tool(&format!("{evict} MATCH page:?? --apply")).unwrap_err(),
         &["short of the goal", "writes still fail"],
     );
-    assert_eq!(server.client().info("db3.keys"), 19_910);
+    assert_eq!(server.client().info("db3.keys"), 19_912);
+    let in_one_database = format!("evict {}?db=3 MEMORY 90%", url(&server));
+    assert_has(&tool(&in_one_database).unwrap(), &["all databases", "Add DB 3"]);
     assert_has(&tool(&format!("evict {} MEMORY 90", url(&server))).unwrap_err(), &["such as 90%"]);
 }
 
@@ -121,6 +126,40 @@ fn memory_that_is_not_keys_is_named_and_costs_no_key() {
         assert!(sum.abs_diff(client.info("used_memory")) < 300_000, "{memory}");
         assert!(held_by("scripts") > sum * 3 / 4 && held_by("keys") < 200_000, "{memory}");
     }
+}
+
+#[test]
+fn the_keys_own_sizes_overrule_what_info_says_of_clients() {
+    for flavor in Flavor::under_test() {
+        let launch =
+            Launch::bare(flavor.binary()).config("client-output-buffer-limit pubsub 0 0 0");
+        let server = launch.start();
+        let client = &mut server.client();
+        idle_strings(client, "page:", 10_000, DAY);
+        let mut unread = server.client();
+        unread.run("SUBSCRIBE news");
+        client.run_all((0..250).map(|_| format!("PUBLISH news {}", "v".repeat(100_000))));
+        client.run("CONFIG SET maxmemory 20mb");
+        let printed = tool(&format!("report {}", url(&server))).unwrap();
+        assert_has(&printed, &["CLIENT LIST", "Deleting keys would not help"]);
+        assert!(!printed.contains("approx-evict evict"));
+        let evict = format!("evict {} MEMORY 90% --apply", url(&server));
+        assert_has(&tool(&evict).unwrap_err(), &["with no keys at all", "CLIENT LIST"]);
+        assert_eq!(client.run("DBSIZE").int(), 10_000);
+    }
+}
+
+#[test]
+fn a_preview_of_memory_lists_what_is_next_in_line() {
+    let server = refusing(Launch::bare(Flavor::Redis8.binary()));
+    let client = &mut server.client();
+    let limit = client.info("maxmemory");
+    client.run("CONFIG SET maxmemory 0");
+    idle_strings(client, "flag:", 10, 60);
+    client.run(format!("CONFIG SET maxmemory {limit}"));
+    let preview = json(&format!("evict {} MEMORY 90%", url(&server)));
+    assert_eq!(victim_patterns(&preview), ["page:*"].into());
+    assert_eq!(preview["next_victims"][0]["pattern"], "flag:*");
 }
 
 #[test]

@@ -158,7 +158,8 @@ impl Deployment {
 
 impl Command {
     fn draw(deployment: &Deployment, rng: &mut SmallRng) -> Self {
-        let used = deployment.nodes[0].client().info("used_memory");
+        let used = deployment.nodes.iter().map(|node| node.client().info("used_memory"));
+        let used = used.take(deployment.primaries).max().unwrap();
         let least_idle = rng.random_range(1..30) * DAY;
         // Under LFU a goal that needs the whole scope takes the keys in use too.
         let goal = match rng.random_range(0..if deployment.is_lfu { 1 } else { 6 }) {
@@ -166,7 +167,7 @@ impl Command {
             1 => format!("BYTES {}", rng.random_range(1000..200_000)),
             2 => format!("KEYS {}", rng.random_range(1..2000)),
             3 => format!("TARGET {}", rng.random_range(0..20_000)),
-            4 => format!("MEMORY {}", used - rng.random_range(0..30_000)),
+            4 => format!("MEMORY {}", used + rng.random_range(0..100_000)),
             _ => format!("IDLE {least_idle}s"),
         };
         let mut command = Self {
@@ -259,9 +260,16 @@ fn try_seed(seed: u64) -> usize {
             }
         });
         let _stop = Stop(&is_over);
-        (json(&evict), json(&format!("{evict} --apply")))
+        (tool(&format!("{evict} --json")), tool(&format!("{evict} --json --apply")))
     });
     let gone = deployment.gone(&keys);
+    // The readers' buffers can outweigh the few keys of a node.
+    if done.as_ref().is_err_and(|printed| printed.contains("with no keys at all")) {
+        assert!(gone.is_empty(), "seed {seed}");
+        return 0;
+    }
+    let [preview, done]: [Value; 2] =
+        [preview, done].map(|printed| serde_json::from_str(&printed.unwrap()).unwrap());
     for key in &gone {
         let what = format!("seed {seed}: {} of database {}", key.name, key.db);
         assert!(!key.is_in_use, "{what} was in use");

@@ -117,7 +117,10 @@ fn the_command_on_offer_takes_what_the_policy_would_or_one_family() {
     for (policy, scope) in [
         ("allkeys-lfu", "DB ALL --backup"),
         ("volatile-lru", "DB ALL VOLATILE --backup"),
-        ("noeviction", "DB ALL MATCH 'page:*' EXCEPT 'page:*:draft' VOLATILE --backup"),
+        (
+            "noeviction",
+            "DB ALL MATCH 'page:*' EXCEPT 'page:*:draft' VOLATILE --keep-queues --backup",
+        ),
     ] {
         let server = managed(Flavor::Redis8).config(&format!("maxmemory-policy {policy}")).start();
         let client = &mut server.client();
