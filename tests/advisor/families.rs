@@ -156,7 +156,8 @@ fn bare_ids_get_patterns_of_their_own() {
 fn a_serializers_length_byte_is_no_separator() {
     let java =
         |text: &[u8]| [b"\xac\xed\0\x05t", &(text.len() as u16).to_be_bytes()[..], text].concat();
-    let serializers: [&dyn Fn(&[u8]) -> Vec<u8>; 4] = [
+    type Serializer<'a> = &'a dyn Fn(&[u8]) -> Vec<u8>;
+    let serializers: [Serializer<'_>; 4] = [
         &java,
         &|text| [b"users::", &java(text)[..]].concat(),
         &|text| [&[0x0a, text.len() as u8], text].concat(),

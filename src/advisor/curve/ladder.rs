@@ -139,10 +139,23 @@ impl Ladder {
         }
     }
 
+    /// Counts the key's bytes in each adaptive cache that lacks it, and returns them, times `weight`.
+    pub fn count_missed_bytes(&mut self, slot: u16, weight: f64) -> f64 {
+        let entry = self.sample.entry(slot);
+        let bytes = f64::from(entry.bytes) * weight;
+        for Rung { holdings, .. } in &mut self.rungs {
+            if !holdings.holds(Side::Adaptive, entry) {
+                holdings.sides[Side::Adaptive as usize].missed_bytes += bytes;
+            }
+        }
+        bytes
+    }
+
     /// A read that the real cache hit. Returns whether the key was guessed to be here too, as one
     /// that no cache has held is in each that has always had room.
     pub fn hit(&mut self, slot: u16, weight: f64, now_ms: f64) -> bool {
         self.sample.touch(slot);
+        self.count_missed_bytes(slot, weight);
         let entry = self.sample.entry(slot);
         let (name, lives, is_new) = (entry.id.to_le_bytes(), entry.lives, !entry.is_held());
         let mut guessed = false;

@@ -35,6 +35,8 @@ const MAX_WARM_UP_ERROR: f64 = 0.05;
 /// If this share of the limit turns out to be taken or freed, the earlier counts are of other caches.
 const UNSEEN_LEAP: f64 = 0.1;
 const READS_PER_WARMTH_CHECK: u64 = 256;
+/// Sampled misses that can await their refills at once.
+const AWAITED_REFILLS: usize = 256;
 
 /// What a cache knows of an entry.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -105,6 +107,9 @@ pub struct CurveReport {
     pub warm_miss_ratio: Option<f64>,
     /// As given to [`Curve::set_unevictable`].
     pub unevictable_bytes: u64,
+    /// For each warm point, the bytes that `adaptive` would have fetched after misses, over those
+    /// that really were. `None` too if none were.
+    pub warm_bytes_ratios: [Option<f64>; RUNGS],
 }
 
 /// Watches a cache under any policy, and says what `adaptive` and exact LRU would have missed.
@@ -146,6 +151,8 @@ pub struct Curve {
     unevictable_bytes: u64,
     /// The keys and bytes that cannot be evicted, less those that the sample stands for.
     unseen: (f64, f64),
+    /// Ids that the real cache has missed. A miss has no size until its key is written.
+    awaited_refills: [u64; AWAITED_REFILLS],
 }
 
 fn steps_up(steps: f64) -> f64 {
@@ -173,6 +180,7 @@ impl Curve {
             cold_reads: 0.0,
             unevictable_bytes: 0,
             unseen: (0.0, 0.0),
+            awaited_refills: [0; AWAITED_REFILLS],
         };
         curve.size_rooms();
         curve
@@ -296,7 +304,15 @@ impl Curve {
             warm_points,
             warm_miss_ratio: self.warm_tally(MIDDLE).map(|tally| tally.real_ratio()),
             unevictable_bytes: self.unevictable_bytes,
+            warm_bytes_ratios: std::array::from_fn(|at| self.warm_bytes_ratio(at)),
         }
+    }
+
+    fn warm_bytes_ratio(&self, at: usize) -> Option<f64> {
+        let real = self.warm_tally(at)?.sampled_missed_bytes;
+        let start = self.ladder.holdings(at).warmth.start()?;
+        let adaptive = self.ladder.cache(at, Side::Adaptive).missed_bytes - start.missed_bytes;
+        (real > 0.0).then(|| adaptive / real)
     }
 
     /// Only noise makes more memory miss more, so each point is bounded by the next toward the limit.
@@ -407,6 +423,7 @@ impl Curve {
             self.tally.halve();
             self.cold_reads /= 2.0;
             self.ladder.caches_mut().for_each(|cache| cache.misses /= 2.0);
+            self.ladder.caches_mut().for_each(|cache| cache.missed_bytes /= 2.0);
             self.ladder.holdings_mut().for_each(|holdings| holdings.warmth.halve());
         }
         if self.reads_since_warmth_check >= READS_PER_WARMTH_CHECK {
@@ -446,6 +463,7 @@ impl Curve {
             self.ladder.miss(id, slot, self.weight(), now_ms);
             self.tally.sampled_reads += 1.0;
             self.tally.sampled_misses += self.weight();
+            self.awaited_refills[id as usize % AWAITED_REFILLS] = id;
         }
     }
 
@@ -456,7 +474,17 @@ impl Curve {
                 self.ladder.find(id, now_ms).or_else(|| item.and_then(|_| self.admit(id)))
         {
             item.inspect(|item| self.ladder.describe(slot, item, now_ms));
+            self.count_if_refill(id, slot);
             self.ladder.write(slot, action, now_ms);
+        }
+    }
+
+    fn count_if_refill(&mut self, id: u64, slot: u16) {
+        let awaited = &mut self.awaited_refills[id as usize % AWAITED_REFILLS];
+        if *awaited == id {
+            *awaited = 0;
+            let weight = self.weight();
+            self.tally.sampled_missed_bytes += self.ladder.count_missed_bytes(slot, weight);
         }
     }
 

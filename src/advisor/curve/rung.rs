@@ -27,6 +27,8 @@ pub(super) struct Miniature {
     bytes: u64,
     /// Scaled up to the whole cache.
     pub misses: f64,
+    /// The same in bytes, for the adaptive side alone.
+    pub missed_bytes: f64,
     pub has_evicted: bool,
     /// All that have come in, in the terms of the present sample.
     pub stored_keys: f64,

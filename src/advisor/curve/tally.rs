@@ -16,16 +16,26 @@ pub(super) struct Tally {
     pub reads: f64,
     pub misses: f64,
     pub sampled_reads: f64,
-    /// The next two are scaled up to the whole cache.
+    /// The next three are scaled up to the whole cache.
     pub sampled_misses: f64,
+    pub sampled_missed_bytes: f64,
     /// Reads of keys older than the curve, reads that were lost, and those under another limit.
     pub guessed_reads: f64,
 }
 
 impl Tally {
     pub fn halve(&mut self) {
-        let Self { reads, misses, sampled_reads, sampled_misses, guessed_reads } = self;
-        for count in [reads, misses, sampled_reads, sampled_misses, guessed_reads] {
+        let Self {
+            reads,
+            misses,
+            sampled_reads,
+            sampled_misses,
+            sampled_missed_bytes,
+            guessed_reads,
+        } = self;
+        for count in
+            [reads, misses, sampled_reads, sampled_misses, sampled_missed_bytes, guessed_reads]
+        {
             *count /= 2.0;
         }
     }
@@ -36,6 +46,7 @@ impl Tally {
             misses: self.misses - earlier.misses,
             sampled_reads: self.sampled_reads - earlier.sampled_reads,
             sampled_misses: self.sampled_misses - earlier.sampled_misses,
+            sampled_missed_bytes: self.sampled_missed_bytes - earlier.sampled_missed_bytes,
             guessed_reads: self.guessed_reads - earlier.guessed_reads,
         }
     }

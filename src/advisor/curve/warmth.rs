@@ -5,6 +5,7 @@
 //! much longer. While its keys grow in number, the count starts again, and the old one serves meanwhile.
 
 use super::rung::Miniature;
+use super::sample::Side;
 use super::tally::Tally;
 
 const WARM_TURNOVER: f64 = 1.5;
@@ -17,6 +18,8 @@ const TAKEOVER_SHARE: f64 = 1.0 / 3.0;
 pub(super) struct Start {
     pub tally: Tally,
     pub misses: [f64; 2],
+    /// Of the adaptive side.
+    pub missed_bytes: f64,
     /// Of both sides, in the terms of the present sample.
     keys: f64,
 }
@@ -66,7 +69,9 @@ impl Warmth {
     }
 
     pub fn apply(&mut self, change: Change, sides: &[Miniature; 2], tally: Tally) {
-        let now = Start { tally, misses: sides.map(|side| side.misses), keys: keys(sides) };
+        let missed_bytes = sides[Side::Adaptive as usize].missed_bytes;
+        let now =
+            Start { tally, misses: sides.map(|side| side.misses), missed_bytes, keys: keys(sides) };
         *self = match (*self, change) {
             (Self::Cold, _) => Self::Steady(now),
             (Self::Steady(start) | Self::Growing(start, _), Change::StartCount) => {
@@ -91,6 +96,7 @@ impl Warmth {
         for start in self.starts() {
             start.tally.halve();
             start.misses = start.misses.map(|misses| misses / 2.0);
+            start.missed_bytes /= 2.0;
         }
     }
 

@@ -22,6 +22,7 @@ pub struct Figures {
     pub reads: f64,
     pub misses: f64,
     pub writes: f64,
+    pub evicted_keys: f64,
     pub volatile_keys: f64,
     /// How many more misses the simulated adaptive cache had than the real one, and the variance of that.
     pub extra_misses: f64,
@@ -35,6 +36,7 @@ impl Figures {
         self.reads += other.reads * scale;
         self.misses += other.misses * scale;
         self.writes += other.writes * scale;
+        self.evicted_keys += other.evicted_keys * scale;
         self.volatile_keys += other.volatile_keys * scale;
         self.extra_misses += other.extra_misses * scale;
         self.extra_variance += other.extra_variance * scale;

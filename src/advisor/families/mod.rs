@@ -57,6 +57,7 @@ pub struct Families {
     held_names: Vec<u8>,
     misses: Stride,
     writes: Stride,
+    evictions: Stride,
     /// The median of the families' costs.
     typical_ms: f64,
     stated: (GlobSet, Vec<f64>),
@@ -65,7 +66,7 @@ pub struct Families {
 
 impl Families {
     pub fn new(seed: u64) -> Self {
-        let [reads, misses, writes] = [0, 1, 2].map(|n| Stride::new(seed ^ n));
+        let [reads, misses, writes, evictions] = [0, 1, 2, 3].map(|n| Stride::new(seed ^ n));
         Self {
             table: Table::default(),
             hasher: KeyHasher::new(seed),
@@ -75,6 +76,7 @@ impl Families {
             held_names: Vec::new(),
             misses,
             writes,
+            evictions,
             typical_ms: FIRST_COST_MS,
             stated: Default::default(),
             halved_us: None,
@@ -163,9 +165,16 @@ impl Families {
         }
     }
 
+    pub fn note_eviction(&mut self, name: &[u8]) {
+        if let Some(weight) = self.evictions.step() {
+            let hash = self.hasher.hash(name);
+            self.table.count(name, hash, |family| family.figures.evicted_keys += weight);
+        }
+    }
+
     /// Call it about ten times a second. It brings the costs up to date.
     pub fn end_period(&mut self, now_us: u64) {
-        for stride in [&mut self.reads, &mut self.misses, &mut self.writes] {
+        for stride in [&mut self.reads, &mut self.misses, &mut self.writes, &mut self.evictions] {
             stride.begin_period();
         }
         self.table.tidy();

@@ -51,6 +51,7 @@ pub fn curve(ctx: Ctx<'_>, module: &mut Module, words: &[&[u8]]) -> Outcome {
             if !assumed().filter_knows_clients && spec.scope.space.is_some_and(others) {
                 (report.reliable, report.reliable_points) = Default::default();
                 (report.warm_points, report.warm_miss_ratio) = Default::default();
+                report.warm_bytes_ratios = Default::default();
             }
             report
         }

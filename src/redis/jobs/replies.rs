@@ -93,6 +93,7 @@ pub fn curve_reply(report: &CurveReport) -> Reply {
             ("reliable", Reply::Integer(report.reliable_points[at].into())),
             ("warm_adaptive", optional(report.warm_points[at].map(|warm| warm.adaptive))),
             ("warm_lru", optional(report.warm_points[at].map(|warm| warm.lru))),
+            ("warm_bytes_ratio", optional(report.warm_bytes_ratios[at])),
         ])
     });
     Reply::Map(vec![
@@ -137,6 +138,7 @@ pub fn families_reply(
             },
         );
         fields.extend(largest.map(|_| ("largest_keys", Reply::Array(own.collect()))));
+        fields.push(("evicted_keys", rounded(figures.evicted_keys)));
         Reply::Map(fields)
     });
     Reply::Array(described.collect())

@@ -115,7 +115,8 @@ impl Observer {
         }
         let db = Some(event.db);
         match event.name {
-            b"new" | b"evicted" | b"expired" => {}
+            b"new" | b"expired" => {}
+            b"evicted" => self.families.note_eviction(event.key),
             b"keymiss" => {
                 if self.is_miss_of_read(event.key, transaction) {
                     self.note_miss(event.key, db);
