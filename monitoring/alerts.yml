@@ -49,6 +49,15 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is close to maxmemory. Lower approx.maxmemory, or bound its buffers."
 
+      - alert: ApproxProtectedKeysFillLevel
+        expr: >
+          redis_script_values{key="approx_protected_bytes"}
+          > ignoring (key) (0.6 * (redis_script_values{key="approx_maxmemory"} > 0))
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Protected keys fill most of {{ $labels.instance }}. Protect fewer, or raise maxmemory, before writes fail."
+
       - alert: ApproxWritesRefused
         # The series is born with the first refusal, which increase() alone would miss.
         expr: >

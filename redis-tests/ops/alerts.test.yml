@@ -86,6 +86,22 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'redis_script_values{job="cache", instance="bad", key="approx_protected_bytes"}', values: 65x20 }
+      - { series: 'redis_script_values{job="cache", instance="bad", key="approx_maxmemory"}', values: 100x20 }
+      - { series: 'redis_script_values{job="cache", instance="good", key="approx_protected_bytes"}', values: 55x20 }
+      - { series: 'redis_script_values{job="cache", instance="good", key="approx_maxmemory"}', values: 100x20 }
+      - { series: 'redis_script_values{job="cache", instance="off", key="approx_protected_bytes"}', values: 65x20 }
+      - { series: 'redis_script_values{job="cache", instance="off", key="approx_maxmemory"}', values: 0x20 }
+    alert_rule_test:
+      - alertname: ApproxProtectedKeysFillLevel
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { job: "cache", instance: "bad", severity: "warning" }
+            exp_annotations:
+              summary: "Protected keys fill most of bad. Protect fewer, or raise maxmemory, before writes fail."
+
+  - interval: 1m
+    input_series:
       - { series: 'redis_errors_total{job="cache", instance="bad", err="OOM"}', values: _x14 3x6 }
       - { series: 'redis_errors_total{job="cache", instance="good", err="OOM"}', values: 3x20 }
     alert_rule_test:

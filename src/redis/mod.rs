@@ -11,7 +11,7 @@
 //! | `keyspace/` | The keys as a `Host`. |
 //! | `history/` | Starting, saving and loading the access history. |
 //! | `eviction/` | The gauge of memory, slices, and making room ahead of a command. |
-//! | `advice/` | The curves. |
+//! | `advice/` | The curves, and the bytes that may not be evicted. |
 //! | `jobs/` | Commands that take more than one slice, and their replies. |
 //! | `module.rs` | The state, and keeping it in step with the settings. |
 //! | `commands/` | The handlers, their docs, and INFO. |

@@ -1,6 +1,7 @@
 //! The module's state, and keeping it in step with the settings and the server.
 
 use super::advice::curves::Curves;
+use super::advice::protected::ProtectedBytes;
 use super::api::{Ctx, Global, KeyEvents, LoadPhase, Request, Waker, guard, warn};
 use super::config::digest::Digest;
 use super::config::restart::Startup;
@@ -30,6 +31,7 @@ pub struct Module {
     pub room: Room,
     pub budget_scan: ScanState,
     pub curves: Curves,
+    pub protected: ProtectedBytes,
     pub jobs: Jobs,
     pub totals: Stats,
     pub slices: Slices,
@@ -64,6 +66,7 @@ impl Module {
             room: Room::default(),
             budget_scan: ScanState::new(Purpose::Budgets, None, false),
             curves: Curves::default(),
+            protected: ProtectedBytes::default(),
             jobs: Jobs::default(),
             totals: Stats::default(),
             slices: Slices {
@@ -138,7 +141,7 @@ impl Module {
             self.history.set_resident_keys(self.dataset.server.databases.keys(ctx));
         }
         self.configure_traffic(ctx, observes.then_some(settings), &plan);
-        self.configure_curves(ctx, settings, &plan);
+        self.configure_advice(ctx, settings, &plan);
         self.configure_eviction(ctx, settings, &plan);
         self.digest.note(settings.digest(), self.dataset.elapsed_us());
         self.review_warnings(settings, &plan);
@@ -172,10 +175,14 @@ impl Module {
             for events in [KeyEvents::Others, KeyEvents::Strings, KeyEvents::Misses] {
                 traffic.subscriptions.add(ctx, events);
             }
+            if settings.advisor {
+                traffic.subscriptions.add(ctx, KeyEvents::Evictions);
+            }
         });
     }
 
-    fn configure_curves(&mut self, ctx: Ctx<'_>, settings: &Settings, plan: &Plan) {
+    fn configure_advice(&mut self, ctx: Ctx<'_>, settings: &Settings, plan: &Plan) {
+        self.protected.configure(settings.protected());
         if !settings.advisor {
             return self.curves.stop();
         }
@@ -377,6 +384,8 @@ impl Module {
         more |= !self.slices.jobs_first && self.run_jobs(ctx, ends_us);
         more |=
             self.curves.measure_unevictable(ctx, &mut self.dataset, &mut self.jobs.giants, ends_us);
+        more |= self.follows_traffic
+            && self.protected.measure(ctx, &mut self.dataset, &mut self.jobs.giants, ends_us);
         more |= self.dataset.walk_giants(ctx, ends_us);
         more | self.history.tidy(ctx, &mut self.dataset, ends_us)
     }

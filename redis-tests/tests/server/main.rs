@@ -24,6 +24,7 @@ macro_rules! on_flavor {
     };
 }
 
+mod accounting;
 mod accuracy;
 mod acl;
 mod advised_reads;

@@ -78,6 +78,7 @@ fn report_module(info: &mut Info, module: &mut Module) {
         info.field("maxmemory_raises", 0);
         info.field("overall", budget_line(&overall));
     }
+    info.field("protected_bytes", module.protected.bytes);
     info.field("settled", u8::from(module.is_settled()));
     report_advice(info, module);
     info.field("budgets", eviction.budgets.named().count());
