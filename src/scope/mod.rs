@@ -63,7 +63,8 @@ impl Scope {
     }
 
     /// Whether it certainly holds every key of `other`. A false answer can be wrong.
-    pub(crate) fn covers(&self, other: &Self) -> bool {
+    #[doc(hidden)]
+    pub fn covers(&self, other: &Self) -> bool {
         (other.volatile || !self.volatile)
             && (self.space.is_none() || self.space == other.space)
             && self.pattern.as_ref().is_none_or(|glob| glob.covers(other.pattern.as_ref()))

@@ -27,7 +27,7 @@ struct Text {
     set: fn(&mut Settings, &str, &[u8]) -> Result<(), Refusal>,
 }
 
-const ROWS: [Text; 13] = [
+const ROWS: [Text; 14] = [
     Text {
         name: "maxmemory",
         get: |all| all.maxmemory.to_string(),
@@ -103,6 +103,11 @@ const ROWS: [Text; 13] = [
         get: |all| all.previous_policy.clone(),
         set: |all, option, text| policy_name(option, text).map(|value| all.previous_policy = value),
     },
+    Text {
+        name: "previous-settings",
+        get: |all| all.previous_settings.clone(),
+        set: |all, option, text| printable(option, text).map(|value| all.previous_settings = value),
+    },
 ];
 
 /// The rows' names.
@@ -163,6 +168,13 @@ fn policy_name(option: &str, text: &[u8]) -> Result<String, Refusal> {
     is_name
         .then(|| String::from_utf8_lossy(text).to_lowercase())
         .ok_or_else(|| refusal(option, "a maxmemory-policy, or nothing", text))
+}
+
+fn printable(option: &str, text: &[u8]) -> Result<String, Refusal> {
+    if !text.iter().all(|byte| (b' '..=b'~').contains(byte)) {
+        return Err(refusal(option, "printable ASCII", text));
+    }
+    Ok(String::from_utf8_lossy(text).into())
 }
 
 fn budget_list(text: &[u8]) -> Result<Vec<Budget>, Refusal> {

@@ -35,6 +35,8 @@ pub struct Settings {
     pub costs: Vec<(Glob, f64)>,
     /// The server's policy before `approx-evict enable` changed it, or empty. It has no effect.
     pub previous_policy: String,
+    /// What else `approx-evict enable` found, in the tool's own words. It has no effect either.
+    pub previous_settings: String,
     pub numbers: Numbers,
     pub(super) size_weighted: bool,
     pub(super) budgets: Vec<Budget>,
@@ -54,6 +56,7 @@ impl Default for Settings {
             objective: Objective::Misses,
             costs: Vec::new(),
             previous_policy: String::new(),
+            previous_settings: String::new(),
             size_weighted: false,
             budgets: Vec::new(),
             protect: Vec::new(),
@@ -103,6 +106,11 @@ impl Settings {
     /// Each with its reserve or 0.
     pub fn budgets(&self, maxmemory: u64) -> impl Iterator<Item = (BudgetSpec, u64)> {
         self.budgets.iter().map(move |budget| budget.resolve(self.whole(maxmemory), self.policy))
+    }
+
+    /// As they were given.
+    pub fn named_budgets(&self) -> &[Budget] {
+        &self.budgets
     }
 
     /// How that budget cuts its prefixes, if its limit holds for each.

@@ -13,7 +13,7 @@ on_every_server!(
     counts_are_limited,
     the_first_config_format_still_loads,
     typed_amounts_are_saved_in_the_third_format,
-    the_fourth_config_format_loads_and_is_saved,
+    the_notes_of_enable_load_and_are_saved,
     a_change_on_a_primary_draws_a_warning,
     commands_tell_cluster_clients_where_to_go,
 );
@@ -196,12 +196,17 @@ fn typed_amounts_are_saved_in_the_third_format(flavor: Flavor) {
     assert_eq!((client.info("approx_maxmemory"), client.info("approx_warnings")), (185_000_000, 0));
 }
 
-fn the_fourth_config_format_loads_and_is_saved(flavor: Flavor) {
-    let fixture = include_str!("../../../tests/fixtures/config-v4.conf");
-    let (server, mut client) = start(flavor, fixture);
+fn the_notes_of_enable_load_and_are_saved(flavor: Flavor) {
+    let fixtures = [
+        include_str!("../../../tests/fixtures/config-v4.conf"),
+        include_str!("../../../tests/fixtures/config-v7.conf"),
+    ];
+    let (server, mut client) = start(flavor, &fixtures.concat());
     assert_eq!(client.config("approx.previous-policy"), "allkeys-lfu");
+    assert_has(&client.config("approx.previous-settings"), "budget \"a b\" miss-ratio");
     client.run("CONFIG REWRITE");
-    assert_has(&std::fs::read_to_string(server.path("redis.conf")).unwrap(), fixture);
+    let saved = std::fs::read_to_string(server.path("redis.conf")).unwrap();
+    fixtures.iter().for_each(|fixture| assert_has(&saved, fixture));
 }
 
 fn a_change_on_a_primary_draws_a_warning(flavor: Flavor) {
