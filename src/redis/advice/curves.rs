@@ -81,7 +81,12 @@ impl Curves {
             let same = named.iter().find(|spec| spec.name == old.name && spec.scope == old.scope);
             same.map(|spec| old.clone_from(spec)).is_some()
         });
-        for spec in named {
+        // A curve takes over a megabyte, which a budget that only holds a fixed share is seldom worth.
+        let is_fixed_share = |spec: &&BudgetSpec| {
+            let mut budgets = settings.named_budgets().iter();
+            budgets.any(|own| own.name == spec.name && own.reserve == own.limit)
+        };
+        for spec in named.iter().filter(|spec| !is_fixed_share(spec)) {
             if self.watched.len() <= MAX_BUDGET_CURVES && self.place_of(&spec.name).is_none() {
                 self.watch(Some(spec.clone()));
             }
@@ -258,12 +263,14 @@ impl Curves {
         self.watched.first().map_or(0.0, |watched| watched.curve.warm_share())
     }
 
-    /// A budget that has no curve takes over from the one that was asked for longest ago.
+    /// A budget that has no curve gets one. If need be, it is that of the one asked for longest ago.
     pub fn budget_report(&mut self, spec: &BudgetSpec) -> CurveReport {
         match self.place_of(&spec.name) {
             Some(at) => self.watched[at..].rotate_left(1),
             None => {
-                self.watched.remove(1);
+                if self.watched.len() > MAX_BUDGET_CURVES {
+                    self.watched.remove(1);
+                }
                 self.watch(Some(spec.clone()));
                 self.tune();
             }
