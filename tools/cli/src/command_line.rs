@@ -7,7 +7,7 @@ use approx_sim::commands::{Places, ReplayArgs, Workload};
 use clap::{ArgAction, Parser, Subcommand};
 
 use crate::commands::change::apply;
-use crate::commands::switch::enable;
+use crate::commands::switch::choices::Choices;
 use crate::commands::{check, evict, report};
 use crate::connection::access::Access;
 
@@ -49,7 +49,7 @@ pub enum Command {
         #[command(flatten)]
         access: Access,
         #[command(flatten)]
-        choices: enable::Choices,
+        choices: Choices,
         /// Make the change. Without it, nothing changes
         #[arg(long)]
         apply: bool,

@@ -129,6 +129,12 @@ impl ReplicationIds {
     }
 }
 
+/// Whether it was the primary, and has kept its data since it stepped down.
+pub fn has_stepped_down(node: &Node) -> bool {
+    let syncs_served = node.info.number("sync_full") + node.info.number("sync_partial_ok");
+    syncs_served > 0.0 && ReplicationIds::of(node).previous.is_some()
+}
+
 /// The primary, and its replicas.
 pub fn of_sentinel(sentinel: &mut Node, wanted: Option<&str>) -> Result<(Lead, Vec<Lead>)> {
     let named = sentinel

@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use approx_evict::scope::Glob;
-use approx_evict::syntax::{Settings, parse_budget, quoted, typed_bytes};
+use approx_evict::syntax::{Budget, Settings, parse_budget, quoted, typed_bytes};
 use serde_json::json;
 
+use super::effects::Limits;
 use super::{Mode, Step, carry_out, resize};
 use crate::connection::access::Access;
 use crate::connection::deployment::Deployment;
@@ -24,7 +25,8 @@ struct Configs {
 }
 
 enum Change {
-    Edits(Vec<Step>),
+    /// With the budget that it sets, if it does.
+    Edits(Vec<Step>, Option<Budget>),
     Configs(Configs),
 }
 
@@ -34,9 +36,10 @@ fn parse(words: &[Vec<u8>]) -> Result<Change> {
     let words: Vec<_> = words.iter().map(Vec::as_slice).collect();
     let upper: Vec<_> = words.iter().take(2).map(|word| word.to_ascii_uppercase()).collect();
     let name = upper[0].strip_prefix(b"APPROX.").unwrap_or(&upper[0]);
+    let mut budget = None;
     let (command, otherwise) = match (name, upper.get(1).map(Vec::as_slice), words.len()) {
         (b"BUDGET", Some(b"SET"), _) => {
-            parse_budget(&words[2..], 0).map_err(|cause| anyhow!(cause))?;
+            budget = Some(parse_budget(&words[2..], 0).map_err(|cause| anyhow!(cause))?);
             ("APPROX.BUDGET", "")
         }
         (b"BUDGET", Some(b"DEL"), 3..) => ("APPROX.BUDGET", "it has no such budget"),
@@ -55,6 +58,7 @@ fn parse(words: &[Vec<u8>]) -> Result<Change> {
     // Only BUDGET SET has several words for one thing.
     Ok(Change::Edits(
         words[2..].chunks(if upper[1] == b"SET" { words.len() } else { 1 }).map(edit).collect(),
+        budget,
     ))
 }
 
@@ -143,6 +147,42 @@ impl Configs {
     }
 }
 
+impl Change {
+    fn limits_on(&self, node: &mut Node) -> Result<Limits> {
+        let none = Configs::default();
+        let (configs, budget) = match self {
+            Self::Edits(_, budget) => (&none, budget.clone()),
+            Self::Configs(configs) => (configs, None),
+        };
+        let present = node.settings()?;
+        let settings = configs.settings_on(node)?;
+        let is_new = |own: &&Budget| !present.named_budgets().contains(own);
+        let budgets = settings.named_budgets().iter().filter(is_new).cloned().chain(budget);
+        Ok(Limits {
+            budgets: budgets.collect(),
+            maxmemory: configs.maxmemory.unwrap_or(node.maxmemory() as u64),
+            evicts_natively: configs.policy.as_deref().unwrap_or(node.policy()) != "noeviction",
+            moves_overall_limit: settings.maxmemory != present.maxmemory
+                || configs.maxmemory.is_some()
+                || configs.policy.is_some(),
+            settings,
+        })
+    }
+}
+
+/// A time with no unit is in milliseconds, and is easily taken for seconds.
+fn echo_idle_times(words: &[Vec<u8>], output: &mut Output) -> Result<()> {
+    let words = words.iter().flat_map(|word| word.split(|byte| b" ;".contains(byte)));
+    let words: Vec<_> = words.map(String::from_utf8_lossy).collect();
+    for (name, value) in words.iter().zip(words.iter().skip(1)) {
+        let is_time = ["minidle", "approx.min-idle"].contains(&name.to_lowercase().as_str());
+        if let (true, Ok(ms @ 1..)) = (is_time, value.parse::<u64>()) {
+            output.say(&format!("{name} {ms} is {ms} ms. For seconds, write {ms}s."))?;
+        }
+    }
+    Ok(())
+}
+
 fn show_present_values(
     deployment: &mut Deployment,
     steps: &[Step],
@@ -172,17 +212,26 @@ fn show_present_values(
 pub fn run(access: &Access, words: &[Vec<u8>], mode: Mode, output: &mut Output) -> Result<()> {
     let change = parse(words)?;
     let mut deployment = Deployment::find(access)?;
+    let primaries = deployment.nodes.partition_point(Node::is_primary);
+    let mut limits = Vec::new();
+    for (at, node) in deployment.nodes[..primaries].iter_mut().enumerate() {
+        // A node that will not show its settings is named when the change reaches it.
+        let Some(own) = change.limits_on(node).ok().filter(|_| node.has_module()) else { continue };
+        own.require_room_for_a_key(node)?;
+        limits.push((at, own));
+    }
+    echo_idle_times(words, output)?;
     let steps = match change {
-        Change::Edits(steps) => steps,
-        Change::Configs(configs) => {
-            let primaries = deployment.nodes.partition_point(Node::is_primary);
-            configs.steps(&mut deployment.nodes[..primaries])?
-        }
+        Change::Edits(steps, _) => steps,
+        Change::Configs(configs) => configs.steps(&mut deployment.nodes[..primaries])?,
     };
     if mode == Mode::Preview {
         output.say(&format!("On every node ({}):", deployment.describe()))?;
         steps.iter().try_for_each(|step| output.say(&format!("  {}", step.describe())))?;
         show_present_values(&mut deployment, &steps, output)?;
+        for (at, own) in &limits {
+            own.show_evictions(&mut deployment.nodes[*at], output)?;
+        }
     }
     let unsaved = carry_out(&mut deployment, &steps, mode, output)?;
     ensure!(

@@ -4,6 +4,7 @@
 //! Replicas go first, so that a failover half way through cannot undo the change.
 
 pub mod apply;
+mod effects;
 mod resize;
 mod save;
 pub mod unsaved;
@@ -87,6 +88,8 @@ pub enum Mode {
     Preview,
     Change,
     ChangeAndSave,
+    /// A config file that the module cannot vouch for is left as it is.
+    ChangeAndSaveIfChecked,
 }
 
 /// Returns why nothing changed, if nothing did. The error says how far it came.

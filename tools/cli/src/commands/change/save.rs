@@ -7,38 +7,42 @@ use crate::commands::change::unsaved::{Rewrite, Setting, Unsaved};
 use crate::connection::node::{Node, SLOW_REPLY_TIMEOUT};
 use crate::output::Output;
 
-const GENERATED_FILES: &str = "a config file that is made anew at each start, as from a template or a ConfigMap, loses what is saved to it. Change its source too.";
-
 pub enum Saving {
     Rewrite,
     /// With why it is not known to be safe.
     UncheckedRewrite(String),
     /// With why.
-    Skipped(&'static str),
+    Skipped(String),
 }
 
 impl Saving {
     pub fn plan(node: &mut Node, mode: Mode) -> Self {
         if mode == Mode::Change {
-            return Self::Skipped("--no-save was given");
+            return Self::Skipped("--no-save was given".into());
         }
         let rewrite = match Unsaved::on(node) {
-            _ if node.info.text("config_file").is_empty() => Rewrite::NoFile,
-            Ok(unsaved) => unsaved.rewrite,
-            Err(cause) => return Self::UncheckedRewrite(format!("APPROX.UNSAVED failed: {cause}")),
+            _ if node.info.text("config_file").is_empty() => Ok(Rewrite::NoFile),
+            Ok(Unsaved { rewrite: Rewrite::Unknown, .. }) => {
+                Err("it cannot read its config file or list its modules".into())
+            }
+            Ok(unsaved) => Ok(unsaved.rewrite),
+            Err(cause) => Err(format!("APPROX.UNSAVED failed: {cause}")),
         };
         match rewrite {
-            Rewrite::Unknown => {
-                Self::UncheckedRewrite("it cannot read its config file or list its modules".into())
+            Ok(rewrite) => {
+                rewrite.obstacle().map_or(Self::Rewrite, |why| Self::Skipped(why.into()))
             }
-            _ => rewrite.obstacle().map_or(Self::Rewrite, Self::Skipped),
+            Err(why) if mode == Mode::ChangeAndSaveIfChecked => Self::Skipped(format!(
+                "the tool cannot tell whether CONFIG REWRITE would keep the server from starting ({why})"
+            )),
+            Err(why) => Self::UncheckedRewrite(why),
         }
     }
 
     /// Returns why a restart would undo the change, and what to do, if it would.
     pub fn save(self, node: &mut Node, names: &[&str]) -> Option<(String, Vec<String>)> {
         let failure = match self {
-            Self::Skipped(why) => Some(why.to_string()),
+            Self::Skipped(why) => Some(why),
             _ => {
                 let rewritten = node.ask_within(SLOW_REPLY_TIMEOUT, &["CONFIG", "REWRITE"]);
                 rewritten.err().map(|cause| format!("CONFIG REWRITE failed: {cause}"))
@@ -59,15 +63,14 @@ fn present_values(node: &mut Node, names: &[&str]) -> Unsaved {
     let settings = names.iter().map(|&name| {
         let value = node.ask(&["CONFIG", "GET", name]).and_then(|reply| reply.field(name));
         let value = value.map_or("<its new value>".into(), |value| value.text());
-        Setting { name: name.into(), value, is_argument }
+        Setting { name: name.into(), value, after_restart: None, is_argument }
     });
     Unsaved { rewrite: Rewrite::Unknown, loads_module: true, settings: settings.collect() }
 }
 
 /// Says what cannot be saved, and what cannot be told, before anything is written.
 pub fn warn_of(nodes: &[Node], savings: &[Saving], output: &mut Output) -> Result<()> {
-    let with_module = || nodes.iter().zip(savings).filter(|(node, _)| node.has_module());
-    for (node, saving) in with_module() {
+    for (node, saving) in nodes.iter().zip(savings).filter(|(node, _)| node.has_module()) {
         let address = &node.address;
         match saving {
             Saving::Rewrite => {}
@@ -79,8 +82,5 @@ pub fn warn_of(nodes: &[Node], savings: &[Saving], output: &mut Output) -> Resul
             ))?,
         }
     }
-    match with_module().any(|(_, saving)| !matches!(saving, Saving::Skipped(_))) {
-        true => output.warn(GENERATED_FILES),
-        false => Ok(()),
-    }
+    Ok(())
 }

@@ -32,6 +32,7 @@ impl Rewrite {
 pub struct Setting {
     pub name: String,
     pub value: String,
+    pub after_restart: Option<String>,
     /// Only the server's command line can make it last.
     pub is_argument: bool,
 }
@@ -56,6 +57,7 @@ impl Unsaved {
             Ok(Setting {
                 name: own.field("name")?.text(),
                 value: own.field("value")?.text(),
+                after_restart: own.field("after_restart").ok().map(|value| value.text()),
                 is_argument: rewrite == Rewrite::NoFile || own.number("is_argument")? == 1.0,
             })
         });

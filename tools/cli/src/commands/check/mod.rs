@@ -1,17 +1,23 @@
 //! `check`: what could lose data or refuse writes, each with its remedy.
 
+mod budgets;
 mod differences;
 mod health;
 mod memory;
+mod replica_reads;
+mod saving;
+
+pub use replica_reads::replica_read_share;
 
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use crate::commands::change::unsaved::{Rewrite, Unsaved};
-use crate::commands::frameworks::Search;
+use crate::commands::change::unsaved::Unsaved;
+use crate::commands::frameworks::{Search, is_session};
 use crate::commands::memory::holdings::Evictable;
+use crate::commands::switch::plan::chosen_policy;
 use crate::connection::deployment::Deployment;
 use crate::connection::node::{NOT_LOADED, Node, settings_of};
 use crate::output::Output;
@@ -20,8 +26,6 @@ use crate::output::text::{count, readable, shell_word};
 pub const SCANNED_KEYS: u64 = 1_000_000;
 /// For a command that does more than check, and must stay quick.
 pub const QUICK_SCANNED_KEYS: u64 = 100_000;
-/// Fewer reads on replicas than this share, or this many, are taken for monitoring's.
-const NOTABLE_REPLICA_READS: (f64, f64) = (0.02, 1000.0);
 
 pub struct Problem {
     pub what: String,
@@ -76,36 +80,6 @@ pub fn applying(arguments: &str, words: &[&str]) -> String {
     })
 }
 
-/// The share of all reads that replicas serve, if it is notable.
-pub fn replica_read_share(nodes: &[Node]) -> Option<f64> {
-    let reads =
-        |node: &Node| node.info.number("keyspace_hits") + node.info.number("keyspace_misses");
-    let on_replicas: f64 = nodes.iter().filter(|node| !node.is_primary()).map(reads).sum();
-    let share = on_replicas / nodes.iter().map(reads).sum::<f64>();
-    (share >= NOTABLE_REPLICA_READS.0 && on_replicas >= NOTABLE_REPLICA_READS.1).then_some(share)
-}
-
-fn unsaved(node: &mut Node, arguments: &str) -> Result<Option<Problem>> {
-    let mut unsaved = Unsaved::on(node)?;
-    // A restart without these two costs no key and no write.
-    unsaved
-        .settings
-        .retain(|own| !["approx.advisor", "approx.previous-policy"].contains(&own.name.as_str()));
-    let mut names: Vec<_> = unsaved.settings.iter().map(|own| own.name.as_str()).collect();
-    names.extend((!unsaved.loads_module).then_some("loadmodule"));
-    let what = format!("a restart of {} would lose its {}", node.address, names.join(", "));
-    let can_save =
-        unsaved.rewrite == Rewrite::Safe && !unsaved.settings.iter().any(|own| own.is_argument);
-    let remedy = match unsaved.settings.first() {
-        Some(own) if can_save && own.name.starts_with("approx.") => {
-            vec![applying(arguments, &[&own.name, &own.value])]
-        }
-        _ if can_save => vec!["Run CONFIG REWRITE on it.".into()],
-        _ => unsaved.instructions(),
-    };
-    Ok((!unsaved.is_empty()).then_some(Problem { what, remedy, is_about_saving: true }))
-}
-
 /// Returns the node's `approx.*` configs.
 fn search_node(
     node: &mut Node,
@@ -122,6 +96,20 @@ fn search_node(
     Ok(configs)
 }
 
+/// With `shares_memory`, sessions get a share of it. Protection without a bound could fill the server.
+fn exposed(search: &Search, shares_memory: bool, arguments: &str) -> Vec<Problem> {
+    let protect = |pattern: &Vec<u8>| applying(arguments, &["PROTECT", "ADD", &readable(pattern)]);
+    let mut problems = Vec::new();
+    for (kind, patterns) in &search.exposed {
+        let remedy = match shares_memory && is_session(kind) {
+            true => vec![format!("approx-evict enable {arguments} --apply")],
+            false => patterns.iter().map(protect).collect(),
+        };
+        problems.push(Problem::with_steps(format!("nothing protects the {kind}"), remedy));
+    }
+    problems
+}
+
 pub fn examine(deployment: &mut Deployment, scanned_keys: u64) -> Findings {
     let (arguments, mut search, mut configs) =
         (&deployment.arguments, Search::default(), Vec::new());
@@ -134,7 +122,8 @@ pub fn examine(deployment: &mut Deployment, scanned_keys: u64) -> Findings {
     });
     let (mut problems, mut notes): (Vec<_>, _) = (unreachable.collect(), Vec::new());
     let mut if_evicting = Vec::new();
-    for node in &mut deployment.nodes {
+    let mut unsaved = Vec::new();
+    for (at, node) in deployment.nodes.iter_mut().enumerate() {
         let address = node.address.clone();
         if !node.has_module() {
             let remedy = "Add `loadmodule /usr/lib/redis/modules/approx_evict.so` and the other nodes' approx.* lines to its config, and restart it.";
@@ -152,21 +141,31 @@ pub fn examine(deployment: &mut Deployment, scanned_keys: u64) -> Findings {
                     .push(Problem::new(format!("{address} could not be checked: {cause}"), remedy));
             }
         }
-        match unsaved(node, arguments) {
-            Ok(problem) => if_evicting.extend(problem),
+        match Unsaved::on(node) {
+            Ok(own) => unsaved.push((at, own)),
             Err(cause) => notes.push(Problem::new(
                 format!("{address} did not say what a restart would lose: {cause}"),
                 "Give this user +approx.unsaved, or upgrade the module.",
             )),
         }
     }
-    problems.extend(differences::in_configs(&configs, arguments));
-    problems.extend(differences::in_limits(&deployment.nodes));
-    for (kind, patterns) in &search.exposed {
-        let protect =
-            |pattern: &Vec<u8>| applying(arguments, &["PROTECT", "ADD", &readable(pattern)]);
-        let what = format!("nothing protects the {kind}");
-        if_evicting.push(Problem::with_steps(what, patterns.iter().map(protect).collect()));
+    let nodes = &deployment.nodes;
+    let differing = differences::names(&configs);
+    problems.extend(differences::in_configs(&configs, &unsaved, nodes, arguments));
+    problems.extend(differences::in_limits(nodes));
+    for (at, mut own) in unsaved {
+        // Saving one node's value would spread it, and the remedy for the difference saves too.
+        own.settings.retain(|setting| !differing.contains(&setting.name));
+        match saving::lost_level(&nodes[at], &own, arguments) {
+            Some(problem) => problems.push(problem),
+            None => if_evicting.extend(saving::at_restart(&nodes[at], own, arguments)),
+        }
+    }
+    if let Some(((_, first), node)) = configs.first().zip(nodes.first()) {
+        let settings = settings_of(first);
+        problems.extend(budgets::unreachable(&settings, node.maxmemory() as u64, arguments));
+        let shares_memory = node.level() > 0.0 && chosen_policy(node, &settings) != "noeviction";
+        if_evicting.extend(exposed(&search, shares_memory, arguments));
     }
     let is_evicting = deployment.nodes.iter().any(Node::has_budgets);
     if is_evicting { &mut problems } else { &mut notes }.extend(if_evicting);

@@ -14,8 +14,6 @@ use approx_evict::scope::Glob;
 
 use table::{FRAMEWORKS, Framework};
 
-/// Past this many for one kind of key, they are left for a second run.
-pub const MAX_PATTERNS: usize = 16;
 /// A mark is looked for this far into a name.
 const MAX_PREFIX_LEN: usize = 256;
 /// A prefix that runs into its id ends in at least so many small letters. A longer id seldom starts so.
@@ -67,18 +65,34 @@ fn prefix_of_id(name: &[u8], id_len: usize) -> Option<&[u8]> {
     ((last.is_empty() || ends_in_word) && !words().any(is_id)).then_some(prefix)
 }
 
+/// The pattern, and those of its companions under the application's own prefix.
+fn with_companions(framework: &Framework, prefix: &[u8], pattern: Vec<u8>) -> Vec<Vec<u8>> {
+    let prefixed = |text: &&str| [&literal(prefix), text.as_bytes()].concat();
+    let mut patterns: Vec<_> = framework.companions.iter().map(prefixed).collect();
+    if !patterns.contains(&pattern) {
+        patterns.push(pattern);
+    }
+    patterns
+}
+
+/// A session can be lost at a small cost, and a job cannot.
+pub fn is_session(kind: &str) -> bool {
+    kind.ends_with("sessions")
+}
+
 /// The framework, and the patterns that protect the key's like.
 fn framework_of(name: &[u8]) -> Option<(&'static Framework, Vec<Vec<u8>>)> {
     static PATTERNS: LazyLock<Vec<(&Framework, Glob)>> =
         LazyLock::new(|| globs(|own| own.patterns));
     if let Some((own, pattern)) = PATTERNS.iter().find(|(_, pattern)| pattern.matches(name)) {
-        let companions = own.companions.iter().map(|text| text.as_bytes().to_vec());
-        return Some((own, companions.chain([pattern.as_bytes().to_vec()]).collect()));
+        return Some((own, with_companions(own, b"", pattern.as_bytes().to_vec())));
     }
     let head = &name[..name.len().min(MAX_PREFIX_LEN)];
     for own in FRAMEWORKS {
-        if let Some(end) = own.marks.iter().find_map(|mark| end_of(mark.as_bytes(), head)) {
-            return Some((own, vec![[literal(&name[..end]), b"*".into()].concat()]));
+        let found = own.marks.iter().find_map(|mark| Some((mark, end_of(mark.as_bytes(), head)?)));
+        if let Some((mark, end)) = found {
+            let pattern = [literal(&name[..end]), b"*".into()].concat();
+            return Some((own, with_companions(own, &name[..end - mark.len()], pattern)));
         }
     }
     FRAMEWORKS.iter().filter(|own| own.id_len > 0).find_map(|own| {

@@ -7,9 +7,12 @@ use approx_evict::scope::{GlobSet, Key, Scope};
 use approx_evict::syntax::Settings;
 
 use super::bindings::{patterns_of, queues_of};
-use super::{CELERY, MAX_PATTERNS, recognise, usual_names};
+use super::{CELERY, is_session, recognise, usual_names};
 use crate::commands::keyspace::{Progress, Walk, databases};
 use crate::connection::node::Node;
+
+/// Of one kind. It is one more than can be protected, so a plan never takes a part for the whole.
+const MAX_PATTERNS: usize = 1025;
 
 #[derive(Default)]
 pub struct Search {
@@ -75,6 +78,7 @@ impl Search {
         if patterns.is_empty()
             || known.len() >= MAX_PATTERNS
             || guard.protected.matches(name)
+            || is_session(kind) && guard.reserves(Key { space: node.db, name })
             || guard.spares_for_lack_of_ttl(node, name)
         {
             return;
@@ -87,6 +91,7 @@ impl Search {
 struct Guard {
     patterns: Vec<Vec<u8>>,
     protected: GlobSet,
+    reserved: Vec<Scope>,
     /// Unless `None`, only these scopes can lose a key that has no TTL.
     lasting_keys_at_risk: Option<Vec<Scope>>,
 }
@@ -94,11 +99,17 @@ struct Guard {
 impl Guard {
     fn new(settings: &Settings, keeps_lasting_keys: bool) -> Self {
         let scopes = || settings.budgets(0).map(|(spec, _)| spec.scope).collect();
+        let reserving = settings.named_budgets().iter().filter(|own| !own.reserve.is_zero());
         Self {
+            reserved: reserving.map(|own| own.scope.clone()).collect(),
             patterns: settings.protected().iter().map(|glob| glob.as_bytes().into()).collect(),
             protected: GlobSet::new(settings.protected().iter().cloned()),
             lasting_keys_at_risk: keeps_lasting_keys.then(scopes),
         }
+    }
+
+    fn reserves(&self, key: Key<'_>) -> bool {
+        self.reserved.iter().any(|scope| scope.names(key))
     }
 
     fn spares_for_lack_of_ttl(&self, node: &mut Node, name: &[u8]) -> bool {

@@ -1,11 +1,11 @@
 //! The names under which well-known frameworks keep queues and sessions.
 
 pub struct Framework {
-    /// What its keys are, for the operator.
+    /// What its keys are, for the operator. That of sessions ends in "sessions".
     pub kind: &'static str,
-    /// Any of these gives it away, and together they protect it.
+    /// Any of these gives it away.
     pub patterns: &'static [&'static str],
-    /// The same, for names that too many other programs use to give anything away.
+    /// Keys that belong with it, and may not be there yet. An empty queue is no key.
     pub companions: &'static [&'static str],
     /// Parts that follow a prefix of the application's own.
     pub marks: &'static [&'static str],
@@ -56,7 +56,7 @@ pub const FRAMEWORKS: &[Framework] = &[
     Framework {
         kind: "Sidekiq queues",
         patterns: &["queue:*", "queues"],
-        companions: &["schedule", "retry", "dead", "processes"],
+        companions: &["queue:*", "queues", "schedule", "retry", "dead", "processes"],
         usual_names: &["queue:default", "queues"],
         ..NONE
     },
@@ -64,7 +64,7 @@ pub const FRAMEWORKS: &[Framework] = &[
     Framework {
         kind: CELERY,
         patterns: &["celery*", "_kombu.*"],
-        companions: &["unacked*"],
+        companions: &["celery*", "_kombu.*", "unacked*"],
         marks: &["_kombu."],
         usual_names: &["celery", "_kombu.binding.celery"],
         ..NONE

@@ -1,10 +1,10 @@
 //! How much of a primary's memory eviction can free, and how much must stay.
 
 use anyhow::Result;
-use approx_evict::scope::Glob;
+use approx_evict::scope::{Glob, Scope};
 use approx_evict::syntax::Settings;
 
-use crate::connection::node::Node;
+use crate::connection::node::{Node, Reply};
 
 /// About what MEMORY USAGE leaves out for a key, and what the module keeps on it.
 const BYTES_PER_KEY: f64 = 40.0;
@@ -30,14 +30,40 @@ pub struct Holdings {
     pub kept: f64,
 }
 
-fn bytes_of(node: &mut Node, pattern: Option<&Glob>, volatile_only: bool) -> Result<f64> {
+/// Keys, and the bytes that they cost the server.
+#[derive(Clone, Copy)]
+pub struct Size {
+    pub keys: f64,
+    pub bytes: f64,
+}
+
+impl Size {
+    /// From APPROX.SIZE, or one of its groups.
+    pub fn of(reply: &Reply) -> Result<Self> {
+        let keys = reply.number("keys")?;
+        Ok(Self { keys, bytes: reply.number("bytes")? + keys * BYTES_PER_KEY })
+    }
+}
+
+/// APPROX.SIZE of a scope, with any further arguments.
+pub fn ask_size(node: &mut Node, scope: &Scope, more: &[&[u8]]) -> Result<Reply> {
     // Each pattern is a search of its own, of up to a hundred keys for each sample.
-    let samples: &[u8] = if pattern.is_some() { b"1000" } else { b"10000" };
-    let mut words = vec![&b"APPROX.SIZE"[..], b"DB", b"ALL", b"SAMPLES", samples];
-    words.extend(pattern.into_iter().flat_map(|pattern| [b"MATCH", pattern.as_bytes()]));
-    words.extend(volatile_only.then_some(&b"VOLATILE"[..]));
-    let size = node.scan(&words)?;
-    Ok(size.number("bytes")? + size.number("keys")? * BYTES_PER_KEY)
+    let samples: &[u8] = if scope.pattern.is_some() { b"1000" } else { b"10000" };
+    let db = scope.space.map_or("ALL".into(), |db| db.to_string());
+    let mut words = vec![&b"APPROX.SIZE"[..], b"DB", db.as_bytes(), b"SAMPLES", samples];
+    if let Some(pattern) = &scope.pattern {
+        words.extend([b"MATCH", pattern.as_bytes()]);
+        words.extend(pattern.exceptions().iter().flat_map(|own| [b"EXCEPT", own.as_bytes()]));
+    }
+    words.extend(scope.volatile.then_some(&b"VOLATILE"[..]));
+    words.extend(more);
+    node.scan(&words)
+}
+
+/// In all databases.
+pub fn bytes_of(node: &mut Node, pattern: Option<&Glob>, volatile: bool) -> Result<f64> {
+    let scope = Scope { pattern: pattern.cloned(), space: None, volatile };
+    Ok(Size::of(&ask_size(node, &scope, &[])?)?.bytes)
 }
 
 impl Evictable {

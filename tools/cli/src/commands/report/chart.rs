@@ -20,26 +20,25 @@ fn grid_step(highest: f64) -> f64 {
 
 pub fn render(curve: &Curve) -> Markup {
     let points = &curve.points;
+    let warm = &points[..points.iter().take_while(|point| point.is_warm).count()];
     let highest =
-        points.iter().map(|point| point.adaptive.max(point.lru)).fold(curve.miss_ratio, f64::max);
+        warm.iter().map(|point| point.adaptive.max(point.lru)).fold(curve.miss_ratio, f64::max);
     let step = grid_step(highest);
     let lines = (highest / step).ceil().max(1.0);
     let x =
         |at: usize| (LEFT + (RIGHT - LEFT) * at as f64 / (points.len() - 1).max(1) as f64).round();
     let y = |ratio: f64| ((BOTTOM - (BOTTOM - TOP) * ratio / (lines * step)) * 10.0).round() / 10.0;
-    let warm = points.iter().take_while(|point| point.is_warm).count();
     let series = |class: &str, ratio: fn(&Point) -> f64| {
-        let path: Vec<_> = points
+        let path: Vec<_> = warm
             .iter()
             .enumerate()
             .map(|(at, point)| format!("{},{}", x(at), y(ratio(point))))
             .collect();
         html! {
             g class=(class) {
-                polyline points=(path[..warm].join(" ")) {}
-                polyline.cold points=(path[warm.saturating_sub(1)..].join(" ")) {}
-                @for (at, point) in points.iter().enumerate() {
-                    circle.cold[!point.is_warm] cx=(x(at)) cy=(y(ratio(point))) r="3" {
+                polyline points=(path.join(" ")) {}
+                @for (at, point) in warm.iter().enumerate() {
+                    circle cx=(x(at)) cy=(y(ratio(point))) r="3" {
                         title { (bytes(point.limit)) ": " (percent(ratio(point))) }
                     }
                 }

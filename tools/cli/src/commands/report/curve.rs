@@ -11,6 +11,8 @@ pub struct Point {
     pub adaptive: f64,
     pub lru: f64,
     pub is_warm: bool,
+    /// The bytes that adaptive would fetch after misses, over those that are now.
+    pub bytes_ratio: Option<f64>,
 }
 
 #[derive(Clone, Default)]
@@ -37,7 +39,10 @@ impl Curve {
             let warm =
                 point.optional_number("warm_adaptive")?.zip(point.optional_number("warm_lru")?);
             let (adaptive, lru) = warm.unwrap_or((point.number("adaptive")?, point.number("lru")?));
-            Ok(Point { limit: point.number("limit")?, adaptive, lru, is_warm: warm.is_some() })
+            // An older module does not give it.
+            let bytes_ratio = point.optional_number("warm_bytes_ratio").ok().flatten();
+            let limit = point.number("limit")?;
+            Ok(Point { limit, adaptive, lru, is_warm: warm.is_some(), bytes_ratio })
         });
         Ok(Self {
             reads: reply.number("reads")?,
@@ -76,13 +81,22 @@ impl Curve {
         &self.points[..self.points.iter().take_while(|point| point.is_warm).count()]
     }
 
-    /// The adaptive policy's miss ratio. `None` outside the warm points.
-    pub fn adaptive_at(&self, limit: f64) -> Option<f64> {
+    /// A figure of the points, at a limit between two of them. `None` outside the warm points.
+    fn between(&self, limit: f64, figure: fn(&Point) -> Option<f64>) -> Option<f64> {
         // Limits are rounded to bytes.
         let holds = |pair: &&[Point]| (pair[0].limit - 2.0..=pair[1].limit + 2.0).contains(&limit);
         let [low, high] = self.warm_points().windows(2).find(holds)? else { return None };
         let share = (limit / low.limit).ln() / (high.limit / low.limit).ln();
-        Some(low.adaptive + share * (high.adaptive - low.adaptive))
+        Some(figure(low)? + share * (figure(high)? - figure(low)?))
+    }
+
+    /// The adaptive policy's miss ratio.
+    pub fn adaptive_at(&self, limit: f64) -> Option<f64> {
+        self.between(limit, |point| Some(point.adaptive))
+    }
+
+    pub fn bytes_ratio_at(&self, limit: f64) -> Option<f64> {
+        self.between(limit, |point| point.bytes_ratio)
     }
 
     /// The least memory at which a policy misses no more than `goal`. `None` if no point is warm.
@@ -109,8 +123,13 @@ mod tests {
     #[test]
     fn it_reads_between_its_warm_points_and_not_beyond_them() {
         let points = [(100.0, 0.4), (400.0, 0.2), (1600.0, 0.05)];
-        let point =
-            |(limit, adaptive)| Point { limit, adaptive, lru: 0.5, is_warm: limit < 1000.0 };
+        let point = |(limit, adaptive)| Point {
+            limit,
+            adaptive,
+            lru: 0.5,
+            is_warm: limit < 1000.0,
+            bytes_ratio: None,
+        };
         let curve = Curve { points: points.map(point).into(), ..Curve::default() };
         let needed = |goal| curve.needed(goal, |point| point.adaptive).unwrap();
         assert!(matches!(needed(0.3), Needed::About(limit) if limit.round() == 200.0));

@@ -23,6 +23,8 @@ const NOTABLE_REFILL_RATIO: f64 = 5.0;
 
 pub struct Document {
     pub subject: String,
+    /// The server's version, and the date.
+    pub provenance: String,
     /// Why writes fail, if they do. It comes before all else.
     pub refusals: Vec<String>,
     pub offer: Option<Offer>,
@@ -106,6 +108,15 @@ fn other_holder(found: &Findings) -> Option<String> {
     Some(format!("{sentence} Deleting keys would not help."))
 }
 
+fn provenance(node: &Node) -> String {
+    let server = match (node.info.text("valkey_version"), node.info.text("redis_version")) {
+        ("", "") => "A server of unknown version".into(),
+        ("", version) => format!("Redis {version}"),
+        (version, _) => format!("Valkey {version}"),
+    };
+    format!("{server}, on {}", jiff::Timestamp::now().strftime("%Y-%m-%d at %H:%M UTC"))
+}
+
 impl Document {
     pub fn new(
         deployment: &Deployment,
@@ -131,6 +142,7 @@ impl Document {
         });
         Self {
             subject: format!("{}, {}", primaries[0].address, deployment.describe()),
+            provenance: provenance(&primaries[0]),
             refusals,
             verdict: found.advice.verdict,
             reason: found.advice.reason.clone(),

@@ -13,6 +13,7 @@ pub struct Traffic {
     pub misses: f64,
     pub adaptive_misses: f64,
     pub writes: f64,
+    pub evicted_keys: f64,
     pub refill_us: f64,
 }
 
@@ -70,6 +71,7 @@ impl Traffic {
         self.misses += other.misses;
         self.adaptive_misses += other.adaptive_misses;
         self.writes += other.writes;
+        self.evicted_keys += other.evicted_keys;
     }
 }
 

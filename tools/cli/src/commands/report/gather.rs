@@ -7,6 +7,7 @@ use anyhow::Result;
 use super::curve::Curve;
 use super::families::{Family, Traffic};
 use super::largest::{self, LargeKey};
+use crate::commands::switch::previous::Previous;
 use crate::connection::node::{Node, Reply};
 
 /// As in INFO's `prefixes_at_limit`.
@@ -43,6 +44,8 @@ pub struct Gathered {
     pub key_bytes: Vec<f64>,
     pub families: Vec<Family>,
     pub largest_keys: Vec<LargeKey>,
+    /// When `enable` ran, if the module is evicting since.
+    pub miss_ratio_before: Option<f64>,
     /// An error for a user who may not list them.
     pub budgets: Result<Vec<Budget>>,
 }
@@ -65,6 +68,8 @@ fn families(replies: &[Reply]) -> Result<Vec<Family>> {
             misses: own.number("misses")?,
             adaptive_misses: own.number("adaptive_misses")?,
             writes: own.number("writes")?,
+            // An older module does not count them.
+            evicted_keys: own.number("evicted_keys").unwrap_or(0.0),
             refill_us: own.number("refill_us")?,
         });
     }
@@ -124,6 +129,10 @@ fn budgets(primaries: &mut [Node]) -> Result<Vec<Budget>> {
     Ok(budgets.into_values().collect())
 }
 
+fn miss_ratio_before(node: &mut Node) -> Option<f64> {
+    Previous::of(&node.settings().ok()?).miss_ratio().filter(|_| node.level() > 0.0)
+}
+
 impl Gathered {
     pub fn from(primaries: &mut [Node]) -> Result<Self> {
         let (mut curves, mut listed) = (Vec::new(), Vec::new());
@@ -138,6 +147,7 @@ impl Gathered {
             key_bytes: key_bytes.collect::<Result<_>>()?,
             families: families(&listed)?,
             largest_keys: largest_keys(primaries, &listed)?,
+            miss_ratio_before: miss_ratio_before(&mut primaries[0]),
             budgets: budgets(primaries),
         })
     }

@@ -2,8 +2,8 @@
 
 use super::curve::{Curve, Needed};
 use super::findings::Findings;
+use super::forecast::Forecast;
 use super::gather::total;
-use super::verdict::Forecast;
 use crate::commands::keyspace::Sizes;
 use crate::connection::node::Node;
 use crate::output::text::{bytes, count, duration, percent};
@@ -36,6 +36,9 @@ pub fn headlines(primaries: &[Node], found: &Findings, curve: Option<&Curve>) ->
     let mut lines = Vec::new();
     if has("used_memory") && has("maxmemory") {
         lines.push(memory_in_use(primaries));
+    }
+    if let Some(ratio) = found.module.as_ref().and_then(|own| own.miss_ratio_before) {
+        lines.push(headline("Misses before", percent(ratio), "when approx-evict enable ran"));
     }
     lines.extend(of_misses(primaries, curve, found.advice.forecast.as_ref()));
     let sample = &found.sample;
@@ -75,6 +78,9 @@ fn of_misses(
     if let Some(forecast) = forecast {
         let detail = "in the same memory, headroom and protected keys included";
         headlines.push(headline("Misses with adaptive", percent(forecast.miss_ratio), detail));
+        headlines.extend(forecast.bytes_ratio.map(|ratio| {
+            headline("Bytes fetched", format!("{ratio:.2} times"), "what misses fetch now")
+        }));
         headlines.extend(forecast.enough_maxmemory.map(|enough| {
             let each = if primaries.len() > 1 { " for each primary" } else { "" };
             let detail =

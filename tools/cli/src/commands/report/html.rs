@@ -94,7 +94,7 @@ pub fn render(document: &Document) -> String {
             }
             body {
                 h1 { "approx-evict report" }
-                p.quiet { (document.subject) }
+                p.quiet { (document.subject) br; (document.provenance) }
                 (sections(document))
             }
         }

@@ -33,6 +33,7 @@ fn family(own: &Family, has_module: bool) -> Value {
         fields["misses"] = whole(traffic.misses).into();
         fields["adaptive_misses"] = whole(traffic.adaptive_misses).into();
         fields["writes"] = whole(traffic.writes).into();
+        fields["evicted_keys"] = whole(traffic.evicted_keys).into();
         fields["refill_us"] = whole(traffic.refill_us).into();
     }
     fields
@@ -84,6 +85,8 @@ fn record_advice(found: &Findings, shows_keys: bool, output: &mut Output) {
     );
     output.set("miss_ratio", curve.as_ref().map(|curve| curve.miss_ratio));
     output.set("predicted_miss_ratio", forecast.map(|own| own.miss_ratio));
+    output.set("predicted_missed_bytes_ratio", forecast.and_then(|own| own.bytes_ratio));
+    output.set("miss_ratio_before", module.as_ref().and_then(|own| own.miss_ratio_before));
     output.set("curve", list(curve.iter().flat_map(|curve| &curve.points), |point| {
         json!({"limit": point.limit as u64, "adaptive": point.adaptive, "lru": point.lru, "warm": point.is_warm})
     }));

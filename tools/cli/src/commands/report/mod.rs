@@ -5,6 +5,7 @@ mod curve;
 mod document;
 mod families;
 mod findings;
+mod forecast;
 mod gather;
 mod headlines;
 mod html;
@@ -22,7 +23,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use crate::commands::switch::enable::Choices;
+use crate::commands::switch::choices::Choices;
 use crate::connection::deployment::Deployment;
 use crate::connection::node::Node;
 use crate::output::Output;

@@ -7,7 +7,7 @@ use super::families::Family;
 use super::sample::Sample;
 use super::verdict::{Advice, Verdict};
 use crate::commands::memory::holdings::Evictable;
-use crate::commands::switch::enable::{Choices, Scope};
+use crate::commands::switch::choices::{Choices, Scope};
 use crate::connection::node::Node;
 
 /// A family is listed if its misses would rise by this share of themselves, and of its reads.

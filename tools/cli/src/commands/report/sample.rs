@@ -11,7 +11,7 @@ use approx_evict::scope::Key;
 use approx_evict::sketch::DDSketch;
 
 use super::largest::{self, LargeKey};
-use crate::commands::frameworks::{MAX_PATTERNS, recognise, usual_names};
+use crate::commands::frameworks::{recognise, usual_names};
 use crate::commands::keyspace::{
     Abilities, Facts, Order, Progress, Reader, Sizes, Source, Undated, Walk, databases, on_each,
     probe,
@@ -33,6 +33,8 @@ const OVERSAMPLING: f64 = 1.2;
 const UNEXPLAINED_SHARE: f64 = 0.1;
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 const MAX_QUEUE_SHAPES: usize = 1024;
+/// Listed for one kind of queue or session.
+const MAX_PATTERNS: usize = 16;
 
 /// Keys of one shape that `evict` keeps.
 pub struct Guarded {

@@ -37,10 +37,11 @@ pub fn traffic(families: &[Family]) -> Table {
             count(traffic.reads),
             share(traffic.misses, traffic.reads),
             count(traffic.writes),
+            count(traffic.evicted_keys),
             if traffic.refill_us > 0.0 { duration(traffic.refill_us / 1000.0) } else { "-".into() },
         ]
     });
-    let header = &["pattern", "reads", "misses", "writes", "refill"];
+    let header = &["pattern", "reads", "misses", "writes", "evicted", "refill"];
     table("Traffic", header, rows, "None has been seen.")
 }
 

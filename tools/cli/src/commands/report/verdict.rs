@@ -1,34 +1,30 @@
 //! Whether to switch on, why, and what to expect.
 //!
-//! The rule: a figure is given only from warm points of the curve, with all that could not be
-//! evicted charged to it. Where the tool cannot know, it says so.
+//! The rule: it advises a change only where the forecast shows a gain. Where the tool cannot know, it
+//! says so.
 
 use anyhow::Result;
+use approx_evict::policy::Policy;
 
-use super::curve::{Curve, Needed};
+use super::curve::Curve;
+use super::forecast::{Forecast, Growth, forecast, has_been_full};
 use super::gather::{Gathered, total};
-use crate::commands::check::{QUICK_SCANNED_KEYS, applying, replica_read_share};
-use crate::commands::memory::headroom::Needs;
+use crate::commands::check::{QUICK_SCANNED_KEYS, applying};
 use crate::commands::memory::holdings::MAX_KEPT_SHARE;
-use crate::commands::switch::enable::{self, Choices, Plan, Question};
+use crate::commands::switch::choices::Choices;
+use crate::commands::switch::plan::{Plan, Question, plan};
 use crate::connection::deployment::Deployment;
 use crate::connection::node::Node;
-use crate::output::text::{bytes, percent};
+use crate::output::text::{bytes, percent, readable};
 
-/// A server that has evicted nothing counts as full from this share of `maxmemory` on.
-const FULL_SHARE: f64 = 0.9;
-/// A smaller gain or saving is within the curve's error.
+/// A smaller gain is within the curve's error.
 const LEAST_GAIN: f64 = 0.03;
-const LEAST_SAVING: f64 = 0.05;
-/// A saving is sized for this share of the present misses, and for this much more that must stay.
-const SAVING_GOAL: f64 = 0.98;
-const KEPT_MARGIN: f64 = 1.1;
+/// The objective `bytes` is named where misses would fetch this many times the bytes.
+const NOTABLE_BYTES_RATIO: f64 = 1.05;
 /// There are no reads to speak of if there is under one for this many writes, of this many at least.
 const WRITES_PER_READ: (f64, f64) = (100.0, 10_000.0);
 /// Below this for each key, the module's own bytes are a large share.
 const TINY_KEY_BYTES: f64 = 200.0;
-/// About what MEMORY USAGE leaves out for a key, and again for its TTL.
-const TABLE_BYTES: f64 = 24.0;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
@@ -53,12 +49,6 @@ impl Verdict {
     }
 }
 
-pub struct Forecast {
-    pub miss_ratio: f64,
-    /// For each primary. `None` if it is not known, or is no saving.
-    pub enough_maxmemory: Option<f64>,
-}
-
 pub struct Advice {
     pub verdict: Verdict,
     pub reason: String,
@@ -71,73 +61,36 @@ fn advice(verdict: Verdict, reason: impl Into<String>) -> Advice {
     Advice { verdict, reason: reason.into(), forecast: None, plan: None }
 }
 
-fn has_been_full(node: &Node) -> bool {
-    node.maxmemory() > 0.0
-        && (node.info.number("evicted_keys") > 0.0
-            || node.info.counted_memory() >= node.maxmemory() * FULL_SHARE)
+/// A sentence, if the protected keys are growing to where they would fill a primary.
+fn outgrown(plan: &Plan, growth: &Growth) -> Option<String> {
+    let mut primaries = plan.primaries.iter();
+    let full = primaries
+        .find(|own| own.holdings.kept + growth.protected_bytes > own.level * MAX_KEPT_SHARE)?;
+    Some(format!(
+        "{} would be protected, and is growing. By its writes and TTLs, the protected keys would add {} to a level of {}, and writes would be refused. Give it a shorter TTL or a budget instead, or raise maxmemory.",
+        readable(&growth.fastest),
+        bytes(growth.protected_bytes),
+        bytes(full.level)
+    ))
 }
 
-/// Memory that is neither keys nor anything else that the curve allows for, such as a cluster
-/// node's table for each slot. 0 if it could be the error of `key_bytes`.
-fn unexplained_bytes(node: &Node, key_bytes: f64) -> f64 {
-    let known = [
-        "used_memory_startup",
-        "approx_memory_bytes",
-        "mem_clients_normal",
-        "mem_replication_backlog",
-    ];
-    let tables =
-        (node.info.keyspace_total("keys") + node.info.keyspace_total("expires")) * TABLE_BYTES;
-    let explained =
-        key_bytes + tables + known.map(|name| node.info.number(name)).iter().sum::<f64>();
-    let rest = node.info.counted_memory() - explained;
-    if rest > node.maxmemory() * LEAST_SAVING { rest } else { 0.0 }
-}
-
-/// One primary's miss ratio under the plan, and the `maxmemory` that would do. `None` until it is warm.
-fn forecast_one(
-    node: &Node,
-    found: &Gathered,
-    plan: &Plan,
-    at: usize,
-) -> Option<(f64, Option<f64>)> {
-    let (curve, (level, holdings)) = (&found.curves[at], plan.primaries[at]);
-    let needs = Needs::of(node, node.maxmemory(), &plan.policy);
-    // The curve has charged what cannot be evicted today, and the plan may protect more.
-    let uncharged = (holdings.unevictable - curve.unevictable_bytes).max(0.0)
-        + node.info.number("approx_advisor_bytes")
-        + unexplained_bytes(node, found.key_bytes[at]);
-    let Some(miss_ratio) = curve.adaptive_at(level - uncharged - needs.backlog_within(level))
-    else {
-        return (curve.reads == 0.0 || !has_been_full(node)).then_some((curve.miss_ratio, None));
+fn gain(node: &Node, miss_ratio: f64, forecast: &Forecast) -> String {
+    let [now, then] = [miss_ratio, forecast.miss_ratio].map(percent);
+    let price = match forecast.bytes_ratio {
+        Some(ratio) if ratio > 1.0 => {
+            format!(" They would fetch {} more bytes.", percent(ratio - 1.0))
+        }
+        Some(ratio) => format!(" They would fetch {} fewer bytes.", percent(1.0 - ratio)),
+        None => String::new(),
     };
-    let enough_level = match curve.needed(curve.miss_ratio * SAVING_GOAL, |point| point.adaptive)? {
-        Needed::AtMost(limit) | Needed::About(limit) => limit + uncharged,
-        Needed::MoreThan(_) => return Some((miss_ratio, None)),
+    let is_dear = forecast.bytes_ratio.is_some_and(|ratio| ratio > NOTABLE_BYTES_RATIO);
+    let remedy = match is_dear && node.info.text("approx_objective") != "bytes" {
+        true => {
+            " If bytes from the origin cost you more than requests do, set approx.objective bytes."
+        }
+        false => "",
     };
-    let enough_level = enough_level.max(holdings.kept * KEPT_MARGIN / MAX_KEPT_SHARE);
-    let enough = (enough_level * node.maxmemory() / level).max(enough_level + needs.buffers());
-    Some((miss_ratio, Some(enough)))
-}
-
-fn forecast(primaries: &[Node], found: &Gathered, plan: &Plan) -> Option<Forecast> {
-    let curves = &found.curves;
-    let reads = curves.iter().map(|curve| curve.reads).sum::<f64>();
-    let (mut miss_ratio, mut enough) = (0.0, Some(0.0f64));
-    for (at, (node, curve)) in primaries.iter().zip(curves).enumerate() {
-        let (own_ratio, own_enough) = forecast_one(node, found, plan, at)?;
-        miss_ratio += own_ratio * curve.reads / reads;
-        enough = enough.zip(own_enough).map(|(most, own)| most.max(own));
-    }
-    // Whole 64 KB, and from 100 MB on whole megabytes.
-    let rounded = enough.map(|bytes| {
-        let unit = f64::from(if bytes < 1e8 { 1 << 16 } else { 1 << 20 });
-        (bytes / unit).ceil() * unit
-    });
-    let saves = |bytes: &f64| {
-        primaries.iter().all(|node| *bytes <= node.maxmemory() * (1.0 - LEAST_SAVING))
-    };
-    (reads > 0.0).then(|| Forecast { miss_ratio, enough_maxmemory: rounded.filter(saves) })
+    format!("misses would fall from {now} under {} to {then}.{price}{remedy}", node.policy())
 }
 
 fn why_no_gain(primaries: &[Node], plan: &Plan) -> &'static str {
@@ -146,7 +99,7 @@ fn why_no_gain(primaries: &[Node], plan: &Plan) -> &'static str {
         "More keys expire than are evicted, so most misses come from TTLs, which no policy changes."
     } else if total(primaries, "used_memory") < keys * TINY_KEY_BYTES {
         "The keys are so small that what the module keeps on each would cost the hits that it gains."
-    } else if !plan.evictable.protected.is_empty() {
+    } else if !plan.evictable.protected.is_empty() || !plan.sessions.is_empty() {
         "With the protected keys kept, adaptive would miss no less. Switch on only if you want that protection."
     } else {
         "Adaptive would miss about as much as the server's own policy does."
@@ -154,9 +107,19 @@ fn why_no_gain(primaries: &[Node], plan: &Plan) -> &'static str {
 }
 
 /// For a deployment that is full, with a plan that is safe.
-fn by_traffic(primaries: &[Node], found: &Gathered, curve: &Curve, plan: Plan) -> Advice {
+fn by_traffic(
+    primaries: &[Node],
+    found: &Gathered,
+    curve: &Curve,
+    plan: Plan,
+    growth: &Growth,
+) -> Advice {
     let writes: f64 = found.families.iter().map(|family| family.traffic.writes).sum();
-    let (forecast, policy) = (forecast(primaries, found, &plan), primaries[0].policy());
+    let policy = primaries[0].policy();
+    if let Some(reason) = outgrown(&plan, growth).filter(|_| policy != "noeviction") {
+        return advice(Verdict::NeedsADecision, reason);
+    }
+    let forecast = forecast(primaries, found, &plan, growth);
     let (verdict, reason) = match &forecast {
         _ if policy == "noeviction" => {
             (Verdict::Enable, "The server refuses writes when it is full, and the module would evict the keys that you chose instead.".into())
@@ -172,8 +135,12 @@ fn by_traffic(primaries: &[Node], found: &Gathered, curve: &Curve, plan: Plan) -
             (Verdict::NeedsMoreTraffic, "The advisor has seen too little: its simulated cache has not yet filled and turned over.".into())
         }
         Some(own) if own.miss_ratio < curve.miss_ratio * (1.0 - LEAST_GAIN) => {
-            let [now, then] = [curve.miss_ratio, own.miss_ratio].map(percent);
-            (Verdict::Enable, format!("In the same memory, misses would fall from {now} under {policy} to {then}."))
+            let gain = gain(&primaries[0], curve.miss_ratio, own);
+            if plan.order == Policy::Ttl {
+                let reason = format!("enable keeps the order of {policy}, so it gains only budgets and protection. If that order does not matter, change to volatile-lru first. Then {gain}");
+                return advice(Verdict::NeedsADecision, reason);
+            }
+            (Verdict::Enable, format!("In the same memory, {gain}"))
         }
         Some(_) => (Verdict::NothingToGain, why_no_gain(primaries, &plan).into()),
     };
@@ -201,7 +168,7 @@ pub fn advise(deployment: &mut Deployment, found: &Gathered, choices: &Choices) 
             "The module holds the data at {}.",
             bytes(total(primaries, "approx_maxmemory"))
         );
-        let plan = enable::plan(deployment, choices, QUICK_SCANNED_KEYS).ok().and_then(Result::ok);
+        let plan = plan(deployment, choices, QUICK_SCANNED_KEYS).ok();
         return Ok(Advice { plan, ..advice(Verdict::Enabled, reason) });
     }
     if !primaries.iter().any(has_been_full) {
@@ -217,15 +184,19 @@ pub fn advise(deployment: &mut Deployment, found: &Gathered, choices: &Choices) 
             },
         ));
     }
-    let plan = match enable::plan(deployment, choices, QUICK_SCANNED_KEYS) {
-        Ok(Ok(plan)) => plan,
-        Ok(Err(Question(question))) => return Ok(advice(Verdict::NeedsADecision, question)),
+    let plan = match plan(deployment, choices, QUICK_SCANNED_KEYS) {
+        Ok(plan) => plan,
         Err(cause) => {
-            let reason = format!("The tool could not find out which keys must stay: {cause:#}");
+            let reason = match cause.downcast() {
+                Ok(Question(question)) => question,
+                Err(cause) => {
+                    format!("The tool could not find out which keys must stay: {cause:#}")
+                }
+            };
             return Ok(advice(Verdict::NeedsADecision, reason));
         }
     };
-    if let Some(share) = replica_read_share(&deployment.nodes) {
+    if let Some(share) = plan.replica_read_share {
         return Ok(advice(
             Verdict::NeedsADecision,
             format!(
@@ -241,5 +212,7 @@ pub fn advise(deployment: &mut Deployment, found: &Gathered, choices: &Choices) 
             format!("The advisor is off, so it has seen no traffic. Run: {command}"),
         ));
     };
-    Ok(by_traffic(deployment.primaries()?, found, &curve, plan))
+    let primaries = deployment.primaries()?;
+    let growth = Growth::of(primaries, &found.families, &plan)?;
+    Ok(by_traffic(primaries, found, &curve, plan, &growth))
 }

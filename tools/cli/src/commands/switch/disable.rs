@@ -4,8 +4,9 @@
 //! can take no key which the module would not have. If none of those lets writes succeed, it asks.
 
 use anyhow::{Context, Result, bail, ensure};
-use approx_evict::syntax::{Settings, quoted};
+use approx_evict::syntax::{Level, Settings, quoted};
 
+use super::previous::{self, Previous};
 use super::{Setting, switch};
 use crate::commands::memory::holdings::{Evictable, MAX_KEPT_SHARE};
 use crate::connection::deployment::Deployment;
@@ -93,14 +94,25 @@ pub fn run(
     let mut settings = Vec::new();
     let lacks_policy = deployment.nodes.iter().any(|node| node.policy() != policy);
     settings.extend(lacks_policy.then(|| Setting::new("maxmemory-policy", policy, why)));
-    for (name, off, why) in [
-        ("approx.maxmemory", "0", "Stop the module from evicting."),
-        ("approx.budgets", "", "Remove the budgets."),
-        ("approx.previous-policy", "", "Forget the earlier policy."),
+    let mut restored = present[0].clone();
+    Previous::of(&present[0]).restore(&mut restored);
+    restored.maxmemory = Level::Bytes(0);
+    restored.previous_policy.clear();
+    restored.previous_settings.clear();
+    for (name, why) in [
+        ("approx.maxmemory", "Stop the module from evicting."),
+        ("approx.budgets", "Remove the budgets that were not there before approx-evict enable."),
+        ("approx.volatile-only", "Put back the earlier value."),
+        ("approx.policy", "Put back the earlier value."),
+        ("approx.previous-policy", "Forget the earlier policy."),
+        (previous::NAME, "Forget what approx-evict enable found."),
     ] {
-        let mut values = present.iter().map(|own| own.text(&name["approx.".len()..]));
-        let was = values.find(|value| value != off).map(|value| quoted(value.as_bytes()));
-        settings.extend(was.map(|was| Setting::new(name, off, format!("{why} It was {was}."))));
+        let text = |settings: &Settings| settings.text(&name["approx.".len()..]);
+        let wanted = text(&restored);
+        if let Some(was) = present.iter().map(text).find(|value| *value != wanted) {
+            let why = format!("{why} It was {}.", quoted(was.as_bytes()));
+            settings.push(Setting::new(name, wanted, why));
+        }
     }
     switch(deployment, &settings, &warnings, applies, output)
 }

@@ -1,7 +1,11 @@
 //! `enable` and `disable`: handing eviction to the module, and back to the server.
 
+pub mod choices;
 pub mod disable;
 pub mod enable;
+pub mod plan;
+pub mod previous;
+pub mod sessions;
 
 use anyhow::Result;
 
@@ -49,7 +53,7 @@ fn switch(
     carry_out(
         deployment,
         &steps,
-        if applies { Mode::ChangeAndSave } else { Mode::Preview },
+        if applies { Mode::ChangeAndSaveIfChecked } else { Mode::Preview },
         output,
     )?;
     if !applies {

@@ -14,9 +14,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use crate::commands::keyspace::{Clock, Facts, Order, Progress};
-use crate::connection::leads::ReplicationIds;
+use crate::connection::leads::{ReplicationIds, has_stepped_down};
 use crate::connection::node::{Info, Node};
-use replica::{Replica, has_served_reads, has_stepped_down, oldest_link_seconds};
+use replica::{Replica, has_served_reads, oldest_link_seconds};
 use snapshots::{Child, Forks, is_forked};
 
 const SNAPSHOT_POLL: Duration = Duration::from_millis(100);

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::doubt::Doubt;
 use super::snapshots::Forks;
 use crate::commands::keyspace::{Abilities, Facts, Order, Reader, Source, Undated};
-use crate::connection::leads::ReplicationIds;
+use crate::connection::leads::has_stepped_down;
 use crate::connection::node::{Info, Node};
 
 /// Until the load is this old, a read in the same second is too likely to be a key's only one.
@@ -23,12 +23,6 @@ pub struct Replica<'a> {
 
 pub fn has_served_reads(info: &Info) -> bool {
     info.given("keyspace_hits") != Some(0.0)
-}
-
-/// Whether it was the primary, and has kept its data since it stepped down.
-pub fn has_stepped_down(node: &Node) -> bool {
-    let syncs_served = node.info.number("sync_full") + node.info.number("sync_partial_ok");
-    syncs_served > 0.0 && ReplicationIds::of(node).previous.is_some()
 }
 
 /// The seconds since the oldest client of this type connected.
