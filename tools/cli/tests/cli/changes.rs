@@ -163,3 +163,41 @@ fn a_rule_for_each_tenant_is_applied_and_reported() {
     let listed = &json(&format!("report {url} --show-keys"))["budgets"][0]["prefixes_at_limit"];
     assert!(listed.as_array().unwrap().len() == 3 && listed.to_string().contains(token));
 }
+
+#[test]
+fn a_limit_that_could_hold_no_key_is_refused() {
+    let server = Launch::new(Flavor::Redis8).config("maxmemory 64mb").start();
+    let (apply, mut client) = (format!("apply {}", url(&server)), server.client());
+    client.fill("page:", 0..5000, 900);
+    for (change, meant) in [
+        ("BUDGET SET pages 500 MATCH page:*", "500mb"),
+        ("BUDGET SET carts 50 MATCH cart:*", "50mb"),
+        ("approx.budgets 'pages 50 MATCH page:*'", "50mb"),
+        ("approx.maxmemory 90", "90%"),
+    ] {
+        assert_has(
+            &tool(&format!("{apply} {change}")).unwrap_err(),
+            &[meant, "Nothing was changed"],
+        );
+    }
+    assert_eq!(client.run("DBSIZE").int(), 5000);
+    let printed = tool(&format!("{apply} BUDGET SET pages 20mb MINIDLE 60")).unwrap();
+    assert!(printed.contains("is 60 ms") && !printed.contains("Warning"), "{printed}");
+}
+
+#[test]
+fn a_preview_says_what_a_change_would_evict() {
+    for change in
+        ["BUDGET SET a 2mb MATCH a:*", "BUDGET SET each 1mb EACH :", "approx.maxmemory 6mb"]
+    {
+        let server = Launch::new(Flavor::Valkey9).start();
+        let (apply, mut client) = (format!("apply {} {change}", url(&server)), server.client());
+        client.fill("a:", 0..6000, 900);
+        client.fill("b:", 0..3000, 900);
+        let foretold = json(&format!("{apply} --preview"))["would_evict"][0]["keys"].as_u64();
+        tool(&apply).unwrap();
+        approx_harness::wait_until("it has settled", || client.info("approx_settled") == 1);
+        let evicted = 9000 - client.run("DBSIZE").int();
+        assert!(foretold.unwrap().abs_diff(evicted) < evicted / 6, "{foretold:?}, {evicted}");
+    }
+}

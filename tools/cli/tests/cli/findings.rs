@@ -1,6 +1,6 @@
 //! What `check` finds.
 
-use approx_harness::{Flavor, Launch, replica_of, wait_until};
+use approx_harness::{Flavor, Launch, Server, replica_of, wait_until};
 
 use crate::{assert_has, follow_remedies, tool, url};
 
@@ -107,4 +107,71 @@ fn resident_memory_far_above_maxmemory_is_found() {
         &tool(&format!("check {}", url(&server))).unwrap_err(),
         &["resident memory", "activedefrag"],
     );
+}
+
+#[test]
+fn a_node_that_has_lost_its_settings_is_mended_and_not_copied() {
+    let config = "maxmemory 32mb\napprox.maxmemory 80%\napprox.protect q:*\nrepl-backlog-size 64kb";
+    for replicas in 0..3 {
+        let launch = Launch::new(Flavor::Redis8).config(config).tcp();
+        let mut nodes = vec![launch.start()];
+        for _ in 0..replicas {
+            nodes.push(replica_of(&nodes[0], launch.clone()));
+        }
+        nodes[0].client().run(["CONFIG", "SET", "approx.maxmemory", "0", "approx.protect", ""]);
+        let printed = tool(&format!("check {}", url(&nodes[0]))).unwrap_err();
+        assert!(replicas == 0 || printed.find("approx.protect") < printed.find("approx.maxmemory"));
+        follow_remedies(&printed);
+        for mut client in nodes.iter().map(|node| node.client()) {
+            let settings = ["approx.maxmemory", "approx.protect"].map(|name| client.config(name));
+            assert_eq!(settings, ["80%", "q:*"], "{printed}");
+        }
+    }
+}
+
+#[test]
+fn a_budget_inside_a_tighter_one_is_left_out_of_it() {
+    let server = Launch::new(Flavor::Valkey9).start();
+    let (check, client) = (format!("check {}", url(&server)), &mut server.client());
+    let apply = |words: &str| tool(&format!("apply {} BUDGET SET {words}", url(&server))).unwrap();
+    apply("tenants 2mb MATCH tenant:* EACH : DEPTH 2");
+    apply("trials 9mb MATCH tenant:trial*");
+    apply("small 1mb MATCH tenant:small:*");
+    tool(&check).unwrap();
+    apply("vip 9mb MATCH tenant:acme:*");
+    follow_remedies(&tool(&check).unwrap_err());
+    assert_has(
+        &client.config("approx.budgets"),
+        &["MATCH tenant:* EXCEPT tenant:acme:* DB 0 EACH"],
+    );
+    tool(&check).unwrap();
+}
+
+#[test]
+fn reads_on_replicas_are_those_of_now() {
+    let launch = Launch::new(Flavor::Redis8).config("maxmemory 64mb\nmaxmemory-policy allkeys-lru");
+    let primary = launch.clone().tcp().start();
+    let replica = replica_of(&primary, launch);
+    let read = |server: &Server| drop(server.client().run_all((0..2000).map(|_| "GET k")));
+    let warns_while = |reader: Option<&Server>| {
+        std::thread::scope(|scope| {
+            let plan = scope.spawn(|| tool(&format!("enable {}", url(&primary))).unwrap());
+            while let Some(reader) = reader.filter(|_| !plan.is_finished()) {
+                read(reader);
+            }
+            plan.join().unwrap().contains("replicas serve")
+        })
+    };
+    read(&replica);
+    assert!(warns_while(None) && !warns_while(Some(&primary)) && warns_while(Some(&replica)));
+    replica.client().run("CONFIG RESETSTAT");
+    primary.client().run("FAILOVER");
+    wait_until("it has stepped down", || {
+        primary
+            .client()
+            .info_section("replication")
+            .get("master_link_status")
+            .is_some_and(|link| link == "up")
+    });
+    assert!(!warns_while(None));
 }

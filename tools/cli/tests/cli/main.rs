@@ -8,6 +8,7 @@ mod findings;
 mod habits;
 mod manual;
 mod no_module;
+mod plans;
 mod switching;
 mod traces;
 mod traffic;

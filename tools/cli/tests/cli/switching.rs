@@ -1,5 +1,5 @@
 //! An operator does all that the tool says, on each kind of deployment: `report`, `enable`, the
-//! advised `maxmemory`, a restart and `disable`.
+//! advised `maxmemory`, a restart and `disable`. A twin takes the same traffic under the old policy.
 
 use std::fs;
 use std::io::Write;
@@ -18,6 +18,8 @@ use crate::{assert_has, json, tool, url};
 const WATCHED: &str = "maxmemory 16mb\nmaxmemory-samples 10\napprox.advisor yes\n\
                        latency-tracking no\nrepl-backlog-size 64kb";
 const TTL: &[&str] = &["EX", "3600"];
+/// Its misses write over ten times the memory.
+const LONG_RUN: usize = 330_000;
 const WARM_UP: usize = 200_000;
 const MEASURED: usize = 50_000;
 
@@ -25,11 +27,12 @@ fn watched(flavor: Flavor, policy: &str) -> Launch {
     Launch::new(flavor).config(WATCHED).config(&format!("maxmemory-policy {policy}"))
 }
 
-#[derive(Default)]
 struct Journey {
     /// The primaries come first, one for each site.
     servers: Vec<Server>,
     sites: Vec<Site>,
+    /// Of the first primary.
+    twin: (Server, Site),
     url: String,
     /// For `report` and `enable`.
     choices: &'static str,
@@ -40,18 +43,41 @@ struct Journey {
 }
 
 impl Journey {
-    fn of(server: Server, options: &'static [&'static str]) -> Self {
+    fn new(
+        servers: Vec<Server>,
+        twin: Server,
+        prefixes: &[&str],
+        options: &'static [&'static str],
+    ) -> Self {
+        let site = |prefix: &&str| {
+            let mut site = Site::new(prefix, options);
+            site.has_visitors = true;
+            site
+        };
         Self {
-            url: url(&server),
-            servers: vec![server],
-            sites: vec![Site::new("page:", options)],
-            ..Self::default()
+            url: url(servers.last().unwrap()),
+            servers,
+            sites: prefixes.iter().map(site).collect(),
+            twin: (twin, site(&prefixes[0])),
+            choices: "",
+            reads_on_replica: false,
+            safe_keys: Vec::new(),
         }
     }
 
-    fn keeping(mut self, pattern: &'static str, fill: impl FnOnce(&mut Client)) -> Self {
+    fn of(launch: Launch, options: &'static [&'static str]) -> Self {
+        Self::new(vec![launch.start()], launch.start(), &["page:"], options)
+    }
+
+    fn without_visitors(mut self) -> Self {
+        self.sites.iter_mut().chain([&mut self.twin.1]).for_each(|site| site.has_visitors = false);
+        self
+    }
+
+    fn keeping(mut self, pattern: &'static str, fill: impl Fn(&mut Client)) -> Self {
         let mut client = self.servers[0].client();
         fill(&mut client);
+        fill(&mut self.twin.0.client());
         self.safe_keys.push((pattern, client.keys(pattern).len()));
         self
     }
@@ -76,6 +102,56 @@ impl Journey {
         }
         for &(pattern, count) in &self.safe_keys {
             assert_eq!(self.servers[0].client().keys(pattern).len(), count, "{pattern}");
+        }
+    }
+
+    /// A queue that is first used after `enable`, and then left alone.
+    fn late_queue(&self) -> Option<String> {
+        self.sites[0].has_visitors.then(|| self.sites[0].key("queue", "late"))
+    }
+
+    #[track_caller]
+    fn assert_visitors_are_kept(&self) {
+        let client = &mut self.servers[0].client();
+        assert!(self.late_queue().is_none_or(|queue| client.run(["LLEN", &queue]).int() == 1));
+        assert!(self.sites[0].has_kept_its_visitors(client));
+    }
+
+    /// Returns the misses, which must be as `report` foretold. So must their bytes, over the twin's.
+    fn run_on(&mut self, report: &Value) -> f64 {
+        if let Some(queue) = self.late_queue() {
+            self.servers[0].client().run(["RPUSH", &queue, "job"]);
+        }
+        self.serve(LONG_RUN);
+        assert!(
+            self.sites[0].missed_bytes as u64 > 10 * self.servers[0].client().info("maxmemory")
+        );
+        let misses = self.serve(MEASURED);
+        let (twin, site) = &mut self.twin;
+        for requests in [WARM_UP / 2, MEASURED] {
+            site.serve(&mut twin.client(), None, requests);
+        }
+        let bytes_ratio = self.sites[0].missed_bytes as f64 / site.missed_bytes as f64;
+        for (field, truth, tolerance) in [
+            ("predicted_miss_ratio", misses, 0.1),
+            ("predicted_missed_bytes_ratio", bytes_ratio, 0.15),
+        ] {
+            let predicted = report[field].as_f64();
+            println!("{field} was {predicted:.3?}, and the truth is {truth:.3}");
+            assert_eq!(predicted.is_some(), report["predicted_miss_ratio"].is_f64());
+            assert!(predicted.is_none_or(|figure| (truth / figure - 1.0).abs() < tolerance));
+        }
+        self.assert_visitors_are_kept();
+        misses
+    }
+
+    /// Runs every command that `check` and `report` print.
+    fn follow_all_remedies(&self) {
+        for command in ["check", "report"] {
+            let (Ok(printed) | Err(printed)) = tool(&format!("{command} {}", self.url));
+            let lines =
+                printed.lines().filter_map(|line| line.trim().strip_prefix("approx-evict "));
+            lines.for_each(|line| drop(tool(line).unwrap()));
         }
     }
 
@@ -138,6 +214,11 @@ impl Journey {
         let before = self.settled_misses();
         let report = json(&format!("report {} {}", self.url, self.choices));
         assert_eq!(report["verdict"], verdict, "{report:#}");
+        let is_dear = report["predicted_missed_bytes_ratio"].as_f64() > Some(1.05);
+        let reason = report["reason"].as_str().unwrap();
+        assert!(
+            !reason.contains("misses would fall") || reason.contains("objective bytes") == is_dear
+        );
         self.sites.iter_mut().for_each(|site| site.refused_writes.clear());
 
         let preview = tool(&format!("enable {} {}", self.url, self.choices)).unwrap();
@@ -145,13 +226,11 @@ impl Journey {
         assert!(self.servers.iter().all(|server| server.client().info("approx_maxmemory") == 0));
         self.change("enable", &format!("{} --apply", self.choices));
         assert!(self.servers.iter().all(|server| server.client().info("approx_maxmemory") > 0));
-        let after = self.settled_misses();
-        let predicted = report["predicted_miss_ratio"].as_f64();
-        println!("{before:.3} became {after:.3}, against {predicted:?}");
-        assert!(
-            predicted.is_none_or(|ratio| (after / ratio - 1.0).abs() < 0.1) && after < before * 1.1
-        );
-        assert_eq!(json(&format!("report {}", self.url))["verdict"], "enabled");
+        assert!(self.run_on(&report) < before * 1.1);
+        let later = json(&format!("report {}", self.url));
+        assert_eq!(later["verdict"], "enabled");
+        let remembered = later["miss_ratio_before"].as_f64();
+        assert!(self.reads_on_replica || (remembered.unwrap() / before - 1.0).abs() < 0.15);
 
         if let Some(enough) = report["enough_maxmemory"].as_u64() {
             self.change("apply", &format!("maxmemory {enough}"));
@@ -161,8 +240,10 @@ impl Journey {
             assert!(smaller < before * 1.1);
         }
         self.restart();
+        self.follow_all_remedies();
         self.serve(MEASURED);
         self.assert_no_harm();
+        self.assert_visitors_are_kept();
         report
     }
 
@@ -182,7 +263,7 @@ impl Journey {
 
 #[test]
 fn a_pure_cache_keeps_its_policy_and_gives_little_to_headroom() {
-    let mut journey = Journey::of(watched(Flavor::Redis7, "allkeys-lfu").start(), &[]);
+    let mut journey = Journey::of(watched(Flavor::Redis7, "allkeys-lfu"), &[]).without_visitors();
     let report = journey.follow_advice("enable");
     assert!(
         report["enough_maxmemory"].as_u64().unwrap() < 14 << 20
@@ -195,7 +276,7 @@ fn a_pure_cache_keeps_its_policy_and_gives_little_to_headroom() {
 
 #[test]
 fn lasting_data_under_a_volatile_policy_stays() {
-    let mut journey = Journey::of(watched(Flavor::Redis8, "volatile-lru").start(), TTL)
+    let mut journey = Journey::of(watched(Flavor::Redis8, "volatile-lru"), TTL)
         .keeping("order:*", |client| client.fill("order:", 0..4000, 900));
     let report = journey.follow_advice("enable");
     assert!(
@@ -206,27 +287,23 @@ fn lasting_data_under_a_volatile_policy_stays() {
 }
 
 #[test]
-fn sessions_beside_a_cache_are_protected_and_charged() {
-    let mut journey = Journey::of(watched(Flavor::Valkey9, "volatile-ttl").start(), TTL).keeping(
-        "sess:*",
-        |client| {
-            client
-                .run_all((0..5000).map(|n| format!("SET sess:{n} {} EX 1000000", "v".repeat(500))));
-        },
-    );
+fn growing_sessions_get_a_share_and_are_charged() {
+    let mut journey = Journey::of(watched(Flavor::Valkey9, "allkeys-lfu"), TTL);
     journey.follow_advice("enable");
-    assert_eq!(journey.servers[0].client().config("maxmemory-policy"), "noeviction");
-    journey.roll_back("volatile-ttl");
+    let client = &mut journey.servers[0].client();
+    assert_eq!(client.config("maxmemory-policy"), "noeviction");
+    assert_has(&client.config("approx.budgets"), &["MATCH session:* DB ALL POLICY lru RESERVE"]);
+    assert!(client.keys("session:*").len() < 5000);
+    journey.roll_back("allkeys-lfu");
 }
 
 #[test]
 fn noeviction_with_queues_needs_a_decision_and_then_loses_no_job() {
-    let mut journey = Journey::of(watched(Flavor::Valkey9, "noeviction").start(), TTL).keeping(
-        "resque:*",
-        |client| {
+    let mut journey = Journey::of(watched(Flavor::Valkey9, "noeviction"), TTL)
+        .without_visitors()
+        .keeping("resque:*", |client| {
             drop(client.run_all((0..2000).map(|n| format!("RPUSH resque:queue:{} job", n % 5))))
-        },
-    );
+        });
     journey.serve(MEASURED);
     let report = json(&format!("report {}", journey.url));
     assert!(
@@ -246,8 +323,7 @@ fn noeviction_with_queues_needs_a_decision_and_then_loses_no_job() {
 #[test]
 fn reads_on_a_replica_withhold_the_saving() {
     let launch = watched(Flavor::Redis7, "allkeys-lru");
-    let mut journey =
-        Journey { reads_on_replica: true, ..Journey::of(launch.clone().tcp().start(), &[]) };
+    let mut journey = Journey { reads_on_replica: true, ..Journey::of(launch.clone().tcp(), &[]) };
     journey.servers.push(replica_of(&journey.servers[0], launch));
     let report = journey.follow_advice("needs_a_decision");
     assert!(report["enough_maxmemory"].is_null() && report["predicted_miss_ratio"].is_null());
@@ -259,8 +335,9 @@ fn a_cluster_is_switched_on_every_node() {
     let config = format!("{WATCHED}\nmaxmemory-policy allkeys-lru\nappendonly no");
     let (servers, _) = cluster(Flavor::Redis8, &config);
     // A tag for each shard.
-    let sites = ["{b}:", "{c}:", "{a}:"].map(|prefix| Site::new(prefix, &[])).into();
-    let mut journey = Journey { url: url(&servers[3]), servers, sites, ..Journey::default() };
+    let tags = ["{b}:", "{c}:", "{a}:"];
+    let twin = watched(Flavor::Redis8, "allkeys-lru").start();
+    let mut journey = Journey::new(servers, twin, &tags, &[]);
     assert!(journey.follow_advice("enable")["enough_maxmemory"].is_u64());
     journey.roll_back("allkeys-lru");
 }
@@ -268,7 +345,7 @@ fn a_cluster_is_switched_on_every_node() {
 #[test]
 fn a_sentinel_leads_to_the_replica_too() {
     let launch = watched(Flavor::Valkey9, "volatile-lfu");
-    let mut journey = Journey::of(launch.clone().tcp().start(), TTL)
+    let mut journey = Journey::of(launch.clone().tcp(), TTL)
         .keeping("order:*", |client| client.fill("order:", 0..1000, 900));
     journey.servers.push(replica_of(&journey.servers[0], launch));
     let watcher = sentinel(
@@ -286,8 +363,8 @@ fn a_sentinel_leads_to_the_replica_too() {
 
 #[test]
 fn a_server_with_no_config_file_is_given_arguments() {
-    let server = watched(Flavor::Redis8, "allkeys-lru").without_config_file().start();
-    let mut journey = Journey::of(server, &[]);
+    let launch = watched(Flavor::Redis8, "allkeys-lru").without_config_file();
+    let mut journey = Journey::of(launch, &[]);
     journey.follow_advice("enable");
     journey.roll_back("allkeys-lru");
 }
@@ -297,10 +374,8 @@ fn a_module_from_the_command_line_is_not_written_to_the_file() {
     let launch = Launch::bare(Flavor::Redis7.binary())
         .config(WATCHED)
         .config("maxmemory-policy allkeys-lfu");
-    let mut journey = Journey::of(
-        launch.arguments(&["--loadmodule", module_path().to_str().unwrap()]).start(),
-        &[],
-    );
+    let mut journey =
+        Journey::of(launch.arguments(&["--loadmodule", module_path().to_str().unwrap()]), &[]);
     journey.follow_advice("enable");
     journey.roll_back("allkeys-lfu");
 }

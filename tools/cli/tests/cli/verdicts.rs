@@ -84,6 +84,7 @@ fn the_family_that_pays_for_the_gain_is_named() {
         "{report:#}"
     );
     let printed = tool(&format!("report {}", url(&server))).unwrap();
+    assert_has(&printed, &["They would fetch", "Bytes fetched"]);
     assert!(printed.starts_with("Verdict: Switch on\n"), "{printed}");
     assert_has(
         &printed,
@@ -113,7 +114,7 @@ fn no_output_holds_a_secret_or_markup() {
     let printed = tool(&format!("{report} --html {}", page.display())).unwrap();
     let page = fs::read_to_string(page).unwrap();
     assert!(!printed.contains('\x1b') && !page.contains("<script") && !page.contains("<img"));
-    assert_has(&page, &["&lt;script&gt;", "jobs:export"]);
+    assert_has(&page, &["&lt;script&gt;", "jobs:export", "Redis 8.", " UTC"]);
     let fields = json(&report);
     assert_eq!([0, 1].map(|at| &fields["largest_keys"][at]["key"]), ["jobs:export", "sess:*"]);
     let all = format!("{printed}{page}{fields}");
