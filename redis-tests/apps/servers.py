@@ -44,6 +44,6 @@ def running(binary, lines):
             server.wait()
 
 
-def check(socket):
-    command = [TARGET / "debug/approx-evict", "check", f"unix://{socket}"]
+def tool(name, socket, *words):
+    command = [TARGET / "debug/approx-evict", name, f"unix://{socket}", *words]
     return subprocess.run(command, capture_output=True, text=True, check=False)

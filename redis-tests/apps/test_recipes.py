@@ -7,7 +7,7 @@ import pytest
 import redis
 
 from manual import recipe
-from servers import LIMITS, NODE_ENVIRONMENT, ROOT, check, running
+from servers import LIMITS, NODE_ENVIRONMENT, ROOT, running, tool
 
 PYTHON = [sys.executable, "python_apps.py"]
 # The program; how many cached values it writes; and families that its keys must fall in.
@@ -36,12 +36,12 @@ def test_recipe(binary, framework):
         run("write")
         found = [family[1] for family in client.execute_command("APPROX.FAMILIES")]
         assert set(families) <= set(found) and len(found) <= 10, found
-        unprotected = check(socket)
+        unprotected = tool("check", socket)
         assert unprotected.returncode == 1 and framework in unprotected.stdout, unprotected
 
         client.config_set("approx.protect", recipe(framework))
         client.config_rewrite()
-        protected = check(socket)
+        protected = tool("check", socket)
         assert protected.returncode == 0, protected
         assert client.execute_command("APPROX.EVICT", "TARGET", 0)[:2] == ["keys", cached]
         assert int(run("read")) == 100
