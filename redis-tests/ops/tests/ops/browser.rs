@@ -16,6 +16,7 @@ const MARKUP: &str = "</td></table><script>document.title='run'</script><img src
 /// The report runs no script, so a page around it does the measuring.
 const PROBE: &str = r#"<!doctype html><iframe src="report.html" style="width: WIDTHpx; height: 900px; border: 0"
 onload="const page = this.contentDocument, all = (selector) => [...page.querySelectorAll(selector)];
+const cold = all('td').filter((cell) => cell.textContent == 'not warm').length;
 const chart = page.querySelector('svg').getBoundingClientRect();
 const isInChart = (box) => box.left >= chart.left && box.right <= chart.right && box.bottom <= chart.bottom;
 document.body.textContent = encodeURIComponent(JSON.stringify({
@@ -23,7 +24,7 @@ document.body.textContent = encodeURIComponent(JSON.stringify({
   overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
   foreign: all('script, img, link, iframe').length + this.contentWindow.performance.getEntriesByType('resource').length,
   names: all('td.name').map((cell) => cell.textContent),
-  points: ['g.lru', 'g.adaptive'].map((series) => all(series + ' circle').length),
+  points: ['g.lru', 'g.adaptive'].map((series) => all(series + ' circle').length + cold / 2),
   first: page.querySelector('h2').textContent,
   clipped: all('svg text, svg circle').filter((part) => !isInChart(part.getBoundingClientRect())).length,
   isChartWide: chart.width > 280,

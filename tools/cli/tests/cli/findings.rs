@@ -130,6 +130,28 @@ fn a_node_that_has_lost_its_settings_is_mended_and_not_copied() {
 }
 
 #[test]
+fn no_remedy_takes_away_what_keeps_a_primarys_keys() {
+    let launch = Launch::new(Flavor::Redis8).config("maxmemory 32mb\napprox.maxmemory 80%").tcp();
+    let launch = launch.config("repl-backlog-size 64kb");
+    let primary = launch.clone().config("approx.volatile-only yes").start();
+    let replicas = [(); 2].map(|()| replica_of(&primary, launch.clone()));
+    let check = |server: &Server| tool(&format!("check {}", url(server))).unwrap_err();
+    follow_remedies(&check(&primary));
+    assert_eq!(replicas[1].client().config("approx.volatile-only"), "yes");
+
+    let healthy = launch.start();
+    let drifted = replica_of(&healthy, launch.clone());
+    drifted.client().run(["CONFIG", "SET", "approx.budgets", "all 100kb"]);
+    follow_remedies(&check(&healthy));
+    assert_eq!([&healthy, &drifted].map(|node| node.client().info("approx_budgets")), [0, 0]);
+
+    let alone = launch.config("approx.protect old:*").start();
+    alone.client().run("CONFIG SET approx.maxmemory 0 approx.protect job:*");
+    follow_remedies(&check(&alone));
+    assert_eq!(alone.client().config("approx.protect"), "job:* old:*");
+}
+
+#[test]
 fn a_budget_inside_a_tighter_one_is_left_out_of_it() {
     let server = Launch::new(Flavor::Valkey9).start();
     let (check, client) = (format!("check {}", url(&server)), &mut server.client());
@@ -139,6 +161,9 @@ fn a_budget_inside_a_tighter_one_is_left_out_of_it() {
     apply("small 1mb MATCH tenant:small:*");
     tool(&check).unwrap();
     apply("vip 9mb MATCH tenant:acme:*");
+    client.run("CONFIG SET maxmemory 8mb");
+    assert!(!tool(&check).unwrap_err().contains("BUDGET SET"));
+    client.run("CONFIG SET maxmemory 0");
     follow_remedies(&tool(&check).unwrap_err());
     assert_has(
         &client.config("approx.budgets"),

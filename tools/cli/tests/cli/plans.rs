@@ -75,8 +75,20 @@ fn sessions_that_appear_later_get_a_share_from_check() {
     follow_remedies(&tool(&format!("check {}", url(&server))).unwrap_err());
     client.fill("session:", 0..20_000, 900);
     client.run("SET page:new v");
-    assert_has(&client.config("approx.budgets"), &["sessions 8% MATCH session:*"]);
+    assert_has(&client.config("approx.budgets"), &["% MATCH session:* DB ALL POLICY lru RESERVE"]);
     tool(&format!("check {}", url(&server))).unwrap();
+}
+
+#[test]
+fn sessions_can_grow_into_memory_that_is_free() {
+    let server = under("allkeys-lru");
+    let client = &mut server.client();
+    client.fill("page:", 0..2000, 900);
+    client.fill("session:", 0..30, 900);
+    enable(&server, "").unwrap();
+    client.fill("session:", 30..5000, 900);
+    approx_harness::wait_until("it has settled", || client.info("approx_settled") == 1);
+    assert_eq!(client.run("DBSIZE").int(), 7000);
 }
 
 #[test]
@@ -110,6 +122,9 @@ fn disable_leaves_what_enable_found() {
         let is_narrowed = server.client().config("approx.volatile-only") == "yes";
         assert_eq!(is_narrowed, config.starts_with("volatile-"));
         server.restart();
+        if is_narrowed {
+            server.client().run("CONFIG SET approx.maxmemory 0");
+        }
         tool(&format!("disable {} --apply", url(&server))).unwrap();
         assert_eq!(settings(&server), before);
     }

@@ -317,7 +317,10 @@ fn noeviction_with_queues_needs_a_decision_and_then_loses_no_job() {
     );
     journey.choices = "--evict volatile";
     journey.follow_advice("enable");
-    journey.roll_back("volatile-lru");
+    let printed = tool(&format!("disable {} --apply", journey.url)).unwrap();
+    assert_has(&printed, &["writes fail once memory is full"]);
+    assert_eq!(journey.servers[0].client().config("maxmemory-policy"), "noeviction");
+    journey.assert_no_harm();
 }
 
 #[test]

@@ -4,6 +4,7 @@ use approx_evict::scope::Glob;
 use approx_evict::syntax::{Budget, Settings, split_entries};
 
 use super::{Problem, applying};
+use crate::connection::node::Node;
 use crate::output::text::readable;
 
 /// Whether one limit of `outer` holds every key of the pattern. With EACH, they must be of one prefix.
@@ -31,7 +32,10 @@ fn remedy(widened: &Budget, arguments: &str) -> Option<String> {
     Some(applying(arguments, &texts))
 }
 
-pub fn unreachable(settings: &Settings, maxmemory: u64, arguments: &str) -> Vec<Problem> {
+pub fn unreachable(settings: &Settings, node: &Node, arguments: &str) -> Vec<Problem> {
+    let maxmemory = node.maxmemory() as u64;
+    // Otherwise the smaller budget may be all that keeps the server from refusing writes.
+    let can_grow = maxmemory == 0 || node.level() > 0.0 || node.policy() != "noeviction";
     let whole = settings.whole(maxmemory);
     let budgets = settings.named_budgets();
     let mut problems = Vec::new();
@@ -53,8 +57,13 @@ pub fn unreachable(settings: &Settings, maxmemory: u64, arguments: &str) -> Vec<
             "budget {} cannot reach its limit, because the smaller budget {outer_name} holds all of its keys",
             names.join(", ")
         );
-        let by_hand = || format!("Leave those keys out of {outer_name} with EXCEPT.");
-        problems.push(Problem::new(what, remedy(&widened, arguments).unwrap_or_else(by_hand)));
+        let by_hand = || {
+            format!(
+                "If the server has room for both limits, leave those keys out of {outer_name} with EXCEPT."
+            )
+        };
+        let command = remedy(&widened, arguments).filter(|_| can_grow);
+        problems.push(Problem::new(what, command.unwrap_or_else(by_hand)));
     }
     problems
 }

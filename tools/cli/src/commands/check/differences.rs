@@ -1,7 +1,8 @@
 //! Settings that differ between nodes, and so would change in a failover.
 //!
-//! The rule: the odd node gets the value of the others. A value in a node's file counts too. On a tie a
-//! value beats the default, which is what a node has when it has lost its settings.
+//! The rule: the odd node gets the value of the others. Each node has one vote for its value and one for
+//! that of its config file. A node that has lost its settings has the defaults, so a default never
+//! replaces a primary's value.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -58,10 +59,9 @@ pub fn names(nodes: &[Configs]) -> Vec<String> {
     names.iter().map(|name| format!("approx.{name}")).collect()
 }
 
-/// The commonest. On a tie it is not `default`, and then it is the first.
-fn commonest<'a>(values: &[&'a str], default: &str) -> &'a str {
-    let votes = |value: &str| values.iter().filter(|own| **own == value).count();
-    values.iter().rev().copied().max_by_key(|own| (votes(own), *own != default)).unwrap_or("")
+/// On a tie, the first.
+fn commonest(values: &[String]) -> Option<&String> {
+    values.iter().rev().max_by_key(|value| values.iter().filter(|own| own == value).count())
 }
 
 /// The first node is a primary. `unsaved` says where nodes' files differ from their settings.
@@ -76,16 +76,22 @@ pub fn in_configs(
         let present = values(configs, name);
         let holders = listed(present.iter().map(|(address, value)| (*address, value.as_str())))?;
         let default = Settings::default().text(name);
-        let in_files = unsaved.iter().flat_map(|(_, own)| &own.settings);
-        let in_files = in_files.filter(|own| own.name == full_name);
-        let saved = in_files.filter_map(|own| Some(normal(name, own.after_restart.as_ref()?)));
-        let saved: Vec<_> = saved.filter(|value| *value != default).collect();
-        let all: Vec<_> =
-            present.iter().map(|own| &own.1).chain(&saved).map(String::as_str).collect();
+        let mut votes = Vec::new();
+        for (address, value) in &present {
+            let of_node = unsaved.iter().filter(|(at, _)| nodes[*at].address == *address);
+            let setting = of_node.flat_map(|own| &own.1.settings).find(|own| own.name == full_name);
+            let saved = setting.and_then(|own| Some(normal(name, own.after_restart.as_ref()?)));
+            votes.extend([value.clone(), saved.unwrap_or(value.clone())]);
+        }
+        let is_primary =
+            |address| nodes.iter().any(|own| own.address == address && own.is_primary());
+        if present.iter().any(|own| is_primary(own.0) && own.1 != default) {
+            votes.retain(|value| *value != default);
+        }
         let wanted = match name {
             // To protect what any node protects loses nothing.
-            "protect" => normal(name, &all[..present.len()].join(" ")),
-            _ => commonest(&all, &default).into(),
+            "protect" => normal(name, &Vec::from_iter(present.iter().map(|own| &*own.1)).join(" ")),
+            _ => commonest(&votes)?.clone(),
         };
         let is_noeviction = nodes.iter().any(|node| node.policy() == "noeviction");
         let remedy = match name == "maxmemory" && wanted == default && is_noeviction {
@@ -104,15 +110,15 @@ pub fn in_limits(nodes: &[Node]) -> Vec<Problem> {
         .iter()
         .for_each(|node| shards.entry(node.info.text("master_replid")).or_default().push(node));
     let problem = |shard: &[&Node], field: &str| {
-        let name = field.replace('_', "-");
+        let (name, first) = (field.replace('_', "-"), shard[0]);
         let what = format!(
             "{name} differs: {}",
             listed(shard.iter().map(|node| (node.address.as_str(), node.info.text(field))))?
         );
-        let values: Vec<_> = shard.iter().map(|node| node.info.text(field)).collect();
-        let wanted = commonest(&values, if field == "maxmemory" { "0" } else { "" });
         let remedy = format!(
-            "Run CONFIG SET {name} {wanted}, then CONFIG REWRITE, on each node that differs."
+            "Run CONFIG SET {name} {}, then CONFIG REWRITE, on each node that differs from {}.",
+            first.info.text(field),
+            first.address
         );
         Some(Problem::new(what, remedy))
     };

@@ -163,7 +163,7 @@ pub fn examine(deployment: &mut Deployment, scanned_keys: u64) -> Findings {
     }
     if let Some(((_, first), node)) = configs.first().zip(nodes.first()) {
         let settings = settings_of(first);
-        problems.extend(budgets::unreachable(&settings, node.maxmemory() as u64, arguments));
+        problems.extend(budgets::unreachable(&settings, node, arguments));
         let shares_memory = node.level() > 0.0 && chosen_policy(node, &settings) != "noeviction";
         if_evicting.extend(exposed(&search, shares_memory, arguments));
     }

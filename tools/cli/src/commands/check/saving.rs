@@ -1,5 +1,7 @@
 //! Where a node's settings and its config file differ.
 
+use approx_evict::syntax::Settings;
+
 use super::{Problem, applying};
 use crate::commands::change::unsaved::{Rewrite, Unsaved};
 use crate::connection::node::Node;
@@ -15,9 +17,17 @@ pub fn lost_level(node: &Node, unsaved: &Unsaved, arguments: &str) -> Option<Pro
         return None;
     }
     let mut words = Vec::new();
-    for own in unsaved.settings.iter().filter(|own| own.name.starts_with("approx.")) {
-        words.extend([own.name.as_str(), own.after_restart.as_deref()?]);
+    for own in &unsaved.settings {
+        let Some(name) = own.name.strip_prefix("approx.") else { continue };
+        let saved = own.after_restart.as_deref()?;
+        // What has been set since may be all that keeps some keys, so it stays.
+        if name == "protect" {
+            words.extend([own.name.clone(), format!("{} {saved}", own.value).trim().into()]);
+        } else if own.value == Settings::default().text(name) {
+            words.extend([own.name.clone(), saved.into()]);
+        }
     }
+    let words: Vec<_> = words.iter().map(String::as_str).collect();
     let arguments = format!("{arguments} --no-save");
     Some(Problem::new(
         format!(

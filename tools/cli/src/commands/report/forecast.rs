@@ -27,6 +27,7 @@ const KEPT_MARGIN: f64 = 1.1;
 const TABLE_BYTES: f64 = 24.0;
 /// A family with more writes than this for each key that it has had is being rewritten, and not growing.
 const WRITES_PER_NEW_KEY: f64 = 2.0;
+const WITHOUT_BOUND: f64 = f64::MAX;
 
 pub struct Forecast {
     pub miss_ratio: f64,
@@ -61,7 +62,7 @@ impl Growth {
         for (factor, (glob, _)) in sessions.iter_mut().zip(&plan.sessions) {
             // Sessions that are evicted today will stay until they fill their share.
             if families.iter().any(|own| glob.matches(&own.pattern) && lost_keys(own) > own.keys) {
-                *factor = f64::MAX;
+                *factor = WITHOUT_BOUND;
             }
         }
         let added =
@@ -81,7 +82,8 @@ fn lost_keys(family: &Family) -> f64 {
     (family.traffic.evicted_keys - family.traffic.misses).max(0.0)
 }
 
-/// By its TTLs; or the keys that it has lost to eviction, which it will lose no more.
+/// What a family adds once it is protected: the growth that its TTLs allow, or if that is more, the
+/// keys that have been evicted from it so far.
 fn added_bytes(family: &Family, factor: f64) -> f64 {
     let traffic = family.traffic;
     if traffic.writes > WRITES_PER_NEW_KEY * (family.keys + traffic.evicted_keys) {

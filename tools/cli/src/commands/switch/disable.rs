@@ -38,13 +38,16 @@ fn risks_kept_keys(primaries: &mut [Node], settings: &Settings, policy: &str) ->
     Ok(bytes? > 0.0)
 }
 
-fn chosen_policy(primaries: &mut [Node], settings: &Settings) -> Result<(String, &'static str)> {
+fn next_policy(primaries: &mut [Node], settings: &Settings) -> Result<(String, &'static str)> {
     let (present, previous) = (primaries[0].policy().to_string(), &settings.previous_policy);
-    if present != "noeviction" || settings.maxmemory.is_zero() {
+    if present != "noeviction" || settings.maxmemory.is_zero() && previous.is_empty() {
         return Ok((present, "Give every node the first primary's policy."));
     }
     if primaries.iter().any(|node| node.maxmemory() == 0.0) {
         return Ok((present, "With no maxmemory, no write is refused."));
+    }
+    if Previous::of(settings).was_noeviction() {
+        return Ok((present, "Keep the policy from before approx-evict enable."));
     }
     if !previous.is_empty() && lets_writes_in(primaries, previous)? {
         return Ok((previous.clone(), "Restore the policy from before approx-evict enable."));
@@ -69,10 +72,12 @@ pub fn run(
     let with_module = deployment.nodes.iter_mut().filter(|node| node.has_module());
     let present: Vec<_> = with_module.map(Node::settings).collect::<Result<_>>()?;
     ensure!(!present.is_empty(), "{NOT_LOADED} on any node");
+    // A node that has lost its settings has lost the note of `enable` too.
+    let noted = present.iter().find(|own| !own.previous_settings.is_empty()).unwrap_or(&present[0]);
     let primaries = deployment.primaries()?;
     let (policy, why) = match policy {
         Some(policy) => (policy, "Use the policy that was asked for."),
-        None => chosen_policy(primaries, &present[0])
+        None => next_policy(primaries, noted)
             .context("nothing was changed; choose a policy with --policy")?,
     };
     let mut warnings = Vec::new();
@@ -83,7 +88,7 @@ pub fn run(
         && primaries.iter().any(|node| node.has_budgets() && node.maxmemory() > 0.0)
     {
         warnings.push(
-            "under noeviction nothing will evict, and writes fail once memory is full.".into(),
+            "under noeviction nothing will evict, and writes fail once memory is full. --policy chooses another.".into(),
         );
     }
     if policy != "noeviction" && !present[0].protected().is_empty() {
@@ -94,14 +99,14 @@ pub fn run(
     let mut settings = Vec::new();
     let lacks_policy = deployment.nodes.iter().any(|node| node.policy() != policy);
     settings.extend(lacks_policy.then(|| Setting::new("maxmemory-policy", policy, why)));
-    let mut restored = present[0].clone();
-    Previous::of(&present[0]).restore(&mut restored);
+    let mut restored = noted.clone();
+    Previous::of(noted).restore(&mut restored);
     restored.maxmemory = Level::Bytes(0);
     restored.previous_policy.clear();
     restored.previous_settings.clear();
     for (name, why) in [
         ("approx.maxmemory", "Stop the module from evicting."),
-        ("approx.budgets", "Remove the budgets that were not there before approx-evict enable."),
+        ("approx.budgets", "Remove the budgets, but any that approx-evict enable found."),
         ("approx.volatile-only", "Put back the earlier value."),
         ("approx.policy", "Put back the earlier value."),
         ("approx.previous-policy", "Forget the earlier policy."),

@@ -31,7 +31,9 @@ fn note_of_what_was_found(deployment: &mut Deployment) -> Result<Option<Setting>
     let primaries = deployment.primaries()?;
     let counts = primaries.iter_mut().map(reads_and_misses);
     let (reads, misses) = counts.fold((0.0, 0.0), |sum, own| (sum.0 + own.0, sum.1 + own.1));
-    let text = Previous::text(&primaries[0].settings()?, (reads > 0.0).then(|| misses / reads));
+    let settings = primaries[0].settings()?;
+    let text =
+        Previous::text(&settings, primaries[0].policy(), (reads > 0.0).then(|| misses / reads));
     let why = "Remember what was found, for approx-evict disable and report.";
     Ok(Some(Setting::new(previous::NAME, text, why)))
 }

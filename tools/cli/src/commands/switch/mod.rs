@@ -41,7 +41,9 @@ fn switch(
     for Setting { name, value, why } in settings {
         let step = Step::set(name, value.as_str());
         output.say(&format!("  {}\n      {why}", step.describe()))?;
-        steps.extend((value == "noeviction").then_some(Step::AwaitLevel));
+        steps.extend(
+            (*name == "maxmemory-policy" && value == "noeviction").then_some(Step::AwaitLevel),
+        );
         steps.push(step);
     }
     if settings.is_empty() {

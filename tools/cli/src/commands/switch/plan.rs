@@ -270,7 +270,7 @@ fn needed_settings(
 ) -> Result<Vec<Setting>> {
     let protection = match found.protected_kinds.join(", ").as_str() {
         "" => "Never evict these keys.".into(),
-        kinds => format!("Never evict: {kinds}."),
+        kinds => format!("Never evict: {kinds}. If they fill the level, writes are refused."),
     };
     let sharing = match found.sharing_kinds.join(", ").as_str() {
         "" => "Give every node the first primary's budgets.".into(),

@@ -5,6 +5,7 @@ use approx_evict::syntax::{Settings, quoted, split_entries};
 pub const NAME: &str = "approx.previous-settings";
 /// The settings that `enable` can change, and `disable` does not simply turn off.
 const RESTORED: [&str; 2] = ["volatile-only", "policy"];
+const SERVER_POLICY: &str = "maxmemory-policy";
 const BUDGET: &str = "budget";
 const MISS_RATIO: &str = "miss-ratio";
 
@@ -12,12 +13,13 @@ const MISS_RATIO: &str = "miss-ratio";
 pub struct Previous(Vec<[Vec<u8>; 2]>);
 
 impl Previous {
-    pub fn text(found: &Settings, miss_ratio: Option<f64>) -> String {
+    pub fn text(found: &Settings, policy: &str, miss_ratio: Option<f64>) -> String {
         let settings = RESTORED.map(|name| format!("{name} {}", found.text(name)));
+        let policy = [format!("{SERVER_POLICY} {policy}")];
         let budgets = found.named_budgets().iter();
         let budgets = budgets.map(|own| format!("{BUDGET} {}", quoted(&own.name)));
         let misses = miss_ratio.map(|ratio| format!("{MISS_RATIO} {ratio:.6}"));
-        Vec::from_iter(settings.into_iter().chain(budgets).chain(misses)).join(" ")
+        Vec::from_iter(policy.into_iter().chain(settings).chain(budgets).chain(misses)).join(" ")
     }
 
     pub fn of(settings: &Settings) -> Self {
@@ -27,6 +29,10 @@ impl Previous {
 
     fn values(&self, name: &str) -> impl Iterator<Item = &[u8]> {
         self.0.iter().filter(move |pair| pair[0] == name.as_bytes()).map(|pair| &pair[1][..])
+    }
+
+    pub fn was_noeviction(&self) -> bool {
+        self.values(SERVER_POLICY).any(|policy| policy == b"noeviction")
     }
 
     pub fn miss_ratio(&self) -> Option<f64> {

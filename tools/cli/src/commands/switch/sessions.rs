@@ -1,6 +1,6 @@
 //! A share of the memory for sessions, which nothing else can take and which they cannot pass.
 //!
-//! The rule: each pattern gets its present part of the keys, as a part of the level, within the usual shares.
+//! The rule: sessions get what they hold now and the memory that is still free, and a tenth more.
 //! Its reserve equals its limit, so sessions go only when they fill it, and then the oldest first.
 
 use anyhow::Result;
@@ -11,7 +11,7 @@ use approx_evict::syntax::{Budget, Level, Settings};
 use crate::commands::memory::holdings::bytes_of;
 use crate::connection::node::Node;
 
-/// Of `maxmemory`, for all patterns together. Sessions that already hold more get more.
+/// Of `maxmemory`: the least for all patterns together, and the most for one that does not hold more already.
 const USUAL_SHARES: std::ops::RangeInclusive<f64> = 0.08..=0.5;
 /// A sample can read this much too low.
 pub const SIZE_MARGIN: f64 = 1.1;
@@ -36,12 +36,11 @@ pub fn measure(
     }
     let whole = planned.whole(node.maxmemory() as u64) as f64;
     let level = planned.limit(node.maxmemory() as u64) as f64;
-    let for_keys = level - node.info.number("used_memory_startup");
-    let all = bytes_of(node, None, false)?.max(1.0);
+    let free_for_each = (level - node.info.counted_memory()).max(0.0) / patterns.len() as f64;
     let mut sizes = Vec::new();
     for (pattern, need) in patterns.iter().zip(needs) {
         let bytes = bytes_of(node, Some(pattern), planned.volatile_only)?;
-        let usual = (SIZE_MARGIN * bytes / all * for_keys / whole)
+        let usual = (SIZE_MARGIN * (bytes + free_for_each) / whole)
             .clamp(USUAL_SHARES.start() / patterns.len() as f64, *USUAL_SHARES.end());
         need.least = need.least.max(SIZE_MARGIN * bytes / whole);
         need.wanted = need.wanted.max(usual).max(need.least);
