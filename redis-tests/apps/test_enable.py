@@ -44,7 +44,9 @@ def test_a_routed_celery_queue(socket):
 def test_a_drained_sidekiq_queue(socket):
     def run(step):
         folder = ROOT / "redis-tests/apps/programs"
-        return subprocess.check_output(["ruby", "sidekiq.rb", socket, step], cwd=folder, timeout=120)
+        return subprocess.check_output(
+            ["ruby", "sidekiq.rb", socket, step], cwd=folder, timeout=120
+        )
 
     run("write")
     run("drain")

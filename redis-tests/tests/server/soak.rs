@@ -84,7 +84,8 @@ impl Soak<'_> {
             );
             commands = [vec!["MULTI".into()], commands, vec!["EXEC".into()]].concat();
         }
-        self.client.run_all(commands);
+        // Valkey 9 can stop reading a longer pipeline once a pause has held one of its commands up.
+        commands.chunks(16).for_each(|some| drop(self.client.run_all(some.iter().cloned())));
     }
 
     fn job(&mut self) {
