@@ -2,7 +2,7 @@
 //!
 //! The rule: the operator sees what will go, only that goes, and it can be brought back. `decision` says
 //! which keys may go and by what ages, `plan` finds the cutoff, and `sweep` lists or deletes what lies
-//! beyond it. The module only makes reading and deleting faster.
+//! beyond it. The module changes only how keys are read and deleted.
 
 mod ages;
 mod allowance;
